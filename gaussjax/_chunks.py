@@ -1,0 +1,32 @@
+"""Working through long arrays a piece at a time, to bound memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_ELEMENTS_AT_ONCE = 2**21
+
+
+def map_in_chunks(function: Callable[[Any], Any], items: Any, cost: int) -> Any:
+    """`function(items)`, for a function that treats each index of the leading axis separately.
+
+    `cost` is the number of array elements that one item needs. Reverse mode recomputes each chunk
+    rather than storing it.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    chunks = math.ceil(count / max(_ELEMENTS_AT_ONCE // cost, 1))
+    if chunks <= 1:
+        return function(items)
+    size = math.ceil(count / chunks)
+
+    def split(leaf: Any) -> Any:
+        # Repeating the last item keeps the padding valid, and its gradients finite.
+        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+
+    results = lax.map(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, items))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

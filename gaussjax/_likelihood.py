@@ -1,0 +1,123 @@
+"""What inference needs from a model, and all that it knows of one.
+
+A Gaussian model says that its data are y = X b + e, with e ~ N(0, Σ). The coefficients b and the
+overall scale of Σ then have closed-form estimates, and only the rest needs a search.
+"""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gaussjax.params import HasParameters
+
+
+class Terms(NamedTuple):
+    """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the columns W of `regress`."""
+
+    logdet: Float[Array, ""]
+    gram: Float[Array, "k+1 k+1"]
+    valid: Bool[Array, ""]
+
+
+class Regression(eqx.Module):
+    """The free parameters that enter the mean linearly, and their least-squares fit."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    least_squares: Float[Array, " k"]
+    triangle: Float[Array, "k k"]
+
+    def named(self, coefficients: Float[Array, " k"]) -> dict[str, Array]:
+        ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
+        return {
+            name: coefficients[ends[k] : ends[k + 1]].reshape(shape)
+            for k, (name, shape) in enumerate(self.shapes)
+        }
+
+    def displacement(self, values: Mapping[str, Array]) -> Float[Array, " k"]:
+        """Coefficients as a step from the least-squares fit, in the orthonormal basis."""
+        flat = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name, _ in self.shapes)])
+        return self.triangle @ (flat - self.least_squares)
+
+
+class Likelihood(eqx.Module):
+    """Data and structure. It is an argument of compiled functions, never a constant in them."""
+
+    parameters: eqx.AbstractVar[HasParameters]
+    regression: eqx.AbstractVar[Regression]
+    count: eqx.AbstractVar[int]
+
+    @property
+    @abc.abstractmethod
+    def working_size(self) -> int:
+        """Roughly how many numbers one evaluation holds at once."""
+
+    @abc.abstractmethod
+    def terms(self, parameters: Any) -> Terms: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A likelihood, and what helps to maximise it."""
+
+    likelihood: Likelihood
+    # Free parameters that scale Σ by c² when all are multiplied by c. Empty if there is no such set.
+    amplitudes: tuple[str, ...]
+    candidates: Sequence[HasParameters]
+    # A much cheaper likelihood with nearly the same maximum.
+    approximation: Likelihood | None
+    description: str
+    solver: str
+    advice: Callable[[Any], str | None]
+
+
+class Model(Protocol):
+    def _problem(self, y: Any) -> Problem: ...
+
+    def _with_values(self, values: Mapping[str, Any]) -> Any: ...
+
+    def condition(self, y: Any) -> Any: ...
+
+
+def regress(
+    y: Float[np.ndarray, " n"],
+    blocks: Mapping[str, Float[np.ndarray, "n ..."]],
+    contrasts: Callable[[np.ndarray], np.ndarray],
+) -> tuple[Regression, Float[np.ndarray, "k+1 n"]]:
+    """Least squares on the contrasts of y, and the rows W that a likelihood works with.
+
+    W holds the residual, and then an orthonormal basis of the design. Neither a large offset nor
+    the units of a covariate can then cost accuracy.
+    """
+    labels = [
+        name + (str(list(index)) if index else "")
+        for name, block in blocks.items()
+        for index in np.ndindex(block.shape[1:])
+    ]
+    design = np.concatenate(
+        [np.zeros((len(y), 0)), *(b.reshape(len(y), -1) for b in blocks.values())], 1
+    )
+    seen = contrasts(design)
+    basis, triangle = np.linalg.qr(seen)
+    lost = np.abs(np.diagonal(triangle)) <= 1e-11 * np.linalg.norm(design, axis=0)
+    if lost.any():
+        raise ValueError(
+            f"The covariates are collinear: the column for {labels[np.argmax(lost)]} is constant, or a "
+            "combination of earlier ones. Drop it. The intercept is `mean`, and needs no column."
+        )
+    inverse = np.linalg.inv(triangle)
+    coefficients = inverse @ (basis.T @ contrasts(y))
+    residual = y - design @ coefficients
+    if np.abs(contrasts(residual)).max() <= 1e-13 * np.abs(y).max():
+        raise ValueError(
+            "y is an exact function of its mean and covariates, so no covariance is left to fit."
+        )
+    shapes = tuple((name, block.shape[1:]) for name, block in blocks.items())
+    regression = Regression(shapes, jnp.asarray(coefficients), jnp.asarray(triangle))
+    return regression, np.concatenate([residual[None], (design @ inverse).T])

@@ -1,0 +1,178 @@
+"""Predictions, whichever model they come from."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gaussjax._checks import as_sample_shape, check_level, is_concrete
+
+
+class Prediction(abc.ABC):
+    """The law of some unobserved values. Each summary is computed when it is first asked for."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Array] = {}
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._once("mean", self._mean)
+
+    @property
+    def variance(self) -> Float[Array, "*shape"]:
+        return self._once("variance", self._variance)
+
+    @property
+    def sd(self) -> Float[Array, "*shape"]:
+        uncertain = self.variance != 0
+        return jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, self.variance, 1)), 0)
+
+    def interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The lower and upper ends of a central interval for each value."""
+        check_level(level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Joint draws, of shape `sample_shape + mean.shape`."""
+        shape = as_sample_shape(sample_shape)
+        return self._sample(key, math.prod(shape)).reshape(*shape, *self.mean.shape)
+
+    def quantile(self, probability: float) -> Float[Array, "*shape"]:
+        """The value below which each prediction lies with this probability."""
+        check_level(probability, "probability")
+        return self._quantile(probability)
+
+    def __repr__(self) -> str:
+        return f"Prediction(mean={self.mean})"
+
+    def _once(self, name: str, compute: Callable[[], Array]) -> Array:
+        value = self._kept[name] if name in self._kept else compute()
+        if is_concrete(value):  # A traced value must not outlive its trace.
+            self._kept[name] = value
+        return value
+
+    def _quantile(self, probability: float) -> Array:
+        return self.mean + NormalDist().inv_cdf(probability) * self.sd
+
+    @abc.abstractmethod
+    def _mean(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _variance(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array: ...
+
+
+class GaussianLaw(Protocol):
+    def mean(self) -> Float[Array, " t"]: ...
+
+    def variance(self) -> Float[Array, " t"]: ...
+
+    def covariance(self) -> Float[Array, "t t"]: ...
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]: ...
+
+
+class GaussianPrediction(Prediction):
+    """A trend, plus a Gaussian vector, plus independent noise of the given variances."""
+
+    def __init__(self, law: GaussianLaw, trend: Array, noise: Array | None, shape: tuple[int, ...]):
+        super().__init__()
+        self._law, self._trend, self._noise, self._shape = law, trend, noise, shape
+
+    def covariance(self) -> Float[Array, "t t"]:
+        """The joint covariance of the flattened values."""
+        covariance = self._law.covariance()
+        return covariance if self._noise is None else covariance + jnp.diag(self._noise)
+
+    def _mean(self) -> Array:
+        return (self._trend + self._law.mean()).reshape(self._shape)
+
+    def _variance(self) -> Array:
+        variance = jnp.maximum(self._law.variance(), 0)
+        return (variance if self._noise is None else variance + self._noise).reshape(self._shape)
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        process_key, noise_key = jax.random.split(key)
+        draws = self.mean.ravel() + self._law.deviations(process_key, count)
+        if self._noise is None:
+            return draws
+        return draws + jnp.sqrt(self._noise) * jax.random.normal(noise_key, draws.shape)
+
+
+class _Marginals(Prediction):
+    """What is left of a Gaussian prediction that has passed through `jit` or `vmap`."""
+
+    def __init__(self, mean: Array, variance: Array):
+        super().__init__()
+        self._moments = mean, variance
+
+    def _mean(self) -> Array:
+        return self._moments[0]
+
+    def _variance(self) -> Array:
+        return self._moments[1]
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        raise ValueError("This prediction has left jit or vmap. Call sample inside the function.")
+
+
+for _kind in (GaussianPrediction, _Marginals):
+    jax.tree_util.register_pytree_node(
+        _kind, lambda p: ((p.mean, p.variance), None), lambda _, moments: _Marginals(*moments)
+    )
+
+
+class MixturePrediction(Prediction):
+    """An equal mixture of Gaussian predictions, one for each draw of the parameters."""
+
+    def __init__(self, parts: Sequence[Callable[[], Prediction]]):
+        super().__init__()
+        # Each part holds a factorisation, so parts are made again rather than kept.
+        self._parts = parts
+        moments = [(part.mean, part.sd) for part in (make() for make in parts)]
+        self._means, self._sds = (jnp.stack(values) for values in zip(*moments, strict=True))
+
+    def _mean(self) -> Array:
+        return self._means.mean(axis=0)
+
+    def _variance(self) -> Array:
+        return self._means.var(axis=0) + jnp.mean(self._sds**2, axis=0)
+
+    def _quantile(self, probability: float) -> Array:
+        return _mixture_quantile(
+            self._means, self._sds, probability, NormalDist().inv_cdf(probability)
+        )
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        choice_key, *keys = jax.random.split(key, count + 1)
+        chosen = jax.random.randint(choice_key, (count,), 0, len(self._parts)).tolist()
+        draws: list[Any] = [None] * count
+        for which in set(chosen):
+            part = self._parts[which]()
+            for k in (k for k, choice in enumerate(chosen) if choice == which):
+                draws[k] = part.sample(keys[k])
+        return jnp.array(draws)
+
+
+@jax.jit
+def _mixture_quantile(means: Array, sds: Array, probability: float, score: float) -> Array:
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = (
+            jnp.where(sds > 0, ndtr((middle - means) / sds), middle >= means).mean(axis=0)
+            < probability
+        )
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    quantiles = means + score * sds
+    return jax.lax.fori_loop(0, 50, halve, (quantiles.min(axis=0), quantiles.max(axis=0)))[1]

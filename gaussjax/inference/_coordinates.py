@@ -1,0 +1,141 @@
+"""The free parameters of a model as one unconstrained vector."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions.transforms import Transform
+
+from gaussjax.params import HasParameters, Range, check_names
+
+Priors = Mapping[str, Distribution]
+
+
+class Coordinate(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    range: Range
+
+    @property
+    def transform(self) -> Transform:
+        return biject_to(self.range.constraint)
+
+    @property
+    def unconstrained_shape(self) -> tuple[int, ...]:
+        return self.transform.inverse_shape(self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """Hashable, so that it can be static under `jit`."""
+
+    parts: tuple[Coordinate, ...]
+
+    @classmethod
+    def of(cls, parameters: HasParameters, priors: Priors) -> "Coordinates":
+        """Each parameter ranges over what both its constraint and its prior allow."""
+        slots = {slot.name: slot for slot in parameters._slots()}
+        if not isinstance(priors, Mapping):
+            raise ValueError("priors must be a dict from parameter names to NumPyro distributions.")
+        check_names(priors, slots, "priors")
+        parts = []
+        for name, slot in slots.items():
+            if name in priors and slot.fixed:
+                raise ValueError(
+                    f"priors names {name!r}, which is fixed. Wrap its value in gj.free."
+                )
+            if not slot.fixed:
+                part = Coordinate(name, slot.get(parameters).shape, slot.range)
+                parts.append(_narrowed(part, priors[name]) if name in priors else part)
+        return cls(tuple(parts))
+
+    @property
+    def names(self) -> list[str]:
+        return [part.name for part in self.parts]
+
+    @functools.cached_property
+    def _owners(self) -> np.ndarray:
+        sizes = [math.prod(part.unconstrained_shape) for part in self.parts]
+        return np.repeat(np.array(self.names, str), sizes)
+
+    @property
+    def size(self) -> int:
+        return len(self._owners)
+
+    def index(self, names: Iterable[str]) -> Int[np.ndarray, " k"]:
+        """The positions of these parameters in the vector."""
+        return np.concatenate(
+            [np.zeros(0, int), *(np.flatnonzero(self._owners == name) for name in names)]
+        )
+
+    @property
+    def is_unitless(self) -> np.ndarray:
+        """Which positions hold a logarithm, a logit or the like, on which 1 is a sizeable step."""
+        bounded = [
+            p.name
+            for p in self.parts
+            if p.range.bounds != (-math.inf, math.inf) or not p.range.is_elementwise
+        ]
+        return np.isin(self._owners, bounded)
+
+    def _pieces(self, vector: Array) -> Iterable[tuple[Coordinate, Array]]:
+        return (
+            (p, vector[self.index([p.name])].reshape(p.unconstrained_shape)) for p in self.parts
+        )
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def to_values(self, vector: Float[Array, " size"]) -> dict[str, Array]:
+        return {part.name: part.transform(piece) for part, piece in self._pieces(vector)}
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def to_vector(self, values: Mapping[str, Array]) -> Float[Array, " size"]:
+        """Not finite for a value that is out of range, or on a bound."""
+        return jnp.concatenate(
+            [jnp.zeros(0), *(p.transform.inv(values[p.name]).ravel() for p in self.parts)]
+        )
+
+    def log_jacobian(self, vector: Float[Array, " size"]) -> Any:
+        pieces = self._pieces(vector)
+        return sum(
+            p.transform.log_abs_det_jacobian(piece, p.transform(piece)).sum() for p, piece in pieces
+        )
+
+
+def log_prior(priors: Priors, values: Mapping[str, Array]) -> Any:
+    return sum(prior.log_prob(values[name]).sum() for name, prior in priors.items())
+
+
+def _narrowed(part: Coordinate, prior: Any) -> Coordinate:
+    name = part.name
+    if not isinstance(prior, Distribution) or prior.support is None or prior.support.is_discrete:
+        raise ValueError(
+            f"The prior of {name} must be a continuous NumPyro distribution, but is {prior!r}."
+        )
+    if prior.shape() not in ((), part.shape):
+        raise ValueError(
+            f"The prior of {name} has shape {prior.shape()}, but {name} has {part.shape}."
+        )
+    if not part.range.is_elementwise:
+        return part
+    (own_low, own_high), (prior_low, prior_high) = part.range.bounds, Range(prior.support).bounds
+    low, high = max(own_low, prior_low), min(own_high, prior_high)
+    if low >= high:
+        raise ValueError(
+            f"The prior of {name} has no mass where {name} may lie, {part.range.describe()}."
+        )
+    if (low, high) == (own_low, own_high):
+        return part
+    if math.isinf(low) or math.isinf(high):
+        return part._replace(
+            range=Range(
+                constraints.less_than(high) if math.isinf(low) else constraints.greater_than(low)
+            )
+        )
+    return part._replace(range=Range(constraints.interval(low, high)))

@@ -1,0 +1,146 @@
+"""The function that a fit minimises, with the linear coefficients and the scale profiled out."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from gaussjax._likelihood import Likelihood, Problem
+from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+
+# Beyond this, a Hessian is taken one column at a time, to bound memory.
+_BYTES_FOR_BATCHED_HESSIAN = 2**22
+
+
+class Point(NamedTuple):
+    """All free parameters, at the best values that the searched ones allow."""
+
+    vector: Float[Array, " size"]
+    log_likelihood: Float[Array, ""]
+    # The covariance of the profiled parameters, were the searched ones known.
+    profiled_covariance: Float[Array, "size size"]
+
+
+class Expansion(NamedTuple):
+    """The objective to second order, and how the whole vector moves with the searched part."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    point: Point
+    jacobian: np.ndarray
+
+
+class Objective(eqx.Module):
+    """Minus the log-likelihood and the log-prior, as a function of the searched coordinates."""
+
+    likelihood: Likelihood
+    priors: Priors
+    # The weight of the barrier that keeps a joint constraint, which is normally 0.
+    barrier: Float[Array, ""]
+    coordinates: Coordinates = eqx.field(static=True)
+    linear: tuple[str, ...] = eqx.field(static=True)
+    amplitudes: tuple[str, ...] = eqx.field(static=True)
+    restricted: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, priors: Priors, *, restricted: bool = False) -> "Objective":
+        """A parameter that has a prior has no closed form, and neither have those tied to it."""
+        likelihood = problem.likelihood
+        coordinates = Coordinates.of(likelihood.parameters, priors)
+        linear = tuple(name for name, _ in likelihood.regression.shapes)
+        if restricted and priors.keys() & linear:
+            raise ValueError(
+                "REML integrates over mean and beta with a flat prior, so they can have no other."
+            )
+        linear, amplitudes = (
+            () if priors.keys() & names else names for names in (linear, problem.amplitudes)
+        )
+        barrier = np.zeros((), jnp.result_type(float))
+        return cls(likelihood, dict(priors), barrier, coordinates, linear, amplitudes, restricted)
+
+    @property
+    def searched(self) -> np.ndarray:
+        """Positions in the vector. Amplitudes are searched as ratios to the first of them."""
+        profiled = [
+            *self.coordinates.index(self.linear),
+            *self.coordinates.index(self.amplitudes)[:1],
+        ]
+        return np.setdiff1d(np.arange(self.coordinates.size), profiled)
+
+    def __call__(
+        self, searched: Float[Array, " s"], start: Float[Array, " size"]
+    ) -> tuple[Array, Point]:
+        """The other coordinates are taken from `start`, but the result does not depend on them."""
+        coordinates, regression = self.coordinates, self.likelihood.regression
+        vector = start.at[self.searched].set(searched)
+        values = coordinates.to_values(vector)
+        parameters = self.likelihood.parameters._with_values(values)
+        logdet, gram, valid = self.likelihood.terms(parameters)
+        count, covariance = self.likelihood.count, jnp.zeros((len(vector), len(vector)))
+
+        if self.linear:
+            inverse = jnp.linalg.inv(gram[1:, 1:])
+            displacement, to_user = inverse @ gram[1:, 0], jnp.linalg.inv(regression.triangle)
+            index = coordinates.index(self.linear)
+            vector = vector.at[index].set(regression.least_squares + to_user @ displacement)
+            covariance = covariance.at[np.ix_(index, index)].set(to_user @ inverse @ to_user.T)
+            if self.restricted:
+                count -= len(index)
+                logdet += (
+                    jnp.linalg.slogdet(gram[1:, 1:])[1]
+                    + 2 * jnp.log(jnp.abs(jnp.diagonal(regression.triangle))).sum()
+                )
+        else:
+            displacement = regression.displacement(values)
+        combination = jnp.concatenate([jnp.ones(1), -displacement])
+        quadratic = combination @ gram @ combination
+
+        if self.amplitudes:
+            variance, index = quadratic / count, coordinates.index(self.amplitudes)
+            logdet, quadratic = logdet + count * jnp.log(variance), count
+            vector = vector.at[index].add(0.5 * jnp.log(variance))
+            covariance = (variance * covariance).at[np.ix_(index, index)].set(0.5 / count)
+
+        log_likelihood = -0.5 * (logdet + quadratic + count * math.log(2 * math.pi))
+        value = -log_likelihood - log_prior(self.priors, values)
+        if (margin := parameters._log_margin()) is not None:
+            value = value - self.barrier * margin
+        value = jnp.where(valid & jnp.isfinite(value), value, jnp.inf)
+        return value, Point(vector, log_likelihood, covariance)
+
+    def expand(self, start: np.ndarray) -> Expansion:
+        """The expansion at `start`, as NumPy arrays."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), _expand(self, start))
+
+    def evaluate(self, start: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value at `start`, and the vector with its profiled part at its best."""
+        value, point = _evaluate(self, start)
+        return float(value), np.asarray(point.vector, float)
+
+
+@eqx.filter_jit
+def _evaluate(objective: Objective, start: Array) -> tuple[Array, Point]:
+    return objective(start[objective.searched], start)
+
+
+@eqx.filter_jit
+def _expand(objective: Objective, start: Array) -> Expansion:
+    searched = start[objective.searched]
+
+    def slope(searched: Array) -> tuple[tuple[Array, Array], tuple[Array, Point]]:
+        (value, point), gradient = jax.value_and_grad(objective, has_aux=True)(searched, start)
+        return (gradient, point.vector), (value, point)
+
+    (gradient, _), push, (value, point) = jax.linearize(slope, searched, has_aux=True)
+    directions = jnp.eye(len(searched))
+    if len(searched) * objective.likelihood.working_size * 8 <= _BYTES_FOR_BATCHED_HESSIAN:
+        hessian, moves = jax.vmap(push)(directions)
+    else:
+        hessian, moves = lax.map(push, directions)
+    return Expansion(value, gradient, (hessian + hessian.T) / 2, point, moves.T)

@@ -1,0 +1,165 @@
+"""The result of Hamiltonian Monte Carlo."""
+
+import copy
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from gaussjax._checks import as_count, as_numbers, check_level
+from gaussjax._likelihood import Model, Problem
+from gaussjax._prediction import MixturePrediction, Prediction
+from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._result import Estimate, plain
+from gaussjax.inference._table import entries, number, render
+
+_LARGEST_R_HAT = 1.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Draws of the parameters, with diagnostics. Print it for a table.
+
+    Attributes:
+        model: the model, with the posterior means in place.
+        y: the data.
+        samples_by_chain: draws of shape (chains, draws, ...), by name.
+        diverging: which transitions diverged, shape (chains, draws).
+        r_hat: the split R-hat of each parameter.
+        ess: the effective sample size of each.
+        priors: those that were used, defaults included.
+        warnings: what the run warned about.
+        solver: the method of the likelihood.
+    """
+
+    model: Any
+    y: np.ndarray
+    samples_by_chain: dict[str, np.ndarray]
+    diverging: np.ndarray
+    r_hat: dict[str, Estimate]
+    ess: dict[str, Estimate]
+    priors: Priors
+    warnings: tuple[str, ...]
+    solver: str
+    _description: str
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """The draws of all chains together, of shape (chains * draws, ...)."""
+        return {
+            name: draws.reshape(-1, *draws.shape[2:])
+            for name, draws in self.samples_by_chain.items()
+        }
+
+    @property
+    def divergences(self) -> int:
+        return int(self.diverging.sum())
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
+        """Central credible intervals."""
+        check_level(level)
+        ends = {
+            name: np.quantile(d, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            for name, d in self.samples.items()
+        }
+        return {name: (plain(low), plain(high)) for name, (low, high) in ends.items()}
+
+    def predict(self, *args: Any, num_draws: int = 100, **kwargs: Any) -> Prediction:
+        """As `Fit.predict`, but averaged over `num_draws` evenly spaced draws of the parameters."""
+        return self._mixture("predict", num_draws, args, kwargs)
+
+    def forecast(self, *args: Any, num_draws: int = 100, **kwargs: Any) -> Prediction:
+        """As `Fit.forecast`, but averaged like `predict`."""
+        return self._mixture("forecast", num_draws, args, kwargs)
+
+    def _mixture(self, method: str, num_draws: int, args: tuple, kwargs: dict) -> Prediction:
+        samples, total = self.samples, self.diverging.size
+
+        def given(draw: int) -> Prediction:
+            model = self.model._with_values(
+                {name: np.asarray(values[draw]) for name, values in samples.items()}
+            )
+            return getattr(model.condition(self.y), method)(*args, **kwargs)
+
+        chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
+        return MixturePrediction([functools.partial(given, draw) for draw in chosen])
+
+    def __repr__(self) -> str:
+        rows, samples, intervals = [], self.samples, self.interval()
+        for slot in self.model._slots():
+            name, value = slot.name, np.asarray(slot.get(self.model))
+            for label, index in entries(name, value.shape, slot.range):
+                if slot.fixed:
+                    rows.append([label, number(value[index]), "fixed"])
+                    continue
+                columns = (
+                    samples[name].std(axis=0),
+                    *intervals[name],
+                    self.ess[name],
+                    self.r_hat[name],
+                )
+                sd, low, high, ess, r_hat = (np.asarray(column)[index] for column in columns)
+                rows.append(
+                    [
+                        label,
+                        number(value[index], sd),
+                        number(sd),
+                        number(low, sd),
+                        number(high, sd),
+                        f"{ess:.0f}",
+                        f"{r_hat:.3f}",
+                    ]
+                )
+        chains, draws = self.diverging.shape
+        return "\n".join(
+            [
+                f"{self._description}, by NUTS",
+                f"solver: {self.solver}",
+                "",
+                render(["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"], rows),
+                "",
+                f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)",
+                *(f"warning: {message}" for message in self.warnings),
+            ]
+        )
+
+
+def summarise(
+    model: Model,
+    y: Any,
+    problem: Problem,
+    draws: dict[str, np.ndarray],
+    diverging: np.ndarray,
+    priors: Priors,
+) -> Posterior:
+    with np.errstate(
+        invalid="ignore", divide="ignore"
+    ):  # The diagonal of a correlation matrix never moves.
+        r_hat = {name: plain(split_gelman_rubin(values)) for name, values in draws.items()}
+        ess = {name: plain(effective_sample_size(values)) for name, values in draws.items()}
+    means = {name: np.asarray(values.mean(axis=(0, 1))) for name, values in draws.items()}
+    messages = [problem.advice(problem.likelihood.parameters._with_values(means))]
+    if diverging.any():
+        messages.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be biased. "
+            "Raise target_accept_prob, or give priors that keep the covariance valid."
+        )
+    if unmixed := [name for name, value in r_hat.items() if np.any(value > _LARGEST_R_HAT)]:
+        messages.append(
+            f"R-hat is above {_LARGEST_R_HAT} for {', '.join(unmixed)}: run longer chains."
+        )
+    return Posterior(
+        model=model._with_values(jax.device_put(means)),
+        y=copy.copy(as_numbers(y, "y")),
+        samples_by_chain=draws,
+        diverging=diverging,
+        r_hat=r_hat,
+        ess=ess,
+        priors=priors,
+        warnings=tuple(message for message in messages if message),
+        solver=problem.solver,
+        _description=problem.description,
+    )

@@ -1,0 +1,99 @@
+"""Finding the maximum: rank the starting values, climb a cheap stand-in, then the likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+
+from gaussjax._likelihood import Problem
+from gaussjax.inference._newton import CONVERGED, Summit, climb
+from gaussjax.inference._objective import Objective
+
+Report = Callable[[float], None]
+
+_ROUGH = 1e-2
+_CANDIDATES_PER_CLIMB = 6
+_MOST_CLIMBS = 5
+# Up to this size a Hessian costs less than compiling a function for the value alone.
+_RANK_BY_EXPANSION_UP_TO = 2**17
+
+
+def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
+    """The candidates at which the objective is finite, best first."""
+    coordinates, regression = objective.coordinates, problem.likelihood.regression
+    least_squares = regression.named(np.asarray(regression.least_squares))
+    scored = []
+    for candidate in [*problem.candidates, problem.likelihood.parameters]:
+        vector = np.array(coordinates.to_vector(candidate.parameters | least_squares), float)
+        # A value on a bound, or one that its prior rules out, starts in the middle of its range.
+        vector[~(np.abs(vector) < np.where(coordinates.is_unitless, 700, np.inf))] = 0.0
+        if objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO:
+            summit = Summit(objective, objective.expand(vector))
+            scored.append((summit.value, summit.vector))
+        else:
+            scored.append(objective.evaluate(vector))
+    return [
+        vector for value, vector in sorted(scored, key=lambda pair: pair[0]) if np.isfinite(value)
+    ]
+
+
+def find_starts(
+    problem: Problem, objective: Objective, max_steps: int, report: Report
+) -> list[np.ndarray]:
+    """Where to climb the exact objective from. A likelihood may have several maxima."""
+    climbs = min(1 + (len(problem.candidates) - 1) // _CANDIDATES_PER_CLIMB, _MOST_CLIMBS)
+    if problem.approximation is not None:
+        rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.approximation)
+        starts = ranked_starts(problem, rough)[:climbs]
+        if starts:
+            summits = [climb(rough, start, max_steps, report, _ROUGH) for start in starts]
+            summit, start = min(zip(summits, starts, strict=True), key=lambda pair: pair[0].value)
+            if summit.is_finite:
+                # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
+                far = (
+                    objective.coordinates.is_unitless & (np.diagonal(summit.covariance()[0]) > 9)
+                    | summit.covariance()[1]
+                )
+                return [np.where(far, np.clip(summit.vector, start - 2, start + 2), summit.vector)]
+    return ranked_starts(problem, objective)[:climbs]
+
+
+def maximise(
+    problem: Problem, objective: Objective, max_steps: int, report: Report
+) -> tuple[Summit, bool]:
+    """The highest maximum found, and whether it lies on the edge of a joint constraint."""
+    starts = find_starts(problem, objective, max_steps, report)
+    summits = [
+        summit
+        for start in starts
+        if (summit := climb(objective, start, max_steps, report)).is_finite
+    ]
+    if not summits and problem.approximation is not None:
+        return maximise(
+            dataclasses.replace(problem, approximation=None), objective, max_steps, report
+        )
+    if not summits:
+        raise no_valid_start()
+    lowest = min(summit.value for summit in summits)
+    # Among equal maxima the first is kept, so that rounding error decides nothing.
+    best = next(summit for summit in summits if summit.value < lowest + 1e-6)
+    if best.decrement < CONVERGED or problem.likelihood.parameters._log_margin() is None:
+        return best, False
+    # The search has run into the constraint. A fading barrier lets it slide along the edge.
+    vector, steps = starts[0], best.steps
+    for weight in (1.0, 1e-1, 1e-2, 1e-3, 1e-4):
+        barrier = np.asarray(weight, objective.barrier.dtype)
+        best = climb(
+            eqx.tree_at(lambda o: o.barrier, objective, barrier), vector, max_steps, report
+        )
+        vector, steps = best.vector, steps + best.steps
+    return dataclasses.replace(best, steps=steps), True
+
+
+def no_valid_start() -> ValueError:
+    return ValueError(
+        "The covariance is not positive definite at any starting value. Repeated points, points without "
+        "variance and very smooth kernels all need noise: pass noise=. For a kernel of your own, "
+        "check the formula and give it valid values to start from."
+    )

@@ -1,0 +1,42 @@
+"""Plain-text tables of parameters."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gaussjax.params import Range
+
+
+def entries(
+    name: str, shape: tuple[int, ...], allowed: Range
+) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """A label and an index for each row of a parameter. A symmetric or antisymmetric one shows half."""
+    for index in np.ndindex(shape):
+        if allowed.constraint.event_dim < 2 or index[-2] < index[-1]:
+            yield name + (str(list(index)) if index else ""), index
+
+
+def number(value: float, error: float | None = None) -> str:
+    """Five digits, or as many more as the error needs."""
+    if np.isnan(value):
+        return "-"
+    digits = 5
+    if error is not None and 0 < error < abs(value):
+        digits = min(max(digits, int(np.log10(abs(value) / error)) + 3), 15)
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def render(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set to the left, and the others to the right."""
+    table = [header, *([*row, *[""] * (len(header) - len(row))] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [
+        "  ".join(
+            [
+                row[0].ljust(widths[0]),
+                *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True)),
+            ]
+        )
+        for row in table
+    ]
+    return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])

@@ -1,0 +1,73 @@
+"""Reading the arguments of kernels, and powers that stay differentiable at zero."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
+from numpyro.distributions.constraints import Constraint
+
+from gaussjax._checks import as_finite, as_numbers
+from gaussjax.params import Range, check_range, parameter
+
+HURST = constraints.open_interval(0, 1)
+
+
+def sigma_parameter() -> Any:
+    return parameter(constraints.positive, amplitude=True)
+
+
+def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Compile a formula, and let it take lists and integers and refuse values out of range."""
+
+    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
+        signature, compiled = inspect.signature(function), jax.jit(function)
+
+        @functools.wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> Array:
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            arrays = {name: as_numbers(value, name) for name, value in bound.arguments.items()}
+            for name, constraint in ranges.items():
+                check_range(arrays[name], name, Range(constraint))
+            try:
+                np.broadcast_shapes(*(array.shape for array in arrays.values()))
+            except ValueError:
+                shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+                raise ValueError(f"These shapes do not broadcast together: {shapes}.") from None
+            dtype = jnp.result_type(float)
+            return compiled(*(array.astype(dtype) for array in arrays.values()))
+
+        return checked
+
+    return decorate
+
+
+def as_points(x: ArrayLike, name: str) -> Float[Array, "n d"]:
+    """Read a number, times of shape (n,), points of shape (n, d), or a `Grid`."""
+    points = as_finite(getattr(x, "points", x), name)
+    if points.ndim > 2 or points.size == 0:
+        raise ValueError(f"{name} must have shape (n,) or (n, d), but has shape {points.shape}.")
+    return points if points.ndim == 2 else points.reshape(-1, 1)
+
+
+def abs_power(x: Array, exponent: ArrayLike) -> Array:
+    """|x|^exponent, with derivatives of zero at x = 0."""
+    nonzero = x != 0
+    return jnp.where(nonzero, jnp.exp(exponent * jnp.log(jnp.where(nonzero, jnp.abs(x), 1))), 0)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with a derivative of zero at 0."""
+    nonzero = square != 0
+    return jnp.where(nonzero, jnp.sqrt(jnp.where(nonzero, square, 1)), 0)
+
+
+def length(lag: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    """The Euclidean norm. In one dimension a smooth even function of it stays smooth at 0."""
+    return jnp.abs(lag[..., 0]) if lag.shape[-1] == 1 else safe_sqrt(jnp.sum(lag**2, axis=-1))

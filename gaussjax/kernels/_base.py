@@ -1,0 +1,271 @@
+"""What every kernel offers. A kernel is a formula, and knows nothing of solvers."""
+
+import abc
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gaussjax._checks import as_finite
+from gaussjax.kernels._arguments import as_points, length
+from gaussjax.params import Parameterised
+
+
+class Kind(enum.IntEnum):
+    """How much structure a kernel has. Each kind is a special case of the next."""
+
+    STATIONARY = 0
+    PATH = 1  # Stationary increments, and zero at the origin.
+    GENERAL = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """What the data say about the sizes that parameters may have, for starting values."""
+
+    spacing: Float[np.ndarray, " d"]
+    extent: Float[np.ndarray, " d"]
+    some_points: Float[np.ndarray, "k d"]
+    periods: Callable[[], tuple[float, ...]]  # The strongest cycles, found only when asked for.
+    differenced: bool = False
+    step: Float[np.ndarray, " d"] | None = None  # Of the grid, if a kernel counts steps.
+
+    def along(self, axes: slice) -> "Scales":
+        step = None if self.step is None else self.step[axes]
+        points = self.some_points[:, axes]
+        return Scales(self.spacing[axes], self.extent[axes], points, self.periods, step=step)
+
+    def lengths(self, count: int, per_axis: bool = False) -> list[np.ndarray]:
+        """Distances from the spacing of the points up to their extent."""
+        spacing, extent = self.spacing, self.extent
+        if not per_axis:
+            spacing, extent = spacing.min(), extent.max()
+        return list(np.geomspace(spacing, np.maximum(extent, 2 * spacing), count))
+
+    def variance(self, kernel: "Kernel") -> np.ndarray:
+        """The typical variance of an observation, or of an increment, for each component."""
+        if self.step is not None:
+            kernel = kernel._on_grid(self.step)
+        return np.asarray(
+            _typical_variance(kernel, self.spacing, self.some_points, self.differenced)
+        )
+
+
+@eqx.filter_jit
+def _typical_variance(kernel: "Kernel", spacing: Array, points: Array, differenced: bool) -> Array:
+    if differenced:
+        variance = kernel._increment_covariance(jnp.zeros((), spacing.dtype), spacing)
+    else:
+        variance = kernel._between(points, points).mean(axis=0)
+    return variance if kernel._components is None else jnp.diagonal(variance)
+
+
+class Kernel(Parameterised):
+    """A covariance function. Kernels add, multiply, and scale by positive numbers."""
+
+    def matrix(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Float[Array, "n1 n2"]:
+        """The covariance between two sets of points, each of shape (n,) or (n, d).
+
+        `x2` defaults to `x1`. With p components, entry (i p + a, j p + b) pairs component a at
+        x1[i] with component b at x2[j].
+        """
+        first = as_points(x1, "x1")
+        second = first if x2 is None else as_points(x2, "x2")
+        if first.shape[1] != second.shape[1]:
+            raise ValueError(f"x1 has {first.shape[1]} coordinates, but x2 has {second.shape[1]}.")
+        self._check_dimension(first.shape[1])
+        return _matrix(self, first, second)
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        """Cov(X(t), X(t + lag)) of a stationary process in one dimension."""
+        self._require(Kind.STATIONARY, "an autocovariance")
+        return self._at_lag(self._as_lags(lag)[..., None])
+
+    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        """The mean squared displacement E[(X(t + lag) - X(t))²], in one dimension."""
+        self._require(Kind.PATH, "a mean squared displacement")
+        lags = self._as_lags(lag)[..., None]
+        return 2 * self._at_lag(jnp.zeros_like(lags)) - self._at_lag(lags) - self._at_lag(-lags)
+
+    def increment_autocovariance(self, lag: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """The covariance of two increments over `step` that lie `lag` steps apart."""
+        self._require(Kind.PATH, "stationary increments")
+        return self._increment_covariance(self._as_lags(lag), self._as_lags(step).reshape(1))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from gaussjax.kernels._algebra import Sum
+
+        return Sum._joining(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        from gaussjax.kernels._algebra import Product, Scaled
+
+        return Product._joining(self, other) if isinstance(other, Kernel) else Scaled(self, other)
+
+    __rmul__ = __mul__
+    # Makes NumPy leave `number * kernel` to `__rmul__`.
+    __array_ufunc__ = None
+
+    # The formula. Points and lags have their coordinates along the last axis. A kernel of p
+    # components appends two axes of that length to each result.
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.GENERAL
+
+    @property
+    def _components(self) -> int | None:
+        return None
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        if self._kind is Kind.STATIONARY:
+            return self._at_lag(x2 - x1)
+        return self._at_lag(x2 - x1) - self._at_lag(-x1) - self._at_lag(x2)
+
+    def _at_lag(self, lag: Array) -> Array:
+        """The covariance at x2 - x1. For a path, minus half the mean squared displacement."""
+        raise NotImplementedError
+
+    def _change(self, lag: Array, shift: Array) -> Array:
+        """`_at_lag(lag + shift) - _at_lag(lag)`. Overridden where that would cancel."""
+        return self._at_lag(lag + shift) - self._at_lag(lag)
+
+    def _increment_covariance(self, count: Array, step: Array) -> Array:
+        before, at, after = (self._at_lag((count[..., None] + k) * step) for k in (-1, 0, 1))
+        return 2 * at - before - after
+
+    # Structure that a model may use.
+
+    def _check_dimension(self, dimension: int) -> None:
+        """Raise unless the kernel is a valid covariance in this many dimensions."""
+
+    @property
+    def _is_isotropic(self) -> bool:
+        """Whether all axes share one unit of length."""
+        return True
+
+    def _stepped_axes(self, dimension: int) -> set[int]:
+        """The axes along which a discrete-time model counts grid steps."""
+        return set()
+
+    def _on_grid(self, step: Float[Array, " d"]) -> "Kernel":
+        """The kernel as a function of the grid's own coordinates."""
+        return self
+
+    def _factors(self, dimension: int) -> "list[tuple[int, Kernel]]":
+        """Kernels of consecutive groups of axes whose product is this one, with the group sizes."""
+        return [(dimension, self)]
+
+    def _summands(self) -> "list[Kernel]":
+        """Independent processes whose sum is this one."""
+        return [self]
+
+    # Fitting.
+
+    def _amplitudes(self) -> list[str]:
+        """Free parameters that scale the process when all are multiplied by one number."""
+        return [slot.name for slot in self._slots() if slot.amplitude and not slot.fixed]
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        """Starting values for the parameters other than the amplitudes."""
+        return [{}]
+
+    def _candidates(self, scales: Scales) -> list[Self]:
+        """Distinct kernels to start a fit from."""
+        free = {slot.name for slot in self._slots() if not slot.fixed}
+        guesses = [{k: v for k, v in guess.items() if k in free} for guess in self._guesses(scales)]
+        distinct = {repr(guess): guess for guess in guesses}.values()
+        return [self._with_values(jax.tree.map(_as_float, guess)) for guess in distinct]
+
+    def _with_variance(self, variance: ArrayLike, scales: Scales) -> Self:
+        """Rescaled to this typical variance, as far as the amplitudes are free."""
+        values, amplitudes = self.parameters, self._amplitudes()
+        if not amplitudes:
+            return self
+        with np.errstate(all="ignore"):
+            ratio = np.sqrt(variance / scales.variance(self))
+        return self._with_values(
+            {name: _as_float(np.asarray(values[name]) * ratio) for name in amplitudes}
+        )
+
+    def _advice(self) -> str | None:
+        """What to tell a user whose fit ended at these values, if anything."""
+        return None
+
+    def _require(self, kind: Kind, what: str) -> None:
+        if self._kind > kind:
+            raise ValueError(f"{type(self).__name__} is not stationary enough to have {what}.")
+
+    def _as_lags(self, lag: ArrayLike) -> Array:
+        self._check_dimension(1)
+        return jnp.asarray(as_finite(lag, "lag"), float)
+
+
+def _as_float(value: Any) -> Array:
+    return jnp.asarray(np.asarray(value, jnp.result_type(float)))
+
+
+@eqx.filter_jit
+def _matrix(kernel: Kernel, first: Array, second: Array) -> Array:
+    values = kernel._between(first[:, None], second[None])
+    if kernel._components is None:
+        return values
+    return values.transpose(0, 2, 1, 3).reshape(len(first) * kernel._components, -1)
+
+
+class Stationary(Kernel):
+    """Base class of kernels that depend on the distance between two points alone.
+
+    Declare parameters with `gaussjax.parameter`, and define `autocovariance`.
+    """
+
+    @abc.abstractmethod
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        """The covariance of two points that are `lag` apart, for each entry of `lag`."""
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.STATIONARY
+
+    def _at_lag(self, lag: Array) -> Array:
+        return self.autocovariance(length(lag))
+
+
+class StationaryIncrements(Kernel):
+    """Base class of paths that start at zero and have stationary increments.
+
+    Declare parameters as for `Stationary`, and define `msd`.
+    """
+
+    @abc.abstractmethod
+    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        """The mean squared displacement over each entry of `lag`. It must be 0 at lag 0."""
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.PATH
+
+    def _at_lag(self, lag: Array) -> Array:
+        return -0.5 * self.msd(length(lag))
+
+
+def require_one_per_axis(value: Array, name: str, dimension: int) -> None:
+    if value.shape not in ((), (dimension,)):
+        raise ValueError(
+            f"{name} has {value.size} entries, but the points have {dimension} coordinate(s). "
+            "Give one number, or one for each axis."
+        )
+
+
+def require_dimension(kernel: Kernel, dimension: int, at_most: int) -> None:
+    if dimension > at_most:
+        raise ValueError(
+            f"{type(kernel).__name__} is defined for at most {at_most} coordinate(s), but the "
+            f"points have {dimension}. kernels.Separable gives each axis a kernel of its own."
+        )

@@ -1,0 +1,91 @@
+"""Kernels made from a user's function of the lag."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints as ranges
+
+from gaussjax._checks import as_numbers
+from gaussjax.kernels._arguments import sigma_parameter
+from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
+from gaussjax.params import Range, Slot, Value, check_names, is_marked_fixed, read_value
+
+
+class _FromFunction(Kernel):
+    function: Callable[..., Array] = eqx.field(static=True)
+    values: Mapping[str, Value] = eqx.field(default_factory=dict)
+    constraints: Any = eqx.field(static=True, default=None, repr=False)
+    sigma: Value = sigma_parameter()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise ValueError(f"function must be callable, but is {self.function!r}.")
+        if "sigma" in self.values:
+            raise ValueError("The name sigma is taken by the factor in front. Pass it as sigma=.")
+        given = dict(self.constraints or {})
+        check_names(given, self.values, "constraints")
+        allowed = {name: Range(given.get(name, ranges.real)) for name in self.values}
+        self.constraints = tuple(allowed.items())
+        self._fixed += tuple(name for name, value in self.values.items() if is_marked_fixed(value))
+        self.values = {
+            name: read_value(value, name, allowed[name], (0, 1, 2))
+            for name, value in self.values.items()
+        }
+        lags = jax.ShapeDtypeStruct((3, 5), self.sigma.dtype)
+        shape = jax.eval_shape(
+            lambda lag, values: self.function(lag, **values), lags, self.values
+        ).shape
+        if shape != lags.shape:
+            raise ValueError(
+                f"function must give one value for each lag, but lags of shape {lags.shape} gave {shape}."
+            )
+
+    def _slots(self) -> list[Slot]:
+        own = [Slot(k, ("values", k), allowed, k in self._fixed) for k, allowed in self.constraints]
+        return own + super()._slots()
+
+    def _evaluate(self, lag: Array) -> Array:
+        return self.sigma**2 * self.function(lag, **self.values)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        # Nothing says what the parameters mean, so the positive ones are tried smaller and larger.
+        positive = [name for name, allowed in self.constraints if allowed.bounds == (0, jnp.inf)]
+        changes = [
+            {k: self.values[k] * factor} for k in positive for factor in (0.01, 0.1, 10, 100)
+        ]
+        return [{}, *changes]
+
+
+class Custom(_FromFunction, Stationary):
+    """The stationary kernel sigma² function(|lag|, **values).
+
+        def cauchy(lag, scale, decay):
+            return (1 + (lag / scale) ** 2) ** -decay
+
+        kernels.Custom(cauchy, {"scale": 2.0, "decay": 0.5}, {"scale": positive, "decay": positive})
+
+    Args:
+        function: a JAX function of an array of lags, applied to each.
+        values: its parameters by name, each perhaps wrapped in `fixed`. A fit starts near them.
+        constraints: NumPyro constraints by name. A parameter without one may be any real number.
+        sigma: fix it at 1 if the function has an amplitude of its own.
+    """
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self._evaluate(jnp.abs(as_numbers(lag, "lag")))
+
+
+class CustomMSD(_FromFunction, StationaryIncrements):
+    """The path whose mean squared displacement is sigma² function(|lag|, **values).
+
+    The arguments are those of `Custom`. The function need not be defined at lag 0.
+    """
+
+    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        distance = jnp.abs(as_numbers(lag, "lag"))
+        return jnp.where(distance == 0, 0, self._evaluate(jnp.where(distance == 0, 1, distance)))

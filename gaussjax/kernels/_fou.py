@@ -1,0 +1,134 @@
+"""Ornstein-Uhlenbeck processes: ordinary, and fractional of the first and the second kind."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro.distributions import constraints
+
+from gaussjax.kernels._arguments import HURST, sigma_parameter
+from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
+from gaussjax.kernels._fou_covariance import fou1, fou2, ou
+from gaussjax.params import Range, Value, parameter, read_value
+
+
+class MeanReverting(Kernel):
+    """dX = theta (mean - X) dt + sigma dY for some driving process Y.
+
+    It is stationary, unless `initial` gives its value at time 0. Then it is the stationary
+    solution S plus (initial - S(0)) exp(-theta t), for t >= 0.
+    """
+
+    theta: eqx.AbstractVar[Value]
+    sigma: eqx.AbstractVar[Value]
+    initial: Array | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.initial is not None:
+            self.initial = read_value(self.initial, "initial", Range(constraints.real))
+
+    @abc.abstractmethod
+    def _unit_autocovariance(self, lag: Array) -> Array: ...
+
+    def _stationary(self) -> "MeanReverting":
+        return eqx.tree_at(
+            lambda kernel: kernel.initial, self, None, is_leaf=lambda leaf: leaf is None
+        )
+
+    def _memory(self, time: Array) -> Array:
+        """The share of the initial value that is left at this time."""
+        return jnp.exp(-self.theta * time)
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.STATIONARY if self.initial is None else Kind.GENERAL
+
+    def _at_lag(self, lag: Array) -> Array:
+        return self.sigma**2 * self._unit_autocovariance(lag[..., 0])
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        if self.initial is None:
+            return self._at_lag(x2 - x1)
+        s, t = x1[..., 0], x2[..., 0]
+        # One call, so that the formula is compiled once.
+        lags = [t - s, s, t, jnp.zeros((), s.dtype)]
+        values = self._at_lag(jnp.concatenate([lag.ravel() for lag in lags])[:, None])
+        pieces = jnp.split(values, [lags[0].size, lags[0].size + s.size, len(values) - 1])
+        across, at_s, at_t, variance = (
+            piece.reshape(lag.shape) for piece, lag in zip(pieces, lags, strict=True)
+        )
+        covariance = (
+            across - self._memory(t) * at_s - self._memory(s) * (at_t - self._memory(t) * variance)
+        )
+        return jnp.where((s < 0) | (t < 0), jnp.nan, jnp.where((s == 0) | (t == 0), 0, covariance))
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_dimension(self, dimension, at_most=1)
+
+    def _rate_guesses(self, scales: Scales, clock: Any = 1.0) -> list[dict[str, Any]]:
+        return [
+            {"theta": clock / length, "hurst": h}
+            for length in scales.lengths(5)
+            for h in (0.3, 0.5, 0.75)
+        ]
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return self._rate_guesses(scales)
+
+
+class OU(MeanReverting):
+    """The Ornstein-Uhlenbeck process dX = theta (mean - X) dt + sigma dW.
+
+    It is `FOU1` and `FOU2` at hurst = 1/2. `initial=` starts it from a value at time 0.
+    """
+
+    theta: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+
+    def _unit_autocovariance(self, lag: Array) -> Array:
+        return ou(lag, self.theta)
+
+
+class FOU1(MeanReverting):
+    """dX = theta (mean - X) dt + sigma dB, with B a fractional Brownian motion.
+
+    It has long memory for hurst > 1/2. `initial=` starts it from a value at time 0.
+    """
+
+    hurst: Value = parameter(HURST, 0.5)
+    theta: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+
+    def _unit_autocovariance(self, lag: Array) -> Array:
+        return fou1(lag, self.hurst, self.theta)
+
+
+class FOU2(MeanReverting):
+    """The fractional Ornstein-Uhlenbeck process of the second kind: sigma² `fou2(lag / timescale)`.
+
+    It is as rough as fractional Brownian motion, but has short memory. Its definition has a clock
+    of its own, so the unit of time matters: time is divided by `timescale`, which is fixed unless
+    it is wrapped in `free`. `initial=` starts it from a value at time 0.
+    """
+
+    hurst: Value = parameter(HURST, 0.5)
+    theta: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+    timescale: Value = parameter(constraints.positive, fixed=True)
+
+    def _unit_autocovariance(self, lag: Array) -> Array:
+        return fou2(lag / self.timescale, self.hurst, self.theta)
+
+    def _memory(self, time: Array) -> Array:
+        return super()._memory(time / self.timescale)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        clocks = [self.timescale.item()] if "timescale" in self._fixed else scales.lengths(4)[:3]
+        return [
+            {**guess, "timescale": clock}
+            for clock in clocks
+            for guess in self._rate_guesses(scales, clock)
+        ]

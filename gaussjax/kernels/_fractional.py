@@ -1,0 +1,194 @@
+"""Fractional Brownian motion, its increments, and fractionally integrated noise."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
+
+from gaussjax._checks import as_numbers, is_concrete
+from gaussjax.kernels._arguments import HURST, abs_power, formula, length, sigma_parameter
+from gaussjax.kernels._base import (
+    Kernel,
+    Scales,
+    Stationary,
+    StationaryIncrements,
+    require_dimension,
+)
+from gaussjax.params import Value, parameter
+from gaussjax.special._series import horner
+
+_MEMORY = constraints.open_interval(-0.5, 0.5)
+HURST_GUESSES = (0.2, 0.5, 0.8)
+
+SERIES_FROM = 8
+_SERIES_TERMS = 9
+_ASYMPTOTIC_FROM = 16
+_BERNOULLI = (1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0, -691 / 2730, 0)
+
+
+@formula(hurst=HURST)
+def fbm(s: Array, t: Array, hurst: Array) -> Float[Array, "*shape"]:
+    """Cov(B(s), B(t)) = (|s|^2H + |t|^2H - |t - s|^2H) / 2 of fractional Brownian motion."""
+    return 0.5 * (abs_power(s, 2 * hurst) + abs_power(t, 2 * hurst) - abs_power(t - s, 2 * hurst))
+
+
+@formula(hurst=HURST)
+def fgn(lag: Array, hurst: Array) -> Float[Array, "*shape"]:
+    """The autocorrelation (|k + 1|^2H - 2 |k|^2H + |k - 1|^2H) / 2 of fractional Gaussian noise.
+
+    It keeps its relative accuracy at long lags and near H = 1/2, where that formula cancels.
+    """
+    return unchecked_fgn(lag, hurst)
+
+
+def unchecked_fgn(lag: Array, hurst: Array) -> Array:
+    k, excess = jnp.abs(lag), 2 * hurst - 1
+    is_far = k >= SERIES_FROM
+    far = hurst * excess * second_difference_series(jnp.where(is_far, k, SERIES_FROM), hurst)
+
+    def beyond_linear(y: Array) -> Array:
+        return y * jnp.expm1(excess * jnp.log(jnp.where(y > 0, y, 1)))
+
+    bend = beyond_linear(k + 1) - 2 * beyond_linear(k) + beyond_linear(jnp.abs(k - 1))
+    return jnp.where(is_far, far, jnp.where(k < 1, 1 - k, 0) + 0.5 * bend)
+
+
+def second_difference_series(k: Array, hurst: Array) -> Array:
+    """The second difference of k^2H over 2H (2H - 1), for k >= 8. Every term is positive."""
+    coefficients = [jnp.ones_like(hurst)]
+    for j in range(1, _SERIES_TERMS):
+        ratio = (2 * j - 2 * hurst) * (2 * j + 1 - 2 * hurst) / ((2 * j + 1) * (2 * j + 2))
+        coefficients.append(coefficients[-1] * ratio)
+    return jnp.exp((2 * hurst - 2) * jnp.log(k)) * horner(coefficients, 1 / k**2)
+
+
+def arfima(lag: ArrayLike, d: ArrayLike) -> Float[Array, "*shape"]:
+    """The autocovariance of ARFIMA(0, d, 0) with unit innovation variance, at whole lags."""
+    lags = as_numbers(lag, "lag")
+    if is_concrete(lags) and np.any(np.abs(lags - np.round(lags)) > 1e-6):
+        raise ValueError("ARFIMA is a discrete-time model, so each lag must be a whole number.")
+    return _arfima(lags, d)
+
+
+@formula(d=_MEMORY)
+def _arfima(lag: Array, d: Array) -> Array:
+    k = jnp.round(jnp.abs(lag))
+    # Gamma(k + d) / Gamma(k + 1 - d): by its asymptotic series, and below 16 down from there.
+    far = jnp.maximum(k, _ASYMPTOTIC_FROM)
+    corrections = [_bernoulli(2 * m + 1, d) / (m * (2 * m + 1)) for m in range(1, 7)]
+    ratio = jnp.exp((2 * d - 1) * jnp.log(far) - horner(corrections, 1 / far**2) / far**2)
+    for j in range(1, _ASYMPTOTIC_FROM):
+        ratio = ratio * jnp.where(k <= j, (j + 1 - d) / (j + d), 1)
+    common = gammaln(1 - 2 * d) - gammaln(1 - d)
+    variance = jnp.exp(common - gammaln(1 - d))
+    return jnp.where(k == 0, variance, d * jnp.exp(common - gammaln(1 + d)) * ratio)
+
+
+def _bernoulli(order: int, x: Array) -> Array:
+    return horner([math.comb(order, j) * _BERNOULLI[order - j] for j in range(order + 1)], x)
+
+
+class FBM(StationaryIncrements):
+    """Fractional Brownian motion: a path with X(0) = 0 and Var X(t) = sigma² |t|^(2 hurst).
+
+    In more dimensions it is Lévy's fractional Brownian field.
+    """
+
+    hurst: Value = parameter(HURST, 0.5)
+    sigma: Value = sigma_parameter()
+
+    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self.sigma**2 * abs_power(jnp.asarray(as_numbers(lag, "lag")), 2 * self.hurst)
+
+    def _increment_covariance(self, count: Array, step: Array) -> Array:
+        return self.msd(length(step)) * fgn(count, self.hurst)
+
+    def _change(self, lag: Array, shift: Array) -> Array:
+        square = jnp.sum(lag**2, axis=-1)
+        is_far = square > 4 * jnp.sum(shift**2, axis=-1)
+        growth = jnp.sum(shift * (2 * lag + shift), axis=-1) / jnp.where(is_far, square, 1)
+        start = self._at_lag(lag)
+        far = start * jnp.expm1(self.hurst * jnp.log1p(jnp.where(is_far, growth, 0)))
+        return jnp.where(is_far, far, self._at_lag(lag + shift) - start)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [{"hurst": hurst} for hurst in HURST_GUESSES]
+
+    def _advice(self) -> str | None:
+        if self.hurst.item() >= 0.01:
+            return None
+        return (
+            f"hurst is {self.hurst.item():.2g}, at the bottom of its range: the data look like "
+            "stationary noise rather than a path. If they are increments, fit kernels.FGN."
+        )
+
+
+class _DiscreteTime(Stationary):
+    """A model whose lag counts the steps of the grid, whatever their length."""
+
+    def _stepped_axes(self, dimension: int) -> set[int]:
+        return {0}
+
+    def _on_grid(self, step: Array) -> Kernel:
+        return _InSteps(self, step[0])
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_dimension(self, dimension, at_most=1)
+
+
+class _InSteps(Stationary):
+    kernel: Kernel
+    step: Float[Array, ""]
+
+    def autocovariance(self, lag: ArrayLike) -> Array:
+        return self.kernel.autocovariance(jnp.round(lag / self.step))
+
+
+_LOOKS_LIKE_A_PATH = (
+    "at the top of its range: the data look like a path rather than its increments. "
+    "Fit kernels.FBM, or take differences first."
+)
+
+
+class FGN(_DiscreteTime):
+    """Fractional Gaussian noise, the increments of `FBM`, with standard deviation `sigma`.
+
+    Its lag counts grid steps.
+    """
+
+    hurst: Value = parameter(HURST, 0.5)
+    sigma: Value = sigma_parameter()
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self.sigma**2 * fgn(lag, self.hurst)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [{"hurst": hurst} for hurst in HURST_GUESSES]
+
+    def _advice(self) -> str | None:
+        hurst = self.hurst.item()
+        return f"hurst is {hurst:.4f}, {_LOOKS_LIKE_A_PATH}" if hurst > 0.99 else None
+
+
+class ARFIMA(_DiscreteTime):
+    """ARFIMA(0, d, 0) with |d| < 1/2, whose innovations have standard deviation `sigma`.
+
+    Its lag counts grid steps. It decays like `FGN` with hurst = d + 1/2.
+    """
+
+    d: Value = parameter(_MEMORY, 0.0)
+    sigma: Value = sigma_parameter()
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self.sigma**2 * arfima(lag, self.d)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [{"d": hurst - 0.5} for hurst in HURST_GUESSES]
+
+    def _advice(self) -> str | None:
+        d = self.d.item()
+        return f"d is {d:.4f}, {_LOOKS_LIKE_A_PATH}" if d > 0.49 else None

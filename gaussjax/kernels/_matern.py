@@ -1,0 +1,78 @@
+"""The Matérn kernel, for any smoothness."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from gaussjax._checks import is_concrete
+from gaussjax.kernels._arguments import formula, length, sigma_parameter
+from gaussjax.kernels._base import Scales
+from gaussjax.kernels._radial import Radial, lengthscale_parameter
+from gaussjax.params import Value, fixed, parameter
+from gaussjax.special._bessel import log_power_bessel_k
+from gaussjax.special._series import horner
+
+# By twice nu
+_POLYNOMIALS = {1: (1,), 3: (1, 1), 5: (1, 1, 1 / 3)}
+
+
+@formula(nu=constraints.positive, lengthscale=constraints.positive)
+def matern(distance: Array, nu: Array, lengthscale: Array) -> Float[Array, "*shape"]:
+    """2^(1 - nu) z^nu K_nu(z) / Gamma(nu), where z = sqrt(2 nu) |distance| / lengthscale."""
+    scaled = (distance / lengthscale)[..., None]
+    return _continued_to_zero(_by_bessel, scaled, nu)
+
+
+def _by_bessel(z: Array, nu: Array) -> Array:
+    return jnp.exp(log_power_bessel_k(nu, z, 0) - gammaln(nu) - (nu - 1) * math.log(2))
+
+
+def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: Any) -> Array:
+    """At distance 0 the slope is taken as 0, and the curvature is the true one where that exists."""
+    distance = length(scaled)
+    is_zero = distance == 0
+    curvature = jnp.where(nu > 1, nu / jnp.where(nu > 1, nu - 1, 1), 0)
+    away = correlation(jnp.sqrt(2 * nu) * jnp.where(is_zero, 1, distance), nu)
+    return jnp.where(is_zero, 1 - 0.5 * curvature * jnp.sum(scaled**2, axis=-1), away)
+
+
+class Matern(Radial):
+    """sigma² `matern(distance, nu, lengthscale)`, whose paths have ceil(nu) - 1 derivatives.
+
+    `nu` is estimated unless it is fixed. Fixed at 1/2, 3/2 or 5/2, it takes a closed form.
+    """
+
+    nu: Value = parameter(constraints.positive, 1.5)
+    lengthscale: Value = lengthscale_parameter()
+    sigma: Value = sigma_parameter()
+    _closed_form: int | None = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        nu = self.nu.item() if "nu" in self._fixed and is_concrete(self.nu) else 0
+        self._closed_form = round(2 * nu) if 2 * nu in _POLYNOMIALS else None
+
+    def _rebuilt(self) -> "Matern":
+        return Matern(
+            **{k: fixed(v) if k in self._fixed else v for k, v in self.parameters.items()}
+        )
+
+    def _correlation(self, scaled: Array) -> Array:
+        if self._closed_form is None:
+            return _continued_to_zero(_by_bessel, scaled, self.nu)
+        nu, polynomial = self._closed_form / 2, _POLYNOMIALS[self._closed_form]
+        closed = _continued_to_zero(lambda z, _: horner(polynomial, z) * jnp.exp(-z), scaled, nu)
+        # Overwriting the leaf `nu` behind `replace`'s back must not pass unnoticed.
+        return jnp.where(self.nu == nu, closed, jnp.nan)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [
+            {**guess, "nu": nu}
+            for guess in self._lengthscale_guesses(scales, 5)
+            for nu in (0.4, 1.5)
+        ]

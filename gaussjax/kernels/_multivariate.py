@@ -1,0 +1,254 @@
+"""Multivariate fractional Brownian motion."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
+
+from gaussjax._checks import as_finite, as_numbers, is_concrete, outside_jit
+from gaussjax.kernels._antisymmetric import antisymmetric
+from gaussjax.kernels._arguments import HURST, abs_power
+from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
+from gaussjax.kernels._fractional import (
+    FBM,
+    HURST_GUESSES,
+    SERIES_FROM,
+    second_difference_series,
+    unchecked_fgn,
+)
+from gaussjax.params import Slot, Value, fixed, parameter, unmarked, with_mark_of
+from gaussjax.special._series import exprel
+
+_ROUNDING = 1e-12
+
+
+def multivariate_fbm(
+    s: ArrayLike,
+    t: ArrayLike,
+    hurst: ArrayLike,
+    sigma: ArrayLike = 1.0,
+    rho: ArrayLike | None = None,
+    eta: ArrayLike | None = None,
+    scale: ArrayLike = 1.0,
+) -> Float[Array, "*shape p p"]:
+    """The matrix E[X_i(s) X_j(t)] of `MultivariateFBM`, for times that broadcast together."""
+    first, second = (
+        jnp.asarray(as_numbers(time, name), float)[..., None] for time, name in ((s, "s"), (t, "t"))
+    )
+    return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), first, second)
+
+
+_between = jax.jit(Kernel._between)
+
+
+def _log_like(h: Array, exponent: Array) -> Array:
+    """(|h|^(exponent - 1) - 1) / (exponent - 1), which is log |h| at exponent 1. It is 0 at h = 0."""
+    logarithm = jnp.log(jnp.where(h == 0, 1, jnp.abs(h)))
+    return logarithm * exprel((exponent - 1) * logarithm)
+
+
+class MultivariateFBM(Kernel):
+    """p correlated fractional Brownian motions, each with its own Hurst index. Data are (n, p).
+
+    With a = hurst[i] + hurst[j], and time in units of `scale`,
+
+        E[X_i(s) X_j(t)] = sigma[i] sigma[j] (w(-s) + w(t) - w(t - s)) / 2
+        w(h) = rho[i, j] |h|^a + eta[i, j] h (|h|^(a - 1) - 1) / (a - 1)
+
+    which is smooth across a = 1. Not every combination is a valid process: the further apart the
+    Hurst indices, the weaker the correlation must be. An invalid one is refused.
+
+    Args:
+        hurst: shape (p,).
+        sigma: shape (p,), or one value for all.
+        rho: the correlation matrix of X(scale), or one number if p = 2. The identity by default.
+        eta: an antisymmetric matrix, or eta[0, 1] if p = 2. It says which component leads, and is
+            zero by default, which is time-reversible.
+        scale: the unit of time. It cannot be told from `sigma`, so a fit holds it.
+    """
+
+    hurst: Value = parameter(HURST, 0.5, ndim=(1,))
+    sigma: Value = parameter(constraints.positive, amplitude=True, ndim=(1,))
+    rho: Value = parameter(constraints.corr_matrix, None, ndim=(2,))
+    eta: Value = parameter(antisymmetric, None, ndim=(2,))
+    scale: Value = parameter(constraints.positive, fixed=True)
+
+    def __post_init__(self) -> None:
+        names = ("hurst", "sigma", "rho", "eta")
+        given = {
+            name: as_finite(unmarked(getattr(self, name)), name)
+            for name in names
+            if getattr(self, name) is not None
+        }
+        p = next((len(array) for array in given.values() if array.ndim), 2)
+        upper = np.triu(np.ones((p, p)), 1)
+        for name in names:
+            array = given.get(name, np.zeros(()))
+            shape = (p,) if name in names[:2] else (p, p)
+            if array.shape not in ((), shape):
+                raise ValueError(
+                    f"{name} must have shape {shape} for {p} components, but has {array.shape}."
+                )
+            if array.ndim == 0:
+                ones = {"rho": upper + upper.T, "eta": upper - upper.T}.get(name, np.ones(p))
+                array = array * ones + (np.eye(p) if name == "rho" else 0)
+            value = fixed(array) if shape == (1, 1) else with_mark_of(getattr(self, name), array)
+            setattr(self, name, value)
+        super().__post_init__()
+        self._rebuilt()
+
+    @classmethod
+    def from_classical(
+        cls,
+        hurst: Value,
+        sigma: Value = 1.0,
+        rho: Value = None,
+        eta: Value = None,
+        scale: Value = 1.0,
+    ) -> Self:
+        """From the eta of Amblard, Coeurjolly, Lavancier and Philippe, which OpenTURNS takes.
+
+        Theirs is ours over 1 - hurst[i] - hurst[j], and equal to ours where that is zero.
+        """
+        indices = jnp.asarray(as_finite(unmarked(hurst), "hurst"), float)
+        classical = jnp.asarray(as_finite(0.0 if eta is None else unmarked(eta), "eta"), float)
+        if indices.ndim != 1 or classical.shape not in ((), 2 * indices.shape):
+            raise ValueError(
+                f"hurst must be a vector and eta square, but they have shapes {indices.shape} and {classical.shape}."
+            )
+        if classical.ndim == 0:
+            classical = classical * np.sign(
+                np.arange(len(indices)) - np.arange(len(indices))[:, None]
+            )
+        return cls(
+            hurst, sigma, rho, with_mark_of(eta, classical * _classical_factor(indices)), scale
+        )
+
+    @property
+    def classical_eta(self) -> Float[Array, "p p"]:
+        """`eta` as `from_classical` takes it."""
+        return self.eta / _classical_factor(self.hurst)
+
+    def marginal(self, index: int | Sequence[int]) -> "FBM | MultivariateFBM":
+        """One component as an `FBM`, or several as a smaller `MultivariateFBM`."""
+        which, p = np.asarray(index), len(self.hurst)
+        if which.dtype.kind not in "iu" or which.ndim > 1 or np.any((which < -p) | (which >= p)):
+            raise ValueError(f"index must name components among 0 to {p - 1}, but is {index!r}.")
+        if which.ndim == 0:
+            return FBM(self.hurst[which], self.sigma[which] / self.scale ** self.hurst[which])
+        block = np.ix_(which, which)
+        return MultivariateFBM(
+            self.hurst[which], self.sigma[which], self.rho[block], self.eta[block], self.scale
+        )
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.PATH
+
+    @property
+    def _components(self) -> int:
+        return self.hurst.shape[-1]
+
+    @property
+    def _exponents(self) -> Float[Array, "p p"]:
+        return self.hurst[:, None] + self.hurst
+
+    @property
+    def _amplitude_products(self) -> Float[Array, "p p"]:
+        return self.sigma[:, None] * self.sigma
+
+    def _at_lag(self, lag: Array) -> Array:
+        h, a = lag[..., None] / self.scale, self._exponents
+        return (
+            -0.5
+            * self._amplitude_products
+            * (self.rho * abs_power(h, a) + self.eta * h * _log_like(h, a))
+        )
+
+    def _change(self, lag: Array, shift: Array) -> Array:
+        h, delta, a = lag[..., None] / self.scale, shift[..., None] / self.scale, self._exponents
+        is_far = jnp.abs(h) > 2 * jnp.abs(delta)
+        h = jnp.where(is_far, h, 1)
+        growth = jnp.log1p(jnp.where(is_far, delta / h, 0))
+        power = abs_power(h, a)
+        odd = delta * _log_like(h + delta, a) + jnp.sign(h) * power * growth * exprel(
+            (a - 1) * growth
+        )
+        far = (
+            -0.5
+            * self._amplitude_products
+            * (self.rho * power * jnp.expm1(a * growth) + self.eta * odd)
+        )
+        return jnp.where(is_far, far, super()._change(lag, shift))
+
+    def _increment_covariance(self, count: Array, step: Array) -> Array:
+        k, a = count[..., None, None], self._exponents
+        is_far = jnp.abs(k) >= SERIES_FROM
+        far = (
+            jnp.sign(k)
+            * a
+            / 2
+            * second_difference_series(jnp.where(is_far, jnp.abs(k), SERIES_FROM), a / 2)
+        )
+        before, at, after = (h * _log_like(h, a) for h in (k - 1, k, k + 1))
+        odd = jnp.where(is_far, far, (before - 2 * at + after) / 2)
+        even = unchecked_fgn(k, a / 2)
+        return (
+            self._amplitude_products
+            * abs_power(step[0] / self.scale, a)
+            * (self.rho * even + self.eta * odd)
+        )
+
+    def _coherence(self) -> Array:
+        """The process exists exactly if this Hermitian matrix is positive semidefinite."""
+        a = self._exponents
+        spectrum = jnp.exp(gammaln(a + 1)) * (
+            self.rho * jnp.sin(jnp.pi * a / 2) - 0.5j * jnp.pi * self.eta * jnp.sinc((1 - a) / 2)
+        )
+        scale = jnp.sqrt(jnp.diagonal(spectrum).real)
+        return spectrum / (scale[:, None] * scale)
+
+    def _log_margin(self) -> Array:
+        lower = jnp.linalg.cholesky(self._coherence() + 2 * _ROUNDING * jnp.eye(self._components))
+        return 2 * jnp.log(jnp.diagonal(lower).real).sum()
+
+    def _rebuilt(self) -> Self:
+        if is_concrete((self.hurst, self.rho, self.eta)):
+            with outside_jit():
+                least = np.linalg.eigvalsh(_coherence(self)).min()
+            if least < -_ROUNDING:
+                raise ValueError(
+                    f"No process has hurst = {self.hurst.tolist()} with this rho and eta: they are not valid together "
+                    f"(the coherence matrix has the eigenvalue {least:.3g}). Shrink eta and the correlations in rho "
+                    f"to at most {1 / (1 - least):.3f} times their size, or bring the Hurst indices closer."
+                )
+        return self
+
+    def _slots(self) -> list[Slot]:
+        return [
+            s._replace(identified=False) if s.name == "scale" and s.fixed else s
+            for s in super()._slots()
+        ]
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_dimension(self, dimension, at_most=1)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        p = self._components
+        return [
+            {"hurst": np.full(p, hurst), "rho": np.eye(p), "eta": np.zeros((p, p))}
+            for hurst in HURST_GUESSES
+        ]
+
+
+_coherence = jax.jit(MultivariateFBM._coherence)
+
+
+def _classical_factor(hurst: Float[Array, " p"]) -> Float[Array, "p p"]:
+    gap = 1 - (hurst[:, None] + hurst)
+    return jnp.where(jnp.abs(gap) < 8 * jnp.finfo(gap.dtype).eps, 1, gap)

@@ -1,0 +1,208 @@
+"""Kernels that are a function of the distance in units of a length scale."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
+
+from gaussjax._checks import is_concrete
+from gaussjax.kernels._arguments import abs_power, formula, length, sigma_parameter
+from gaussjax.kernels._base import (
+    Kernel,
+    Kind,
+    Scales,
+    Stationary,
+    require_dimension,
+    require_one_per_axis,
+)
+from gaussjax.params import Value, parameter
+
+POWER = constraints.interval(0, 2)
+
+
+@formula(lengthscale=constraints.positive)
+def exponential(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
+    """exp(-r), where r = |distance| / lengthscale."""
+    return jnp.exp(-jnp.abs(distance) / lengthscale)
+
+
+@formula(lengthscale=constraints.positive, power=POWER)
+def power_exponential(distance: Array, lengthscale: Array, power: Array) -> Float[Array, "*shape"]:
+    """exp(-r^power), where r = |distance| / lengthscale and 0 < power <= 2."""
+    return jnp.exp(-abs_power(distance / lengthscale, power))
+
+
+@formula(lengthscale=constraints.positive)
+def squared_exponential(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
+    """exp(-r² / 2), where r = distance / lengthscale."""
+    return jnp.exp(-0.5 * (distance / lengthscale) ** 2)
+
+
+@formula(lengthscale=constraints.positive)
+def spherical(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
+    """1 - 3r/2 + r³/2 for r = |distance| / lengthscale below 1, and 0 beyond."""
+    r = jnp.minimum(jnp.abs(distance) / lengthscale, 1)
+    return (1 - r) ** 2 * (1 + 0.5 * r)
+
+
+@formula(period=constraints.positive)
+def cosine(lag: Array, period: Array) -> Float[Array, "*shape"]:
+    """cos(2 pi lag / period)."""
+    return jnp.cos(2 * jnp.pi * lag / period)
+
+
+@formula()
+def white_noise(distance: Array) -> Float[Array, "*shape"]:
+    """1 at distance 0, and 0 elsewhere."""
+    return (distance == 0).astype(distance.dtype)
+
+
+def check_power(power: Array, name: str) -> None:
+    """`POWER` is closed at both ends, but a power of 0 is not allowed."""
+    if is_concrete(power) and power.item() == 0:
+        raise ValueError(f"{name} must be in (0, 2], but is 0.")
+
+
+def lengthscale_parameter() -> Any:
+    return parameter(constraints.positive, ndim=(0, 1))
+
+
+class Radial(Kernel):
+    """sigma² times a correlation of lag / lengthscale, with one length scale or one for each axis."""
+
+    lengthscale: eqx.AbstractVar[Value]
+    sigma: eqx.AbstractVar[Value]
+
+    @abc.abstractmethod
+    def _correlation(self, scaled: Float[Array, "*batch d"]) -> Float[Array, "*batch"]: ...
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.STATIONARY
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return self.lengthscale.ndim == 0
+
+    def _at_lag(self, lag: Array) -> Array:
+        return self.sigma**2 * self._correlation(lag / self.lengthscale)
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_one_per_axis(self.lengthscale, "lengthscale", dimension)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return self._lengthscale_guesses(scales, 6)
+
+    def _lengthscale_guesses(self, scales: Scales, count: int) -> list[dict[str, Any]]:
+        return [
+            {"lengthscale": guess} for guess in scales.lengths(count, self.lengthscale.ndim > 0)
+        ]
+
+
+class Exponential(Radial):
+    """sigma² exp(-distance / lengthscale): in one dimension, the Ornstein-Uhlenbeck process."""
+
+    lengthscale: Value = lengthscale_parameter()
+    sigma: Value = sigma_parameter()
+
+    def _correlation(self, scaled: Array) -> Array:
+        return exponential(length(scaled), 1)
+
+
+class PowerExponential(Radial):
+    """sigma² exp(-(distance / lengthscale)^power), for 0 < power <= 2."""
+
+    lengthscale: Value = lengthscale_parameter()
+    power: Value = parameter(POWER)
+    sigma: Value = sigma_parameter()
+
+    def __check_init__(self) -> None:
+        check_power(self.power, "power")
+
+    def _correlation(self, scaled: Array) -> Array:
+        return power_exponential(length(scaled), 1, self.power)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        lengths = self._lengthscale_guesses(scales, 5)
+        return [{**guess, "power": power} for guess in lengths for power in (0.7, 1.5)]
+
+
+class SquaredExponential(Radial):
+    """sigma² exp(-distance² / (2 lengthscale²))."""
+
+    lengthscale: Value = lengthscale_parameter()
+    sigma: Value = sigma_parameter()
+
+    def _correlation(self, scaled: Array) -> Array:
+        return jnp.exp(-0.5 * jnp.sum(scaled**2, axis=-1))
+
+    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        lengths = jnp.broadcast_to(self.lengthscale, (dimension,))
+        return [
+            (
+                1,
+                self._with_values(
+                    {"lengthscale": lengths[axis], "sigma": self.sigma ** (axis == 0)}
+                ),
+            )
+            for axis in range(dimension)
+        ]
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return self._lengthscale_guesses(scales, 12)
+
+
+class Spherical(Radial):
+    """The spherical model of geostatistics, which reaches zero at the range `lengthscale`.
+
+    It is valid in up to three dimensions.
+    """
+
+    lengthscale: Value = lengthscale_parameter()
+    sigma: Value = sigma_parameter()
+
+    def _correlation(self, scaled: Array) -> Array:
+        return spherical(length(scaled), 1)
+
+    def _check_dimension(self, dimension: int) -> None:
+        super()._check_dimension(dimension)
+        require_dimension(self, dimension, at_most=3)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        # The likelihood has many local maxima in the range.
+        return self._lengthscale_guesses(scales, 32)
+
+
+class Cosine(Stationary):
+    """sigma² cos(2 pi lag / period), in one dimension.
+
+    Alone it has rank two. Give the model noise, or multiply by a kernel that decays.
+    """
+
+    period: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self.sigma**2 * cosine(lag, self.period)
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_dimension(self, dimension, at_most=1)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [{"period": period} for period in scales.periods() or scales.lengths(8)]
+
+
+class WhiteNoise(Stationary):
+    """Independent values of standard deviation `sigma` at distinct points.
+
+    It is part of the process: repeated points share a value, and predictions include it. For
+    measurement error, give `GaussianProcess` a `noise` instead.
+    """
+
+    sigma: Value = sigma_parameter()
+
+    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+        return self.sigma**2 * white_noise(lag)

@@ -1,0 +1,106 @@
+"""Products of kernels that each act on axes of their own."""
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from gaussjax._checks import as_count
+from gaussjax.kernels._algebra import Multiplied
+from gaussjax.kernels._base import Kernel, Scales
+
+
+class Separable(Multiplied):
+    """k(x, y) = parts[0](x[0], y[0]) parts[1](x[1], y[1]) ...
+
+    On a grid, or at fixed sites and times, its likelihood is a Kronecker product. A fit estimates
+    the first free `sigma`, and holds the others.
+
+    Args:
+        parts: a list of kernels, which are named `axis0`, `axis1`, ..., or a dict of them.
+        dimensions: how many coordinates each part takes, if not one each. One entry may be None,
+            for all that the others leave.
+    """
+
+    dimensions: Any = eqx.field(static=True, default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = (1,) * len(self.parts) if self.dimensions is None else tuple(self.dimensions)
+        if len(given) != len(self.parts) or given.count(None) > 1:
+            raise ValueError(
+                f"dimensions needs one count for each of {len(self.parts)} parts, but is {given}."
+            )
+        self.dimensions = tuple(
+            None if n is None else as_count(n, "Each of dimensions") for n in given
+        )
+
+    def _default_names(self) -> tuple[str, ...]:
+        return tuple(f"axis{k}" for k in range(len(self.parts)))
+
+    def _by_axes(self, dimension: int) -> Iterator[tuple[Kernel, slice]]:
+        rest = dimension - sum(n or 0 for n in self.dimensions)
+        if rest < 1 if None in self.dimensions else rest != 0:
+            needed = (
+                f"more than {dimension - rest}" if None in self.dimensions else dimension - rest
+            )
+            raise ValueError(
+                f"This separable kernel takes {needed} coordinate(s), but the points have {dimension}."
+            )
+        ends = np.cumsum([0, *(n or rest for n in self.dimensions)]).tolist()
+        return zip(self.parts, map(slice, ends[:-1], ends[1:]), strict=True)
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        values = (
+            part._between(x1[..., axes], x2[..., axes])
+            for part, axes in self._by_axes(x1.shape[-1])
+        )
+        return functools.reduce(operator.mul, values)
+
+    def _at_lag(self, lag: Array) -> Array:
+        values = (part._at_lag(lag[..., axes]) for part, axes in self._by_axes(lag.shape[-1]))
+        return functools.reduce(operator.mul, values)
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return False
+
+    def _check_dimension(self, dimension: int) -> None:
+        for part, axes in self._by_axes(dimension):
+            part._check_dimension(axes.stop - axes.start)
+
+    def _stepped_axes(self, dimension: int) -> set[int]:
+        pairs = self._by_axes(dimension)
+        return {
+            axes.start + k
+            for part, axes in pairs
+            for k in part._stepped_axes(axes.stop - axes.start)
+        }
+
+    def _on_grid(self, step: Array) -> Kernel:
+        return self._with_parts(
+            [part._on_grid(step[axes]) for part, axes in self._by_axes(len(step))]
+        )
+
+    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        return [
+            pair
+            for part, axes in self._by_axes(dimension)
+            for pair in part._factors(axes.stop - axes.start)
+        ]
+
+    def _candidates(self, scales: Scales) -> list[Self]:
+        pairs = self._by_axes(len(scales.extent))
+        return self._combinations([part._candidates(scales.along(axes)) for part, axes in pairs])
+
+
+def SpaceTime(space: Kernel, time: Kernel) -> Separable:
+    """The separable product of a kernel of space and one of time, which is the last coordinate.
+
+    Its parameters are reported as `space.lengthscale`, `time.hurst` and so on.
+    """
+    return Separable({"space": space, "time": time}, dimensions=(None, 1))

@@ -1,0 +1,103 @@
+"""Sheets: fields that vanish on the coordinate axes, and are a product over the axes."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gaussjax._checks import as_numbers
+from gaussjax.kernels._arguments import HURST, formula, sigma_parameter
+from gaussjax.kernels._base import Kernel, Scales, require_one_per_axis
+from gaussjax.kernels._fractional import FBM, HURST_GUESSES, fbm
+from gaussjax.params import Value, parameter
+
+
+def brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
+    """The product of min(s, t) over the coordinates, which lie along the last axis."""
+    return jnp.prod(_brownian(*_as_coordinates(s, t)), axis=-1)
+
+
+def fractional_brownian_sheet(
+    s: ArrayLike, t: ArrayLike, hurst: ArrayLike
+) -> Float[Array, "*shape"]:
+    """The product of `fbm(s, t, hurst)` over the coordinates. `hurst` may hold one index for each."""
+    return jnp.prod(fbm(*_as_coordinates(s, t), hurst), axis=-1)
+
+
+def integrated_brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
+    """The product of a² b / 2 - a³ / 6 over the coordinates, with a = min(s, t) and b = max(s, t)."""
+    return jnp.prod(_integrated(*_as_coordinates(s, t)), axis=-1)
+
+
+def _as_coordinates(s: ArrayLike, t: ArrayLike) -> tuple[Any, Any]:
+    first, second = as_numbers(s, "s"), as_numbers(t, "t")
+    return first.reshape(first.shape or 1), second.reshape(second.shape or 1)
+
+
+@formula()
+def _brownian(s: Array, t: Array) -> Array:
+    return jnp.where(s * t >= 0, jnp.minimum(jnp.abs(s), jnp.abs(t)), 0)
+
+
+@formula()
+def _integrated(s: Array, t: Array) -> Array:
+    # Which is smaller is decided once, so that the second derivatives are right where they tie.
+    is_smaller = jnp.abs(s) <= jnp.abs(t)
+    a, b = jnp.abs(jnp.where(is_smaller, s, t)), jnp.abs(jnp.where(is_smaller, t, s))
+    return jnp.where(s * t >= 0, a**2 * (b / 2 - a / 6), 0)
+
+
+class _Sheet(Kernel):
+    sigma: eqx.AbstractVar[Value]
+
+    @abc.abstractmethod
+    def _along(self, axis: int, sigma: Array) -> Kernel: ...
+
+    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        return [(1, self._along(axis, self.sigma ** (axis == 0))) for axis in range(dimension)]
+
+
+class BrownianSheet(_Sheet):
+    """sigma² `brownian_sheet(s, t)`, in any dimension."""
+
+    sigma: Value = sigma_parameter()
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        return self.sigma**2 * brownian_sheet(x1, x2)
+
+    def _along(self, axis: int, sigma: Array) -> Kernel:
+        return FBM(0.5, sigma)
+
+
+class FractionalBrownianSheet(_Sheet):
+    """sigma² `fractional_brownian_sheet(s, t, hurst)`, with one Hurst index or one for each axis."""
+
+    hurst: Value = parameter(HURST, 0.5, ndim=(0, 1))
+    sigma: Value = sigma_parameter()
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        return self.sigma**2 * fractional_brownian_sheet(x1, x2, self.hurst)
+
+    def _along(self, axis: int, sigma: Array) -> Kernel:
+        return FBM(self.hurst[axis] if self.hurst.ndim else self.hurst, sigma)
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_one_per_axis(self.hurst, "hurst", dimension)
+
+    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+        return [{"hurst": np.full(self.hurst.shape, hurst)} for hurst in HURST_GUESSES]
+
+
+class IntegratedBrownianSheet(_Sheet):
+    """sigma² `integrated_brownian_sheet(s, t)`: the Brownian sheet, integrated along every axis."""
+
+    sigma: Value = sigma_parameter()
+
+    def _between(self, x1: Array, x2: Array) -> Array:
+        return self.sigma**2 * integrated_brownian_sheet(x1, x2)
+
+    def _along(self, axis: int, sigma: Array) -> Kernel:
+        return IntegratedBrownianSheet(sigma)

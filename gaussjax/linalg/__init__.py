@@ -1,0 +1,7 @@
+"""Structured covariance matrices with one contract: multiply, solve, logdet, sample, to_dense."""
+
+from gaussjax.linalg._circulant import Circulant
+from gaussjax.linalg._operator import Operator
+from gaussjax.linalg._toeplitz import Toeplitz, toeplitz_matmul
+
+__all__ = ["Circulant", "Operator", "Toeplitz", "toeplitz_matmul"]

@@ -1,0 +1,94 @@
+"""Dense Cholesky factorisation, with derivative rules that skip the factorisation."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from gaussjax.linalg._embedding import clipped_sqrt
+from gaussjax.linalg._fallback import with_fallback
+from gaussjax.linalg._precision import Precision
+
+
+class DenseFactor(Precision):
+    """The inverse of a symmetric matrix. An invalid one is replaced by the identity."""
+
+    matrix: Float[Array, "n n"]
+    lower: Float[Array, "n n"]
+    logdet: Float[Array, ""]
+    valid: Bool[Array, ""]
+
+    def __init__(self, matrix: Float[Array, "n n"]):
+        frozen = lax.stop_gradient(matrix)
+        lower = lax.linalg.cholesky(frozen, symmetrize_input=False)
+        # A pivot at rounding level is a singular matrix that happened to get through.
+        rounding = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(frozen)
+        self.valid = jnp.all(jnp.diagonal(lower) ** 2 > rounding)
+        self.matrix = matrix
+        self.lower = jnp.where(self.valid, lower, jnp.eye(len(matrix), dtype=matrix.dtype))
+        self.logdet = _logdet(matrix, self.lower)
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def solve(self, rows: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda x: x @ self.matrix,
+            rows.astype(self.matrix.dtype),
+            lambda _, b: cho_solve((self.lower, True), b.T).T,
+            symmetric=True,
+        )
+
+    def quadratic(self, rows: Array) -> Array:
+        return jnp.sum(rows * self.solve(rows), axis=1)
+
+
+@jax.custom_jvp
+def _logdet(matrix: Array, lower: Array) -> Array:
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _logdet(*primals), jnp.sum(_inverse(*primals) * tangents[0])
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array, lower: Array) -> Array:
+    return cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype))
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def whiten_dense(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    return solve_triangular(jnp.linalg.cholesky(matrix), rows.T, lower=True).T
+
+
+def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[Array, "n n"]:
+    """R with R R' = matrix, which may be singular.
+
+    It is NaN if an eigenvalue is negative beyond rounding error, unless the matrix is `trusted`.
+    """
+    # Points without variance, such as a path at time 0, would stop Cholesky's method.
+    silent = jnp.all(matrix == 0, axis=1)
+    scale = jnp.max(jnp.diagonal(matrix))
+    padded = matrix + jnp.diag(jnp.where(silent, jnp.where(scale > 0, scale, 1), 0))
+    definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(padded))).all()
+
+    def by_eigenvalues() -> Array:
+        values, vectors = jnp.linalg.eigh(padded)
+        rounding = 64 * jnp.finfo(matrix.dtype).eps * values[-1]
+        return jnp.where(
+            trusted | (values[0] >= -rounding), vectors * clipped_sqrt(values), jnp.nan
+        )
+
+    lower = jnp.linalg.cholesky(
+        jnp.where(definite, padded, jnp.eye(len(matrix), dtype=matrix.dtype))
+    )
+    return jnp.where(silent[:, None], 0, with_fallback(definite, lower, by_eigenvalues))

@@ -1,0 +1,207 @@
+"""Fast transforms for long 1-D signals.
+
+A cyclic convolution of length rows * columns, with coprime factors, is a 2-D cyclic convolution
+of the same numbers in another order (Good and Thomas). XLA's 2-D FFT is vectorised, threaded and
+kind to the cache, and runs up to three times as fast as its 1-D FFT. Callers stay in the folded
+order for as long as they can.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+# Below this length, reordering costs more than the 2-D transform gains.
+_FOLD_FROM = 20_000
+
+
+def _smooth_numbers(limit: int, primes: tuple[int, ...]) -> list[int]:
+    numbers = [1]
+    for prime in primes:
+        for number in numbers:  # The list grows as it is read, which gives every power.
+            if number * prime <= limit:
+                numbers.append(number * prime)
+    return sorted(numbers)
+
+
+def _cost_per_point(length: int) -> int:
+    cost = 0
+    for prime, weight in {2: 10, 3: 18, 5: 27, 7: 36, 11: 52}.items():
+        while length % prime == 0:
+            length, cost = length // prime, cost + weight
+    return cost
+
+
+@functools.cache
+def fast_length(minimum: int) -> int:
+    """The least length of at least `minimum` whose only prime factors are 2, 3 and 5."""
+    return next(n for n in _smooth_numbers(2 * minimum, (2, 3, 5)) if n >= minimum)
+
+
+@functools.cache
+def _fast_shape(minimum: int, even: bool) -> tuple[int, int]:
+    if minimum < _FOLD_FROM:
+        # The 1-D FFT is fastest on lengths that are mostly a power of two.
+        lengths = (odd << shift for odd in (1, 3, 5, 7, 9, 15) for shift in range(even, 16))
+        return 1, min(length for length in lengths if length >= minimum)
+    sides = _smooth_numbers(4 * math.isqrt(minimum), (2, 3, 5, 7, 11))
+    # Rows of a power-of-two length would all map to the same cache lines, so rows are odd in length.
+    shapes = [
+        (rows, columns)
+        for rows in sides
+        for columns in sides
+        if rows % 2 == 0 and minimum <= rows * columns and math.gcd(rows, columns) == 1
+    ]
+    return min(shapes, key=lambda s: math.prod(s) * (200 + _cost_per_point(math.prod(s))))
+
+
+@dataclass(frozen=True)
+class Folding:
+    """Cell (i, j) of a rows x columns array holds entry (i columns + j rows) mod size."""
+
+    rows: int
+    columns: int
+
+    @classmethod
+    def at_least(cls, size: int, *, even: bool = False) -> "Folding":
+        return cls(*_fast_shape(size, even))
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.columns
+
+    def unreduced_positions(self) -> Int[Array, "rows columns"]:
+        down = jnp.arange(self.rows, dtype=jnp.int32) * self.columns
+        return down[:, None] + jnp.arange(self.columns, dtype=jnp.int32) * self.rows
+
+    def positions(self) -> Int[Array, "rows columns"]:
+        """The entry that each cell holds."""
+        raw = self.unreduced_positions()
+        return jnp.where(raw < self.size, raw, raw - self.size)
+
+    def cell_of(self, position):  # type: ignore[no-untyped-def]
+        """The row and the column of an entry, or of an array of entries."""
+        row = position % self.rows * pow(self.columns, -1, self.rows) % self.rows
+        column = position % self.columns * pow(self.rows, -1, self.columns) % self.columns
+        return row, column
+
+    def fold(self, signal: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+        """Pad with zeros and reorder."""
+        padding = [(0, 0)] * (signal.ndim - 1) + [(0, self.size - signal.shape[-1])]
+        padded = jnp.pad(signal, padding)
+        return padded[..., None, :] if self.rows == 1 else _permute(padded, self.positions())
+
+    def unfold(
+        self, folded: Float[Array, "*batch rows columns"], n: int
+    ) -> Float[Array, "*batch n"]:
+        """The first n entries, in their natural order."""
+        if self.rows == 1:
+            return folded[..., 0, :n]
+        row, column = self.cell_of(jnp.arange(n, dtype=jnp.uint32))
+        flat = folded.reshape(*folded.shape[:-2], self.size)
+        return _permute(flat, (row * self.columns + column).astype(jnp.int32))
+
+    def fft(self, folded: Array) -> Complex[Array, "*batch rows columns"]:
+        return jnp.fft.fft(folded) if self.rows == 1 else jnp.fft.fft2(folded)
+
+    def ifft(self, spectrum: Array) -> Complex[Array, "*batch rows columns"]:
+        return jnp.fft.ifft(spectrum) if self.rows == 1 else jnp.fft.ifft2(spectrum)
+
+
+def _permute(values: Array, index: Array) -> Array:
+    return values.at[..., index].get(
+        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
+@dataclass(frozen=True)
+class Convolver:
+    """Linear convolution of real signals of length n, by complex FFTs of length about n.
+
+    `forward` evaluates a polynomial at the roots of z^size = i. With their conjugates these are
+    all the roots of z^(2 size) = -1, so products wrap around only beyond twice the size. The grid
+    of frequencies skips zero, where long-memory spectra are singular.
+    """
+
+    n: int
+
+    @property
+    def folding(self) -> Folding:
+        return Folding.at_least(self.n)
+
+    @property
+    def size(self) -> int:
+        return self.folding.size
+
+    def fold(self, signal: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+        return self.folding.fold(signal)
+
+    def unfold(self, folded: Float[Array, "*batch rows columns"]) -> Float[Array, "*batch n"]:
+        return self.folding.unfold(folded, self.n)
+
+    def forward(self, folded: Float[Array, "*batch rows columns"]) -> Complex[Array, "..."]:
+        cos, sin = self._twist(folded.dtype)
+        return self.folding.fft(lax.complex(folded * cos, folded * sin))
+
+    def backward(self, spectrum: Complex[Array, "*batch rows columns"]) -> Float[Array, "..."]:
+        """The first n coefficients of a product of spectra, still folded."""
+        twisted = self.folding.ifft(spectrum)
+        cos, sin = self._twist(twisted.real.dtype)
+        return jnp.where(
+            self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0
+        )
+
+    def spectrum(self, signal: Float[Array, "*batch n"]) -> Complex[Array, "*batch rows columns"]:
+        return self.forward(self.fold(signal))
+
+    def eigenvalues(self, acf: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+        """The spectrum by which the symmetric Toeplitz matrix of `acf` multiplies."""
+        return 2 * self.spectrum(acf).real - acf[..., 0, None, None]
+
+    def multiply(self, multiplier: Array, signal: Float[Array, "*batch n"]) -> Float[Array, "..."]:
+        return self.unfold(self.backward(multiplier * self.spectrum(signal)))
+
+    def nodes(self, dtype: np.dtype, power: float) -> tuple[Array, Array]:
+        """The real and imaginary parts of z^power, z being where each cell is evaluated.
+
+        The power is whole or a half. Every half power takes the same square root of z.
+        """
+        rows, columns = self.folding.rows, self.folding.columns
+        row, column = self.folding.cell_of(1)
+        halves = round(2 * power)
+
+        def turns(length: int, stride: int) -> np.ndarray:
+            return -(np.arange(length) * stride % length * halves % (2 * length)) / (2 * length)
+
+        return _phases(power / (4 * self.size) + turns(rows, row), turns(columns, column), dtype)
+
+    def eigenvalues_of_ones(self, dtype: np.dtype) -> Float[Array, "rows columns"]:
+        """`eigenvalues` of a constant 1, which is Dirichlet's kernel."""
+        return self.nodes(dtype, self.n - 0.5)[1] / self.nodes(dtype, 0.5)[1]
+
+    def _twist(self, dtype: np.dtype) -> tuple[Array, Array]:
+        """exp(i pi position / (2 size)) for each cell."""
+        rows, columns = self.folding.rows, self.folding.columns
+        cos, sin = _phases(np.arange(rows) / (4 * rows), np.arange(columns) / (4 * columns), dtype)
+        if rows == 1:
+            return cos, sin
+        wrapped = self.folding.unreduced_positions() >= self.size
+        return jnp.where(wrapped, sin, cos), jnp.where(wrapped, -cos, sin)
+
+
+def _phases(down: np.ndarray, across: np.ndarray, dtype: np.dtype) -> tuple[Array, Array]:
+    """Cosine and sine of an outer sum of turns, from two tables small enough to compile fast."""
+    if len(down) == 1:
+        angle = 2 * np.pi * (down[:, None] + across)
+        return jnp.asarray(np.cos(angle), dtype), jnp.asarray(np.sin(angle), dtype)
+    c1, s1 = (jnp.asarray(f(2 * np.pi * down)[:, None], dtype) for f in (np.cos, np.sin))
+    c2, s2 = (jnp.asarray(f(2 * np.pi * across), dtype) for f in (np.cos, np.sin))
+    return c1 * c2 - s1 * s2, s1 * c2 + c1 * s2
+
+
+def squared_modulus(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return z.real**2 + z.imag**2

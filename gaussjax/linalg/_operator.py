@@ -1,0 +1,100 @@
+"""The contract that structured covariance matrices share."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from gaussjax._checks import as_finite, as_sample_shape, is_concrete, is_false
+
+_REMEDY = (
+    "Check that it is a valid covariance; if it is merely singular, add noise to its diagonal."
+)
+
+
+def apply_to_columns(function: Callable[[Array], Array], z: ArrayLike, n: int) -> Array:
+    """Apply a function of (k, n) rows to a vector, or to the columns of a matrix."""
+    array = as_finite(z, "The right-hand side", allow_nan=True)
+    if array.ndim not in (1, 2) or array.shape[0] != n:
+        raise ValueError(
+            f"The right-hand side must have shape ({n},) or ({n}, k), but has shape {array.shape}."
+        )
+    return function(array[None])[0] if array.ndim == 1 else function(array.T).T
+
+
+def check_positive_definite(valid: Any, result: Any, what: str, remedy: str = _REMEDY) -> None:
+    """Raise unless `result` is traced. Under `grad` it is, though `valid` is still known."""
+    if is_concrete(result) and is_false(valid):
+        raise ValueError(f"{what} is not positive definite, to working precision. {remedy}")
+
+
+def require_positive_definite(valid: Any, result: Array, what: str) -> Array:
+    """Raise if the matrix is invalid. Under a trace, give NaN instead."""
+    check_positive_definite(valid, result, what)
+    return _nan_unless(valid, result)
+
+
+@jax.jit
+def _nan_unless(valid: Array, result: Array) -> Array:
+    return jnp.where(valid, result, jnp.nan)
+
+
+class Operator(eqx.Module):
+    """A symmetric positive definite matrix that is never stored in full.
+
+    Where the matrix is not positive definite, `solve`, `logdet` and `sample` raise `ValueError`,
+    or give NaN under a JAX transformation.
+    """
+
+    # Makes NumPy leave `array @ operator` to `__rmatmul__`.
+    __array_ufunc__ = None
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of rows."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def __matmul__(self, z: ArrayLike) -> Float[Array, "n *k"]:
+        return apply_to_columns(self._multiply_rows, z, self.size)
+
+    def __rmatmul__(self, z: ArrayLike) -> Float[Array, "*k n"]:
+        return (self @ jnp.asarray(z).T).T
+
+    def solve(self, z: ArrayLike) -> Float[Array, "n *k"]:
+        """The inverse times a vector, or times the k columns of a matrix."""
+        return apply_to_columns(self._solve_rows, z, self.size)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "... n"]:
+        """Exact zero-mean Gaussian draws with this covariance."""
+        shape = as_sample_shape(sample_shape)
+        draws = self._sample_rows(key, math.prod(shape))
+        valid = jnp.isfinite(draws).all()
+        return require_positive_definite(valid, draws, "The matrix").reshape(*shape, self.size)
+
+    @abc.abstractmethod
+    def logdet(self) -> Float[Array, ""]:
+        """The logarithm of the determinant."""
+
+    @abc.abstractmethod
+    def to_dense(self) -> Float[Array, "n n"]:
+        """The full matrix."""
+
+    @abc.abstractmethod
+    def _multiply_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
+
+    @abc.abstractmethod
+    def _solve_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
+
+    @abc.abstractmethod
+    def _sample_rows(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]: ...

@@ -1,0 +1,280 @@
+"""Naming, constraining and fixing the parameters of a model.
+
+A parameter is a field of an Equinox module that holds its value on the natural scale. Its
+constraint is declared once, with `parameter`. Whether it is fixed is static, so that a model's
+leaves are plain arrays.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.constraints import Constraint
+
+from gaussjax._checks import as_finite, is_concrete, outside_jit
+
+__all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
+
+# A number or an array on the way in, perhaps inside `fixed` or `free`. A JAX array afterwards.
+Value: TypeAlias = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Marked:
+    value: Any
+    fixed: bool
+
+
+def fixed(value: ArrayLike) -> Value:
+    """Mark a parameter as known, so that `fit` and `hmc` leave it alone."""
+    return _Marked(unmarked(value), fixed=True)
+
+
+def free(value: ArrayLike) -> Value:
+    """Mark as unknown a parameter that is fixed by default."""
+    return _Marked(unmarked(value), fixed=False)
+
+
+def unmarked(value: Value) -> Any:
+    return value.value if isinstance(value, _Marked) else value
+
+
+def with_mark_of(original: Value, value: Any) -> Value:
+    return _Marked(value, original.fixed) if isinstance(original, _Marked) else value
+
+
+def is_marked_fixed(value: Value, default: bool = False) -> bool:
+    return value.fixed if isinstance(value, _Marked) else default
+
+
+_DESCRIPTIONS = {
+    "CorrMatrix": "a positive definite correlation matrix",
+    "AntisymmetricMatrix": "an antisymmetric matrix",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """A NumPyro constraint in a form that can be compared and hashed, as static data must be."""
+
+    constraint: Constraint = dataclasses.field(compare=False)
+    key: str = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.constraint, Constraint):
+            raise ValueError(f"Expected a NumPyro constraint, but got {self.constraint!r}.")
+        object.__setattr__(self, "key", repr(self.constraint))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        base = getattr(self.constraint, "base_constraint", self.constraint)
+        low, high = getattr(base, "lower_bound", -math.inf), getattr(base, "upper_bound", math.inf)
+        return float(np.max(low)), float(np.min(high))
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.constraint.event_dim == 0
+
+    def describe(self) -> str:
+        low, high = self.bounds
+        if not self.is_elementwise:
+            name = type(self.constraint).__name__.strip("_")
+            return _DESCRIPTIONS.get(name, f"within the constraint {name}")
+        closed = [bool(self.constraint(np.float64(bound))) for bound in (low, high)]
+        if math.isinf(high):
+            return f"{'at least' if closed[0] else 'greater than'} {low:g}"
+        return f"in {'[' if closed[0] else '('}{low:g}, {high:g}{']' if closed[1] else ')'}"
+
+
+class _Declaration(NamedTuple):
+    range: Range
+    fixed: bool
+    amplitude: bool
+    ndim: tuple[int, ...]
+
+
+def parameter(
+    constraint: Constraint = constraints.real,
+    default: Any = 1.0,
+    *,
+    fixed: bool = False,
+    amplitude: bool = False,
+    ndim: tuple[int, ...] = (0,),
+) -> Any:
+    """Declare a field of a `Parameterised` module as a parameter.
+
+    Args:
+        constraint: where its values lie, as a NumPyro constraint.
+        default: its value if none is given. `None` stands for a parameter that is absent.
+        fixed: whether it stays fixed unless it is wrapped in `free`.
+        amplitude: whether the process is proportional to it, as to `sigma`. A fit then finds it
+            in closed form, whatever the units of the data.
+        ndim: the numbers of dimensions that it may have.
+    """
+    return eqx.field(
+        default=default,
+        metadata={"parameter": _Declaration(Range(constraint), fixed, amplitude, ndim)},
+    )
+
+
+def read_value(value: Value, name: str, allowed: Range, ndim: tuple[int, ...] = (0,)) -> Array:
+    """Check the shape of a parameter, and its value if that is known."""
+    array = as_finite(unmarked(value), name)
+    if array.ndim not in ndim or array.size == 0:
+        kinds = " or ".join(("a scalar", "a vector", "a matrix")[n] for n in ndim)
+        raise ValueError(f"{name} must be {kinds}, but has shape {array.shape}.")
+    check_range(array, name, allowed)
+    with outside_jit():
+        return jnp.asarray(array.astype(jnp.result_type(float)))
+
+
+def check_range(array: Any, name: str, allowed: Range) -> None:
+    if not is_concrete(array):
+        return
+    with outside_jit():
+        inside = np.asarray(allowed.constraint(array))
+        if not inside.all():
+            culprit = array[~inside][0] if allowed.is_elementwise else array.tolist()
+            raise ValueError(f"{name} must be {allowed.describe()}, but got {culprit}.")
+
+
+class Slot(NamedTuple):
+    """A parameter's public name, and the attributes and keys that lead to it."""
+
+    name: str
+    path: tuple[Any, ...]
+    range: Range
+    fixed: bool
+    amplitude: bool = False
+    identified: bool = True
+
+    def get(self, module: Any) -> Array:
+        for key in self.path:
+            module = module[key] if isinstance(module, dict | tuple) else getattr(module, key)
+        return module
+
+    def inside(self, *path: Any, prefix: str = "") -> "Slot":
+        """The same slot, seen from the module that holds its owner at `path`."""
+        name = f"{prefix}.{self.name}" if prefix else self.name
+        return self._replace(name=name, path=(*path, *self.path))
+
+    def unidentified(self) -> "Slot":
+        return self if self.fixed else self._replace(fixed=True, identified=False)
+
+
+class HasParameters(eqx.Module):
+    """A module whose parameters can be read and replaced by name."""
+
+    def _slots(self) -> list[Slot]:
+        raise NotImplementedError
+
+    def _log_margin(self) -> Array | None:
+        """For a constraint that ties parameters together: a barrier, finite only inside it."""
+        return None
+
+    def _rebuilt(self) -> Self:
+        """After `replace`: check, or derive again, whatever depends on the values."""
+        return self
+
+    def _in_range(self) -> Bool[Array, ""]:
+        checks = [jnp.all(slot.range.constraint(slot.get(self))) for slot in self._slots()]
+        margin = self._log_margin()
+        return jnp.all(jnp.array([True, *checks, margin is None or jnp.isfinite(margin)]))
+
+    def _with_values(self, values: Mapping[str, Any]) -> Self:
+        """Like `replace`, with no checks."""
+        slots = [slot for slot in self._slots() if slot.name in values]
+        replacements = [values[slot.name] for slot in slots]
+        return eqx.tree_at(lambda m: [slot.get(m) for slot in slots], self, replacements)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Every parameter, fixed or not, under the name that a fit reports."""
+        return {slot.name: slot.get(self) for slot in self._slots()}
+
+    def replace(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
+        """A copy with new values for some parameters. Those that were fixed stay fixed."""
+        slots = {slot.name: slot for slot in self._slots()}
+        checked = {}
+        for name, value in {**(values or {}), **named}.items():
+            check_names([name], slots, "replace")
+            if isinstance(value, _Marked):
+                raise ValueError(f"replace takes plain values. To fix or free {name}, build anew.")
+            shape = slots[name].get(self).shape
+            checked[name] = read_value(value, name, slots[name].range, (len(shape),))
+            if checked[name].shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, not {checked[name].shape}.")
+        return _rebuild_all(self._with_values(checked))
+
+
+def _rebuild_all(module: Any) -> Any:
+    def is_part(node: Any) -> bool:
+        return node is not module and isinstance(node, HasParameters)
+
+    return jax.tree.map(
+        lambda node: _rebuild_all(node) if is_part(node) else node, module, is_leaf=is_part
+    )._rebuilt()
+
+
+class Parameterised(HasParameters):
+    """Base class of modules whose fields are declared with `parameter`.
+
+    A subclass that defines `__post_init__` must call this one.
+    """
+
+    _fixed: tuple[str, ...] = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        held = []
+        for name, declared in self._declared().items():
+            value = getattr(self, name)
+            if is_marked_fixed(value, declared.fixed):
+                held.append(name)
+            setattr(self, name, read_value(value, name, declared.range, declared.ndim))
+        self._fixed = tuple(held)
+
+    def _declared(self) -> dict[str, _Declaration]:
+        return {
+            field.name: field.metadata["parameter"]
+            for field in dataclasses.fields(self)
+            if "parameter" in field.metadata
+            and not (field.default is None and getattr(self, field.name) is None)
+        }
+
+    def _slots(self) -> list[Slot]:
+        return [
+            Slot(name, (name,), declared.range, name in self._fixed, declared.amplitude)
+            for name, declared in self._declared().items()
+        ]
+
+
+def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"{where} names {name!r}, which is not one of the parameters: {', '.join(known)}."
+            )
+
+
+def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mapping], Any]]:
+    """The free parameters on an unbounded scale, and a function from such values to a model.
+
+    This is what a training loop of one's own needs:
+
+        values, rebuild = gj.unconstrain(gp)
+        gradient = jax.grad(lambda values: -rebuild(values).log_prob(y))(values)
+    """
+    slots = [slot for slot in model._slots() if not slot.fixed]
+    transforms = {slot.name: biject_to(slot.range.constraint) for slot in slots}
+
+    def rebuild(values: Mapping[str, Array]) -> Any:
+        return model._with_values({name: to(values[name]) for name, to in transforms.items()})
+
+    return {slot.name: transforms[slot.name].inv(slot.get(model)) for slot in slots}, rebuild

@@ -1,0 +1,170 @@
+"""A Gaussian process given its data."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from gaussjax._checks import as_count, is_concrete
+from gaussjax._prediction import GaussianPrediction, Prediction
+from gaussjax.kernels._arguments import as_points
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.linalg._precision import Precision
+from gaussjax.process._covariance import Sites, noise_variance
+from gaussjax.process._data import read_covariates
+from gaussjax.process._grid import Grid
+from gaussjax.process._kriging import Kriging
+from gaussjax.process._layout import Layout
+from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._plan import Plan, origin_of
+from gaussjax.process._solvers import Solver
+from gaussjax.process._started import check_start
+from gaussjax.process._targets import ExactTargets, VecchiaTargets
+from gaussjax.process._vecchia import Vecchia
+
+NOT_DEFINITE = (
+    "The covariance of the observations",
+    "Repeated points, points without variance and very smooth kernels all need noise: pass noise=.",
+)
+
+
+class ConditionedProcess:
+    """What `GaussianProcess.condition` returns. The parameters count as known."""
+
+    def __init__(
+        self,
+        parameters: ProcessParameters,
+        plan: Plan,
+        values: Any,
+        regressors: Regressors,
+        neighbours: int,
+    ):
+        self._parameters, self._plan = parameters, plan
+        self._covariates, self._neighbours = regressors.covariates, neighbours
+        self._residual, self._precision, self._weights, valid = _condition(
+            parameters, plan.solver, plan.order, values, regressors
+        )
+        check_positive_definite(valid, self._weights, *NOT_DEFINITE)
+        known = is_concrete(self._weights) and not np.isnan(self._residual).any()
+        if known and np.isnan(self._weights).any():
+            raise ValueError(
+                "Conjugate gradients did not converge: the covariance is too close to singular. "
+                'Give the model some noise, or pass solver="vecchia".'
+            )
+
+    @property
+    def solver(self) -> str:
+        """The method that was used."""
+        return self._plan.solver.name
+
+    def predict(
+        self,
+        x_new: Grid | ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        *,
+        include_noise: bool = False,
+    ) -> Prediction:
+        """The law of the process at new points.
+
+        Args:
+            x_new: a `Grid`, or points of shape (m,) or (m, d). By default the model's own points,
+                which smooths the data and fills their gaps.
+            covariates: their values at `x_new`, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+        """
+        parameters, x = self._parameters, self._plan.x
+        if x_new is None:
+            x_new = x.source if isinstance(x, Layout) else x
+            covariates = self._covariates if covariates is None else covariates
+        points, shape = self._read_points(x_new)
+        p = parameters.kernel._components
+        targets = Sites.of_all(points - origin_of(x, parameters.kernel), p)
+        regressors = Regressors.at(
+            points, parameters.kernel, self._read_covariates(covariates, shape)
+        )
+        trend = _trend(parameters, regressors, len(points))
+        noise = noise_variance(parameters.noise, targets) if include_noise else None
+        return GaussianPrediction(
+            self._law(targets), trend, noise, shape + (() if p is None else (p,))
+        )
+
+    def forecast(
+        self, steps: int, covariates: ArrayLike | None = None, *, include_noise: bool = False
+    ) -> Prediction:
+        """`predict` at the next `steps` points after the end of a 1-D grid."""
+        grid = getattr(self._plan.x, "grid", None)
+        if grid is None or grid.ndim > 1:
+            raise ValueError(
+                "A forecast needs evenly spaced times. Pass the new points to predict instead."
+            )
+        ahead = grid._at(grid.size + np.arange(as_count(steps, "steps"))[:, None])
+        return self.predict(ahead, covariates, include_noise=include_noise)
+
+    def _read_points(self, x_new: Any) -> tuple[Any, tuple[int, ...]]:
+        x, points = self._plan.x, as_points(x_new, "x_new")
+        dimension = x.dimension if isinstance(x, Layout) else x.shape[1]
+        if points.shape[1] != dimension:
+            raise ValueError(
+                f"x_new must have shape (m, {dimension}), like the model's points, but has {np.shape(x_new)}."
+            )
+        if isinstance(x, Layout) and is_concrete(points):
+            points, _ = x.snap(points)
+            for axis in self._parameters.kernel._stepped_axes(dimension):
+                steps = x.along(axis)
+                if not (on_grid := steps.snap(points[:, axis, None])[1]).all():
+                    raise ValueError(
+                        f"FGN and ARFIMA exist on the grid alone, but x_new holds {points[~on_grid][0, axis]:g}. "
+                        f"The grid is {steps.grid}."
+                    )
+        check_start(self._parameters.kernel, points)
+        return points.astype(float), x_new.shape if isinstance(x_new, Grid) else (len(points),)
+
+    def _read_covariates(self, covariates: Any, shape: tuple[int, ...]) -> Any:
+        if self._covariates is None:
+            if covariates is not None:
+                raise ValueError("covariates were given, but the model has none.")
+            return None
+        if covariates is None:
+            raise ValueError(
+                "The model has covariates, so pass their values at the new points as covariates=."
+            )
+        values = read_covariates(covariates, shape)
+        if values.shape[1] != self._covariates.shape[1]:
+            raise ValueError(
+                f"covariates has {values.shape[1]} columns, but the model has {self._covariates.shape[1]}."
+            )
+        return values
+
+    def _law(self, targets: Sites) -> ExactTargets | VecchiaTargets:
+        kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites
+        known = is_concrete((sites, targets))
+        if not isinstance(self._plan.solver, Vecchia):
+            return ExactTargets(
+                Kriging(kernel, noise, sites, self._precision),
+                self._residual,
+                self._weights,
+                targets,
+                known,
+            )
+        if not known:
+            raise ValueError('solver="vecchia" needs to know the points, but x_new is traced.')
+        return VecchiaTargets(kernel, noise, sites.x, self._residual, targets.x, self._neighbours)
+
+
+_trend = eqx.filter_jit(ProcessParameters.trend)
+
+
+@eqx.filter_jit
+def _condition(
+    parameters: ProcessParameters,
+    solver: Solver,
+    order: Array | None,
+    values: Array,
+    regressors: Regressors,
+) -> tuple[Array, Precision, Array, Array]:
+    residual = parameters.residuals(values, regressors, order)
+    precision = solver.precision(parameters.covariance, parameters.noise)
+    weights = jnp.where(precision.valid, precision.solve(residual[None])[0], jnp.nan)
+    return residual, precision, weights, precision.valid

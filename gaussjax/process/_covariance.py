@@ -1,0 +1,69 @@
+"""Evaluating a kernel between observations, each a point and perhaps a component there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from gaussjax._chunks import map_in_chunks
+from gaussjax.kernels import Kernel
+
+
+class Sites(NamedTuple):
+    x: Float[Any, "*batch d"]
+    component: Int[Any, "*batch"] | None = None
+
+    @classmethod
+    def of_all(cls, points: Float[Any, "n d"], components: int | None) -> "Sites":
+        """Every component at every point, in the order of flattened data."""
+        if components is None:
+            return cls(points)
+        return cls(points.repeat(components, axis=0), np.tile(np.arange(components), len(points)))
+
+    def take(self, index: Any) -> "Sites":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def as_column(self) -> "Sites":
+        return self.take((slice(None), None))
+
+
+def _pick(values: Array, a: Sites, b: Sites) -> Array:
+    if a.component is None or b.component is None:
+        return values
+    p = values.shape[-1]
+    which = jnp.broadcast_to(a.component * p + b.component, values.shape[:-2])
+    return jnp.take_along_axis(values.reshape(*which.shape, p * p), which[..., None], axis=-1)[
+        ..., 0
+    ]
+
+
+def between(kernel: Kernel, a: Sites, b: Sites) -> Array:
+    """Cov(X(a), X(b)), for sites that broadcast together."""
+    return _pick(kernel._between(a.x, b.x), a, b)
+
+
+def with_increment(kernel: Kernel, a: Sites, start: Sites, end: Sites) -> Array:
+    """Cov(X(a), X(end) - X(start)) of a path, up to a term that does not depend on a."""
+    return _pick(kernel._change(start.x - a.x, end.x - start.x), a, start)
+
+
+def between_increments(kernel: Kernel, a: tuple[Sites, Sites], b: tuple[Sites, Sites]) -> Array:
+    """The covariance of two increments, each given as its start and its end."""
+    return with_increment(kernel, a[1], *b) - with_increment(kernel, a[0], *b)
+
+
+def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
+    return map_in_chunks(
+        lambda rows: between(kernel, rows.as_column(), sites), sites, 4 * len(sites.x)
+    )
+
+
+def noise_variance(noise: Array | None, sites: Sites) -> Float[Array, "*batch"]:
+    variance = jnp.zeros(()) if noise is None else noise**2
+    return (
+        variance[sites.component]
+        if variance.ndim
+        else jnp.broadcast_to(variance, sites.x.shape[:-1])
+    )

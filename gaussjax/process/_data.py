@@ -1,0 +1,60 @@
+"""Reading the data of a Gaussian process."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from gaussjax._checks import as_finite, is_concrete
+
+
+def read_values(
+    y: Any, shape: tuple[int, ...], *, batch: bool = False
+) -> Float[Any, "*batch entries"]:
+    """y with its own axes flattened. It may hold NaN."""
+    values = as_finite(y, "y", allow_nan=True)
+    if values.shape == (*shape, 1) and not (batch and shape == (1,)):
+        values = values[..., 0]
+    leading = values.ndim - len(shape)
+    if leading < 0 or values.shape[leading:] != shape or (leading and not batch):
+        raise ValueError(
+            f"y has shape {values.shape}, but the model describes data of shape {shape}."
+        )
+    return values.reshape(*values.shape[:leading], math.prod(shape)).astype(float)
+
+
+def read_mask(
+    values: Any, observed: Any, shape: tuple[int, ...]
+) -> Bool[np.ndarray, "*batch entries"] | None:
+    """Which entries were observed, or None if all were."""
+    if observed is None:
+        mask = ~np.isnan(values) if is_concrete(values) else np.ones(1, bool)
+    elif not is_concrete(observed):
+        raise ValueError(
+            "observed is structure, and cannot be traced. Pass a NumPy array of booleans."
+        )
+    else:
+        mask = np.asarray(observed)
+        if mask.dtype != bool or mask.shape not in (
+            shape,
+            (*shape, 1),
+            (*values.shape[:-1], *shape),
+        ):
+            raise ValueError(
+                f"observed must hold booleans of shape {shape}, not {mask.dtype} of shape {mask.shape}."
+            )
+        mask = mask.reshape(*(values.shape[:-1] if mask.size > math.prod(shape) else ()), -1)
+    return None if mask.all() else mask
+
+
+def read_covariates(
+    covariates: Any, shape: tuple[int, ...], name: str = "covariates"
+) -> Float[Any, "n k"]:
+    values, size = as_finite(covariates, name), math.prod(shape)
+    if values.size == 0 or not {values.shape, values.shape[:-1]} & {shape, (size,)}:
+        raise ValueError(
+            f"{name} must have one row for each of {size} points, but has shape {values.shape}."
+        )
+    return values.reshape(size, -1).astype(float if is_concrete(values) else jnp.result_type(float))

@@ -1,0 +1,190 @@
+"""Posing the fit of a Gaussian process: its likelihood, a cheap stand-in, and starting values."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gaussjax._likelihood import Likelihood, Problem, Regression, Terms, regress
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._fourier import Convolver, squared_modulus
+from gaussjax.process._parameters import ProcessParameters
+from gaussjax.process._plan import Plan, make_plan
+from gaussjax.process._solvers import Dense, Series, Solver, WithGaps
+from gaussjax.process._started import starts_from_value
+from gaussjax.process._starts import candidates
+from gaussjax.process._vecchia import Vecchia
+
+# Below these sizes, compiling a stand-in takes longer than the exact evaluations that it saves.
+_WHITTLE_FROM = 8_000
+_WHITTLE_FROM_GAPS = 300
+_VECCHIA_FROM = 400
+_FEW_NEIGHBOURS = 12
+
+
+class Exact(Likelihood):
+    parameters: ProcessParameters
+    regression: Regression
+    count: int = eqx.field(static=True)
+    solver: Solver
+    rows: Float[Array, "k+1 n"]
+    # For a process that starts from a value: the times, and how much of that memory each row lacks.
+    times: Float[Array, " n"] | None = None
+    memory: Float[Array, " k+1"] | None = None
+
+    @property
+    def working_size(self) -> int:
+        return self.rows.size + self.solver.matrix_size
+
+    def terms(self, parameters: ProcessParameters) -> Terms:
+        precision = self.solver.precision(parameters.covariance, parameters.noise)
+        rows = self.rows
+        if self.memory is not None:
+            kernel: Any = parameters.kernel
+            rows = rows + self.memory[:, None] * kernel._memory(self.times)
+        return Terms(precision.logdet, precision.gram(rows), precision.valid)
+
+
+class Whittle(Likelihood):
+    """The periodogram of the least-squares residual, against its exact expectation.
+
+    Using the expectation, rather than the spectral density, removes the bias of Whittle's
+    likelihood, allows for gaps, and needs nothing but the autocovariance.
+    """
+
+    parameters: ProcessParameters
+    regression: Regression
+    count: int = eqx.field(static=True)
+    series: Series
+    periodogram: Float[Array, "rows columns"]
+    # The share of pairs of observed values at each lag.
+    pairs: Float[Array, " n"]
+
+    @property
+    def working_size(self) -> int:
+        return self.periodogram.size
+
+    def terms(self, parameters: ProcessParameters) -> Terms:
+        acf = self.series.acf(parameters.covariance, parameters.noise)
+        expected = Convolver(len(acf)).eigenvalues(self.pairs * acf)
+        valid = jnp.all(expected > 0)
+        expected = jnp.where(valid, expected, 1)
+        gram = jnp.eye(len(self.regression.triangle) + 1)
+        gram = gram.at[0, 0].set(self.count * jnp.mean(self.periodogram / expected))
+        return Terms(self.count * jnp.mean(jnp.log(expected)), gram, valid)
+
+
+def make_problem(
+    parameters: ProcessParameters, plan: Plan, values: np.ndarray, covariates: Any
+) -> Problem:
+    slots = parameters._slots()
+    unknowns = sum(
+        slot.get(parameters).size for slot in slots if not slot.fixed and slot.range.is_elementwise
+    )
+    if plan.count <= max(unknowns, 2):
+        what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
+        raise ValueError(
+            f"y is too short: it has {plan.count} {what}, and {unknowns} free parameter(s) need at least "
+            f"{max(unknowns, 2) + 1}. Give more data, or wrap some parameters in gj.fixed."
+        )
+    y, p = plan.select(values), plan.kernel._components or 1
+    for component in range(p):
+        own = y[plan.entries % p == component]
+        if np.ptp(own) <= 4 * np.finfo(float).eps * np.abs(own).max():
+            where = f"Component {component} of y" if p > 1 else "y"
+            raise ValueError(
+                f"{where} is constant ({own[0]:g} throughout), so it has no covariance to fit."
+            )
+
+    blocks = _design(parameters, plan, covariates)
+    for slot in slots:
+        if slot.fixed and slot.name in blocks:
+            y = y - blocks.pop(slot.name).reshape(len(y), -1) @ np.ravel(slot.get(parameters))
+    regression, rows = regress(y, blocks, plan.contrasts)
+    memory = _memory(parameters, plan, regression) if starts_from_value(plan.kernel) else ()
+    exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
+
+    amplitudes = plan.kernel._amplitudes()
+    noise = next((slot for slot in slots if slot.name == "noise.sigma"), None)
+    if amplitudes and noise is not None and not noise.fixed:
+        amplitudes = [*amplitudes, noise.name]
+    elif noise is not None and np.any(np.asarray(noise.get(parameters)) != 0):
+        amplitudes = []
+    increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
+    return Problem(
+        likelihood=exact,
+        amplitudes=tuple(amplitudes),
+        candidates=candidates(parameters, plan, rows[0]),
+        approximation=_approximation(exact, plan, rows),
+        description=f"{type(plan.kernel).__name__} on {plan.size:,} observations{increments}",
+        solver=plan.solver.name,
+        advice=lambda fitted: fitted.kernel._advice(),
+    )
+
+
+def _design(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[str, np.ndarray]:
+    """The derivative of each observation's mean in each linear parameter."""
+    blocks, p = {}, plan.kernel._components
+    if parameters.mean is not None:
+        blocks["mean"] = np.ones(plan.size)
+    if covariates is not None:
+        rows = np.asarray(covariates, float)[plan.entries // (p or 1)]
+        blocks["beta"] = rows if p is None else rows[:, :, None] * np.eye(p)[plan.entries % p, None]
+    return blocks
+
+
+def _memory(parameters: Any, plan: Plan, regression: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """The mean is not constant but mean + (initial - mean) m(t), where m depends on the parameters."""
+    lacking = np.zeros(len(regression.triangle) + 1)
+    mean = parameters.mean
+    if "mean" in dict(regression.shapes):
+        mean, lacking[1:] = regression.least_squares[0], -np.linalg.inv(regression.triangle)[0]
+    lacking[0] = mean - parameters.kernel.initial
+    return plan.sites.x[:, 0], lacking
+
+
+def _approximation(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
+    solver = plan.solver
+    whole, gaps = (solver.whole, solver.gaps) if isinstance(solver, WithGaps) else (solver, None)
+    if plan.kernel._components is not None or (
+        exact.memory is not None and isinstance(whole, Series)
+    ):
+        return None
+    if isinstance(whole, Series):
+        if whole.length < _WHITTLE_FROM and (
+            gaps is None or len(gaps.missing) < _WHITTLE_FROM_GAPS
+        ):
+            return None
+        series = rows[0]
+        if gaps is not None:
+            series = np.full(len(gaps.source), np.nan)
+            series[gaps.observed] = rows[0]
+        series = np.diff(series) if plan.kernel._kind is Kind.PATH else series
+        return Whittle(
+            exact.parameters, exact.regression, exact.count, whole, *_periodogram(series)
+        )
+    costly = isinstance(whole, Dense) or (gaps is not None and len(gaps.missing) > _VECCHIA_FROM)
+    if plan.size < _VECCHIA_FROM or not (
+        costly or (isinstance(whole, Vecchia) and whole.neighbours.shape[1] > 2 * _FEW_NEIGHBOURS)
+    ):
+        return None
+    position = np.full(plan.x.size, -1)
+    position[plan.entries] = np.arange(plan.size)
+    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", _FEW_NEIGHBOURS)
+    order = position[near.entries]
+    times = None if exact.times is None else exact.times[order]
+    data = jax.device_put((near.solver, rows[:, order], times, exact.memory))
+    return Exact(exact.parameters, exact.regression, exact.count, *data)
+
+
+@jax.jit
+def _periodogram(series: Float[Array, " n"]) -> tuple[Array, Array]:
+    convolver, observed = Convolver(len(series)), ~jnp.isnan(series)
+    power, window = squared_modulus(
+        convolver.spectrum(jnp.stack([jnp.nan_to_num(series), observed]))
+    )
+    pairs = convolver.unfold(convolver.backward(window + 0j))
+    return power / pairs[0], pairs / pairs[0]

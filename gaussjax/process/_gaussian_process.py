@@ -1,0 +1,352 @@
+"""The model that users build."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from gaussjax._checks import as_count, as_sample_shape, check_choice, is_concrete, warn_if_float32
+from gaussjax._likelihood import Problem
+from gaussjax._prediction import Prediction
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._arguments import as_points
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.params import HasParameters, Range, Slot, Value, read_value, unmarked
+from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
+from gaussjax.process._data import read_covariates, read_mask, read_values
+from gaussjax.process._fitting import make_problem
+from gaussjax.process._grid import Grid
+from gaussjax.process._layout import Layout
+from gaussjax.process._marginals import to_marginal
+from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._plan import SOLVERS, Plan, make_plan
+from gaussjax.process._residuals import one_step_residuals
+from gaussjax.process._sampling import sample_observations
+from gaussjax.process._solvers import Solver
+from gaussjax.process._started import check_start, starts_from_value, without_initial
+
+
+class GaussianProcess(HasParameters):
+    """y(x) = mean + covariates @ beta + X(x) + noise, where X has the covariance `kernel`.
+
+    The likelihood of a path, such as `kernels.FBM`, is that of its increments between observed
+    points. Its level drops out, so `mean` is not estimated and only shifts samples.
+
+    Args:
+        kernel: the covariance of X.
+        x: a `Grid`, or points of shape (n,) or (n, d). Evenly spaced points count as a grid, in any
+            order and with holes. Data have the grid's shape, or (n,), and then one more axis if the
+            kernel has several components. NaN marks a missing value.
+        mean: the intercept. `fixed(0.0)` drops it.
+        noise: the standard deviation of independent measurement errors, or None for none. With
+            several components it may hold one for each.
+        covariates: shape (n, k), with no column of ones.
+        beta: their coefficients, of shape (k,) or (k, components). Zero by default.
+        solver: `"auto"` picks an exact method from the structure. `"vecchia"` asks for Vecchia's
+            approximation. `"dense"`, `"kronecker"`, `"cg"`, and the methods of `linalg.Toeplitz`
+            force one exact method.
+        neighbours: the number that each point has under `solver="vecchia"`.
+    """
+
+    _parameters: ProcessParameters
+    _layout: Layout | None = eqx.field(static=True)
+    _traced_points: Float[Array, "n d"] | None
+    covariates: Float[Array, "n k"] | None
+    _solver: str = eqx.field(static=True)
+    neighbours: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        x: Grid | ArrayLike,
+        mean: Value = 0.0,
+        noise: Value = None,
+        covariates: ArrayLike | None = None,
+        *,
+        beta: Value = None,
+        solver: str = "auto",
+        neighbours: int = 30,
+    ):
+        if not isinstance(kernel, Kernel):
+            raise ValueError(
+                f"kernel must be a kernel object, such as kernels.FGN(), but is {kernel!r}."
+            )
+        if isinstance(x, int):
+            raise ValueError(
+                f"x must be a Grid or an array of points. For {x} steps, pass Grid({x})."
+            )
+        check_choice(solver, "solver", SOLVERS)
+        self._solver, self.neighbours = solver, as_count(neighbours, "neighbours")
+        self._layout = Layout.of(x) if is_concrete(x) else None
+        self._traced_points = as_points(x, "x").astype(float) if self._layout is None else None
+        dimension = self._layout.dimension if self._layout else self._where.shape[1]
+        kernel._check_dimension(dimension)
+        check_start(kernel, self._where)
+        self.covariates = (
+            None if covariates is None else read_covariates(covariates, self._point_shape)
+        )
+
+        components = () if kernel._components is None else (kernel._components,)
+        if self.covariates is None and beta is not None:
+            raise ValueError("beta was given, but no covariates.")
+        if self.covariates is not None:
+            shape = (self.covariates.shape[1], *components)
+            beta = np.zeros(shape) if beta is None else beta
+            if np.shape(unmarked(beta)) != shape:
+                raise ValueError(
+                    f"beta must have shape {shape}, but has {np.shape(unmarked(beta))}."
+                )
+        if noise is not None and np.shape(unmarked(noise)) not in ((), components):
+            raise ValueError(
+                f"noise must be a scalar, or one for each component, but has shape {np.shape(unmarked(noise))}."
+            )
+        level = read_value(mean, "mean", Range(constraints.real))
+        level, mean = (level, None) if kernel._kind is Kind.PATH else (None, mean)
+        self._parameters = ProcessParameters(
+            kernel, self._step_for(kernel, dimension), level, mean, beta, noise
+        )
+
+    @property
+    def kernel(self) -> Kernel:
+        return self._parameters.kernel
+
+    @property
+    def x(self) -> Any:
+        return self._traced_points if self._layout is None else self._layout.source
+
+    @property
+    def mean(self) -> Array:
+        return self._parameters.level if self._parameters.mean is None else self._parameters.mean
+
+    @property
+    def noise(self) -> Array | None:
+        return self._parameters.noise
+
+    @property
+    def beta(self) -> Array | None:
+        return self._parameters.beta
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one set of data."""
+        return self._point_shape + (
+            () if self.kernel._components is None else (self.kernel._components,)
+        )
+
+    @property
+    def solver(self) -> str:
+        """The method that the likelihood of complete data uses."""
+        return self._plan(self._without_initial(None)).solver.name
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        sample_shape: tuple[int, ...] = (),
+        *,
+        include_noise: bool = True,
+        marginal: Any = None,
+    ) -> Float[Array, "..."]:
+        """Exact draws of the data, of shape `sample_shape + self.shape`.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws.
+            include_noise: whether to add the measurement noise.
+            marginal: a NumPyro or SciPy distribution. Each value is mapped to the same quantile
+                of it, which keeps the dependence and changes the marginal law.
+        """
+        shape = as_sample_shape(sample_shape)
+        neighbours = self.neighbours if self._solver == "vecchia" else None
+        noise = self.noise if include_noise else None
+        draws = sample_observations(
+            key, self._parameters.covariance, self._where, noise, math.prod(shape), neighbours
+        )
+        if marginal is None:
+            draws = _add_trend(draws, self._parameters, self._regressors)
+        else:
+            draws = to_marginal(draws, self._parameters.covariance, self._where, noise, marginal)
+        return draws.reshape(*shape, *self.shape)
+
+    def log_prob(self, y: ArrayLike, observed: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """The log-density of the observed entries of y. Leading axes of y are independent draws.
+
+        Gaps are read from the NaNs of y, unless y is traced: then pass the concrete mask `observed`.
+        A covariance that is not positive definite raises `ValueError`, or gives minus infinity
+        under a JAX transformation.
+        """
+        values, mask = self._read(y, observed, batch=True)
+        rows = values.reshape(-1, values.shape[-1])
+        if mask is None or mask.ndim == 1:
+            return self._log_prob(rows, mask).reshape(values.shape[:-1])
+        patterns, which = np.unique(mask.reshape(rows.shape), axis=0, return_inverse=True)
+        parts = [
+            self._log_prob(rows[which.ravel() == k], pattern) for k, pattern in enumerate(patterns)
+        ]
+        return jnp.concatenate(parts)[np.argsort(np.argsort(which.ravel(), kind="stable"))].reshape(
+            values.shape[:-1]
+        )
+
+    def condition(self, y: ArrayLike, observed: ArrayLike | None = None) -> ConditionedProcess:
+        """The process given y. It factorises once, and then serves any number of predictions."""
+        values, mask = self._read(y, observed)
+        plan = self._plan(mask, for_prediction=True)
+        return ConditionedProcess(self._parameters, plan, values, self._regressors, self.neighbours)
+
+    def predict(
+        self,
+        y: ArrayLike,
+        x_new: Grid | ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        *,
+        include_noise: bool = False,
+        observed: ArrayLike | None = None,
+    ) -> Prediction:
+        """The law of the process at `x_new`, given y. See `ConditionedProcess.predict`."""
+        return self.condition(y, observed).predict(x_new, covariates, include_noise=include_noise)
+
+    def forecast(
+        self,
+        y: ArrayLike,
+        steps: int,
+        covariates: ArrayLike | None = None,
+        *,
+        include_noise: bool = False,
+    ) -> Prediction:
+        """The law of the next `steps` values of a series on a 1-D grid, given y."""
+        return self.condition(y).forecast(steps, covariates, include_noise=include_noise)
+
+    def residuals(self, y: ArrayLike) -> Float[Array, "..."]:
+        """Standardised one-step prediction errors, which are white noise if the model is right.
+
+        They have the shape of y, with NaN where y is missing and at the first point of a path.
+        Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N²) on a
+        complete 1-D grid, and that of the dense solver elsewhere, unless Vecchia's is chosen.
+        """
+        values, mask = self._read(y)
+        errors = one_step_residuals(self._parameters, self._plan(mask), values, self._regressors)
+        return errors.reshape(self.shape)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={_shown(value)}" for name, value in self.parameters.items())
+        where = self.x if isinstance(self.x, Grid) else f"{math.prod(self._point_shape):,} points"
+        return f"GaussianProcess({type(self.kernel).__name__} on {where}: {values})"
+
+    def _slots(self) -> list[Slot]:
+        return [slot.inside("_parameters") for slot in self._parameters._slots()]
+
+    def _problem(self, y: ArrayLike) -> Problem:
+        if not is_concrete((self, y)):
+            raise ValueError(
+                "A fit needs concrete data and starting values, so it cannot run under jit or vmap."
+            )
+        values, mask = self._read(y)
+        return make_problem(self._parameters, self._plan(mask), values, self.covariates)
+
+    @property
+    def _where(self) -> Any:
+        return self._traced_points if self._layout is None else self._layout
+
+    @property
+    def _point_shape(self) -> tuple[int, ...]:
+        return self._where.shape[:1] if self._layout is None else self._layout.shape
+
+    def _step_for(self, kernel: Kernel, dimension: int) -> np.ndarray | None:
+        step = np.ones(dimension, jnp.result_type(float))
+        for axis in (axes := kernel._stepped_axes(dimension)):
+            if self._layout is None:
+                raise ValueError("FGN and ARFIMA count grid steps, but x is traced. Pass a Grid.")
+            if (grid := self._layout.along(axis).grid) is None:
+                raise ValueError(
+                    "FGN and ARFIMA count grid steps, but x is not evenly spaced. Use FBM, FOU1 or another "
+                    "kernel of continuous time."
+                )
+            step[axis] = grid.step[0]
+        return step if axes else None
+
+    @property
+    def _regressors(self) -> Regressors:
+        return Regressors.at(self._where, self.kernel, self.covariates)
+
+    def _read(
+        self, y: ArrayLike, observed: ArrayLike | None = None, *, batch: bool = False
+    ) -> tuple[Any, Any]:
+        """The flattened data, and the mask of the entries that are random and observed."""
+        warn_if_float32()
+        values = read_values(y, self.shape, batch=batch)
+        return values, self._without_initial(read_mask(values, observed, self.shape), values)
+
+    def _without_initial(self, mask: np.ndarray | None, values: Any = None) -> np.ndarray | None:
+        if self.noise is not None or self._layout is None or not starts_from_value(self.kernel):
+            return mask
+        return without_initial(mask, values, self.kernel, self._layout, self.covariates is None)
+
+    def _plan(self, mask: np.ndarray | None, *, for_prediction: bool = False) -> Plan:
+        p = self.kernel._components or 1
+        seen = (
+            np.full(p, math.prod(self._point_shape))
+            if mask is None
+            else mask.reshape(-1, p).sum(axis=0)
+        )
+        if seen.min() == 0:
+            raise ValueError(
+                "y has no observed values" + (f" in component {seen.argmin()}." if p > 1 else ".")
+            )
+        if self.kernel._kind is Kind.PATH and seen.max() < 2:
+            raise ValueError(
+                "y is too short: a path needs two observed values to have an increment."
+            )
+        return make_plan(
+            self.kernel,
+            self._where,
+            mask,
+            self._solver,
+            self.neighbours,
+            noisy=self.noise is not None,
+            for_prediction=for_prediction,
+        )
+
+    def _log_prob(self, rows: Any, mask: np.ndarray | None) -> Array:
+        plan = self._plan(mask)
+        density, valid = _log_density(
+            self._parameters, plan.solver, plan.order, rows, self._regressors, plan.count
+        )
+        check_positive_definite(valid, density, *NOT_DEFINITE)
+        return density
+
+
+def _shown(value: Any) -> str:
+    return (
+        np.array2string(np.asarray(value), precision=4, separator=", ")
+        if is_concrete(value)
+        else "traced"
+    )
+
+
+@eqx.filter_jit
+def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regressors) -> Array:
+    return draws + parameters.trend(
+        regressors, draws.shape[1] // (parameters.kernel._components or 1)
+    )
+
+
+@eqx.filter_jit
+def _log_density(
+    parameters: ProcessParameters,
+    solver: Solver,
+    order: Array | None,
+    rows: Array,
+    regressors: Regressors,
+    count: int,
+) -> tuple[Array, Array]:
+    precision = solver.precision(parameters.covariance, parameters.noise)
+    residuals = parameters.residuals(rows, regressors, order)
+    density = -0.5 * (
+        precision.quadratic(residuals) + precision.logdet + count * math.log(2 * math.pi)
+    )
+    valid = precision.valid & parameters._in_range()
+    return jnp.where(valid, density, -jnp.inf), valid

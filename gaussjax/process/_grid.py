@@ -1,0 +1,70 @@
+"""Evenly spaced points."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from gaussjax._checks import as_count, as_finite, is_concrete
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, init=False)
+class Grid:
+    """The points start + k step, for k from 0 to shape - 1, along one axis or several.
+
+    `Grid(5000, step=1 / 60)` is a series. `Grid((200, 300), step=(0.5, 1.0))` is a field, whose
+    data have that shape. A single `step` or `start` serves every axis.
+    """
+
+    shape: tuple[int, ...]
+    step: tuple[float, ...]
+    start: tuple[float, ...]
+
+    def __init__(self, shape: Any, step: Any = 1.0, start: Any = 0.0):
+        sizes = shape if isinstance(shape, tuple | list) and len(shape) else (shape,)
+        object.__setattr__(self, "shape", tuple(as_count(size, "Grid's shape") for size in sizes))
+        for name, given in (("step", step), ("start", start)):
+            if not is_concrete(given):
+                raise ValueError(
+                    f"Grid's {name} is structure, and cannot be traced. Pass a number."
+                )
+            values = as_finite(given, f"Grid's {name}")
+            if values.shape not in ((), (self.ndim,)):
+                raise ValueError(
+                    f"Grid's {name} must be one number, or one for each of {self.ndim} axes."
+                )
+            object.__setattr__(self, name, tuple(np.broadcast_to(values, self.ndim).tolist()))
+        if min(self.step) <= 0:
+            raise ValueError(f"Grid's step must be positive, but is {step}.")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def axes(self) -> tuple[Float[np.ndarray, " n"], ...]:
+        """The coordinates along each axis."""
+        return tuple(
+            a + h * np.arange(n) for n, h, a in zip(self.shape, self.step, self.start, strict=True)
+        )
+
+    @property
+    def points(self) -> Float[np.ndarray, "n *d"]:
+        """Every point, with the last axis running fastest: shape (n,) in 1-D, else (n, d)."""
+        if self.ndim == 1:
+            return self.axes[0]
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.points, dtype)
+
+    def _at(self, index: Int[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        return np.array(self.start) + np.array(self.step) * index

@@ -1,0 +1,171 @@
+"""Finding the structure in a set of points. This runs on the host, once for each model."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from gaussjax.kernels._arguments import as_points
+from gaussjax.process._grid import Grid
+
+_MOST_CELLS = 2**40
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Known points, and the smallest grid that holds them all, if one does.
+
+    Layouts compare by content, so that they can be static under `jit`.
+    """
+
+    # As the user gave them: a grid, or an array of shape (n,) or (n, d).
+    source: Grid | np.ndarray
+    grid: Grid | None
+    # Each point's place on `grid`. None if the points are the whole grid, in order.
+    places: Int[np.ndarray, "n d"] | None = None
+    # How far from its place rounding may have moved a point.
+    tolerance: Any = 0.0
+
+    @classmethod
+    def of(cls, x: Any, name: str = "x") -> "Layout":
+        if isinstance(x, Grid):
+            reach = np.abs(x.start) + np.multiply(x.step, x.shape)
+            return cls(x, x, tolerance=_rounding(reach, np.array(x.step), np.dtype(float)))
+        points = np.array(as_points(x, name))
+        source = points[:, 0] if np.ndim(x) < 2 else points
+        axes = [_find_axis(column) for column in points.T]
+        if any(axis is None for axis in axes):
+            return cls(source, None)
+        start, step, places, tolerance = zip(*axes, strict=True)
+        shape = tuple(int(place.max()) + 1 for place in places)
+        if math.prod(shape) > _MOST_CELLS:
+            return cls(source, None)
+        return cls(source, Grid(shape, step, start), np.stack(places, axis=1), np.array(tolerance))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value for each point."""
+        return self.source.shape if isinstance(self.source, Grid) else self.source.shape[:1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dimension(self) -> int:
+        return self.source.ndim if isinstance(self.source, Grid) else self.source[0].size
+
+    @functools.cached_property
+    def index(self) -> Int[np.ndarray, "n d"]:
+        assert self.grid is not None
+        return (
+            np.indices(self.grid.shape).reshape(self.grid.ndim, -1).T
+            if self.places is None
+            else self.places
+        )
+
+    @functools.cached_property
+    def cells(self) -> Int[np.ndarray, " n"]:
+        assert self.grid is not None
+        return np.ravel_multi_index(tuple(self.index.T), self.grid.shape)
+
+    @functools.cached_property
+    def points(self) -> Float[np.ndarray, "n d"]:
+        """With their rounding errors removed, if they lie on a grid."""
+        if self.grid is None:
+            return np.asarray(self.source, float).reshape(self.size, -1)
+        return self.grid._at(self.index)
+
+    @functools.cached_property
+    def has_repeats(self) -> bool:
+        if self.grid is None:
+            return len(np.unique(self.points, axis=0)) < self.size
+        return self.places is not None and bool(np.any(np.diff(np.sort(self.cells)) == 0))
+
+    def snap(self, points: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:
+        """Move coordinates that are on the grid but for rounding exactly onto it, and say which.
+
+        Rough kernels tell a distance of 1e-16 from 0.
+        """
+        if self.grid is None:
+            return points, np.zeros(len(points), bool)
+        nearest = self.grid._at(np.round((points - self.grid.start) / self.grid.step))
+        rounding = _rounding(np.abs(points), np.array(self.grid.step), points.dtype)
+        on_grid = np.abs(points - nearest) <= np.maximum(self.tolerance, rounding)
+        return np.where(on_grid, nearest, points), on_grid.all(axis=1)
+
+    def along(self, axis: int) -> "Layout":
+        """The distinct values of one coordinate."""
+        if self.dimension == 1:
+            return self
+        return Layout.of(np.unique(self.points[:, axis]))
+
+    def subset(self, kept: np.ndarray) -> "Layout":
+        """Some of the points, on the coarsest and smallest grid that still holds them."""
+        if self.grid is None:
+            return Layout(self.points[kept], None)
+        index = self.index[kept]
+        low = index.min(axis=0)
+        stride = np.maximum(np.gcd.reduce(index - low, axis=0), 1)
+        index = (index - low) // stride
+        grid = Grid(tuple(index.max(axis=0) + 1), stride * self.grid.step, self.grid._at(low))
+        return Layout(self.points[kept], grid, index, self.tolerance)
+
+    @functools.cached_property
+    def _key(self) -> Any:
+        if isinstance(self.source, Grid):
+            return self.source
+        return self.source.shape, hashlib.blake2b(np.ascontiguousarray(self.source)).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def _rounding(magnitude: Any, step: Any, dtype: np.dtype) -> Any:
+    return np.minimum(4 * np.finfo(dtype).eps * magnitude + 1e-10 * step, 0.1 * step)
+
+
+def _find_axis(values: np.ndarray) -> tuple[float, float, np.ndarray, float] | None:
+    """The start, step, whole positions and tolerance of coordinates that are evenly spaced but for holes."""
+    dtype, (distinct, inverse) = values.dtype, np.unique(values.astype(float), return_inverse=True)
+    magnitude, gaps = np.abs(distinct).max(), np.diff(distinct)
+    real_gaps = gaps[gaps > 4 * np.finfo(float).eps * magnitude]
+    if real_gaps.size == 0:
+        return distinct[0], 1.0, np.zeros(len(values), int), 0.0
+    smallest = real_gaps.min()
+    tolerance = max(_rounding(magnitude, smallest, dtype), _decimal_rounding(distinct, smallest))
+    # The mean of the shortest gaps is accurate enough to count the steps across a long hole.
+    shortest = real_gaps[real_gaps <= smallest + 2 * tolerance].mean()
+    for parts in range(1, 7):
+        steps = np.round(gaps / (shortest / parts))
+        if steps.sum() > _MOST_CELLS:
+            return None
+        step = (distinct[-1] - distinct[0]) / steps.sum()
+        # Gaps are checked one by one, since a running sum drifts. The drift must stay small too.
+        positions = np.concatenate([[0], np.cumsum(steps)])
+        drift = np.abs(distinct - distinct[0] - positions * step).max()
+        allowed = 2 * tolerance + len(gaps) * np.finfo(float).eps * magnitude
+        if np.all(np.abs(gaps - steps * step) <= tolerance) and drift <= min(allowed, 0.2 * step):
+            return distinct[0], step, positions.astype(int)[inverse], max(tolerance, drift)
+    return None
+
+
+def _decimal_rounding(distinct: np.ndarray, gap: float) -> float:
+    """The error of many times that were written with a few decimals, such as 0.016667 for 1/60."""
+    if len(distinct) < 100:
+        return 0.0
+    first = math.ceil(3 - math.log10(gap))
+    for decimals in range(first, first + 8):
+        scaled = distinct * 10.0**decimals
+        if np.abs(scaled).max() < 1e13 and np.all(np.abs(scaled - np.round(scaled)) < 1e-2):
+            # Times with fewer decimals than this were not rounded at this one.
+            was_rounded = np.any(np.round(scaled) % 10 != 0)
+            return 1.01 * 10.0**-decimals if was_rounded else 0.0
+    return 0.0

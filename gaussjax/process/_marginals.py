@@ -1,0 +1,38 @@
+"""Non-Gaussian fields, by transforming each value of a Gaussian one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from gaussjax.kernels import Kernel
+from gaussjax.process._covariance import Sites, between, noise_variance
+
+
+def to_marginal(
+    draws: Float[Array, "count entries"], kernel: Kernel, x: Any, noise: Array | None, marginal: Any
+) -> Float[Array, "count entries"]:
+    """Map zero-mean draws to the same quantiles of `marginal`."""
+    points = getattr(x, "points", x)
+    probabilities = _probabilities(draws, kernel, points, noise)
+    if hasattr(marginal, "ppf"):
+        return jnp.asarray(marginal.ppf(np.asarray(probabilities)))
+    try:
+        return marginal.icdf(probabilities)
+    except (AttributeError, NotImplementedError):
+        raise ValueError(
+            "marginal needs a quantile function: `icdf` as in NumPyro, or `ppf` as in scipy.stats. "
+            f"{type(marginal).__name__} has none."
+        ) from None
+
+
+@eqx.filter_jit
+def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | None) -> Array:
+    sites = Sites.of_all(points, kernel._components)
+    variance = between(kernel, sites, sites) + noise_variance(noise, sites)
+    precision = jnp.finfo(draws.dtype)
+    standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    return jnp.clip(ndtr(standard), precision.tiny, 1 - precision.epsneg)

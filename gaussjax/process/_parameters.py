@@ -1,0 +1,69 @@
+"""The parameters of a Gaussian process, apart from where it was observed."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from gaussjax.kernels import Kernel
+from gaussjax.params import Parameterised, Slot, Value, parameter
+from gaussjax.process._started import starts_from_value
+
+
+class Regressors(NamedTuple):
+    """What the mean depends on, at each point."""
+
+    covariates: Float[Any, "n k"] | None
+    # Only for a process that starts from a given value.
+    times: Float[Any, " n"] | None
+
+    @classmethod
+    def at(cls, x: Any, kernel: Kernel, covariates: Any) -> "Regressors":
+        return cls(covariates, getattr(x, "points", x)[:, 0] if starts_from_value(kernel) else None)
+
+
+class ProcessParameters(Parameterised):
+    """Small enough to pass to compiled functions, which then serve any points of the same shape."""
+
+    kernel: Kernel
+    # The grid's step, for a kernel that counts steps.
+    step: Float[Array, " d"] | None
+    # A path has no mean to estimate. Its level only shifts its samples.
+    level: Array | None
+    mean: Value = parameter(default=None)
+    beta: Value = parameter(default=None, ndim=(1, 2))
+    noise: Value = parameter(constraints.nonnegative, None, amplitude=True, ndim=(0, 1))
+
+    def _slots(self) -> list[Slot]:
+        own = [s._replace(name="noise.sigma") if s.name == "noise" else s for s in super()._slots()]
+        return [slot.inside("kernel") for slot in self.kernel._slots()] + own
+
+    def _log_margin(self) -> Array | None:
+        return self.kernel._log_margin()
+
+    @property
+    def covariance(self) -> Kernel:
+        """The kernel as a function of the coordinates."""
+        return self.kernel if self.step is None else self.kernel._on_grid(self.step)
+
+    def with_kernel(self, kernel: Kernel) -> "ProcessParameters":
+        return eqx.tree_at(lambda parameters: parameters.kernel, self, kernel)
+
+    def trend(self, regressors: Regressors, size: int) -> Float[Array, " entries"]:
+        """The mean of every entry of the flattened data."""
+        total: Any = self.level if self.mean is None else self.mean
+        if regressors.times is not None:
+            kernel: Any = self.kernel
+            total = total + (kernel.initial - total) * kernel._memory(regressors.times[:, None])
+        if regressors.covariates is not None:
+            total = total + (regressors.covariates @ self.beta).reshape(size, -1)
+        return jnp.broadcast_to(total, (size, self.kernel._components or 1)).ravel()
+
+    def residuals(
+        self, data: Float[Array, "*batch entries"], regressors: Regressors, order: Array | None
+    ) -> Array:
+        """The observed entries less their means, in a solver's order."""
+        residuals = data - self.trend(regressors, data.shape[-1] // (self.kernel._components or 1))
+        return residuals if order is None else residuals[..., order]

@@ -1,0 +1,146 @@
+"""Vecchia's approximation: each point is conditioned on a few earlier points near it."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from gaussjax._chunks import map_in_chunks
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._embedding import clipped_sqrt
+from gaussjax.linalg._precision import Precision
+from gaussjax.process._solvers import Solver
+
+
+def local_regressions(
+    kernel: Kernel,
+    points: Float[Array, "n d"],
+    variances: Float[Array, " n"],
+    targets: Int[Array, " t"],
+    neighbours: Int[Array, "t m"],
+) -> tuple[Float[Array, "t m"], Float[Array, " t"]]:
+    """The kriging weights of each target on its neighbours, and the variance that is left.
+
+    Neighbours come nearest first, padded with -1. `variances` is the noise at each point.
+    """
+    m = neighbours.shape[1]
+
+    def regress(members: Int[Array, "k m+1"]) -> tuple[Array, Array]:
+        x, present = points[members], members >= 0
+        noise = variances[members]
+        if kernel._kind is Kind.PATH:
+            # Work with increments from the nearest neighbour, which itself drops out.
+            x, present = x - x[:, :1], present.at[:, 0].set(False)
+        joint = kernel._between(x[:, :, None], x[:, None]) + noise[..., None] * jnp.eye(m + 1)
+        if kernel._kind is Kind.PATH:
+            joint = joint + noise[:, :1, None]
+        joint = jnp.where(present[:, :, None] & present[:, None], joint, jnp.eye(m + 1))
+        weights = _solve_each(joint[:, :m, :m], joint[:, m, :m])
+        left = joint[:, m, m] - jnp.sum(weights * joint[:, m, :m], axis=1)
+        if kernel._kind is Kind.PATH:
+            weights = weights.at[:, 0].set(
+                jnp.where(members[:, 0] >= 0, 1 - weights.sum(axis=1), 0)
+            )
+        return weights, left
+
+    return map_in_chunks(
+        regress, jnp.concatenate([neighbours, targets[:, None]], axis=1), 8 * (m + 1) ** 2
+    )
+
+
+def _solve_each(
+    matrices: Float[Array, "k m m"], vectors: Float[Array, "k m"]
+) -> Float[Array, "k m"]:
+    # Independent batched LAPACK calls can deadlock on few cores. With the inverse factor in hand,
+    # derivatives of any order need products alone.
+    lower = jnp.linalg.cholesky(lax.stop_gradient(matrices))
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    inverse = solve_triangular(lower, identity, lower=True)
+
+    def apply(matrices: Array, vectors: Array) -> Array:
+        return jnp.sum(matrices * vectors[:, None], axis=2)
+
+    return lax.custom_linear_solve(
+        lambda x: apply(matrices, x),
+        vectors,
+        lambda _, b: jnp.sum(inverse * apply(inverse, b)[..., None], axis=1),
+        symmetric=True,
+    )
+
+
+@jax.jit
+def simulate_in_turn(
+    known: Float[Array, "n k"],
+    neighbours: Int[Array, "t m"],
+    weights: Float[Array, "t m"],
+    variances: Float[Array, " t"],
+    noise: Float[Array, "t k"],
+) -> Float[Array, "t k"]:
+    """Draw t more points one by one, each given its neighbours among all that came before."""
+    first = len(known)
+
+    def draw(k: Array, values: Array) -> Array:
+        return values.at[first + k].add(weights[k] @ values[neighbours[k]])
+
+    start = jnp.concatenate([known, clipped_sqrt(variances)[:, None] * noise])
+    return lax.fori_loop(0, len(noise), draw, start)[first:]
+
+
+class VecchiaFactor(Precision):
+    """B' B, where B takes the standardised error of predicting each point from its neighbours."""
+
+    neighbours: Int[Array, "n m"]
+    weights: Float[Array, "t m"]
+    variances: Float[Array, " t"]
+    valid: Bool[Array, ""]
+
+    @property
+    def logdet(self) -> Array:
+        return jnp.log(self.variances).sum()
+
+    @property
+    def size(self) -> int:
+        return len(self.neighbours)
+
+    def whiten(self, rows: Float[Array, "k n"]) -> Float[Array, "k t"]:
+        # The first point of a path has no error, since its level is unknown.
+        skipped = self.size - len(self.variances)
+        predicted = jnp.sum(self.weights * rows[:, self.neighbours[skipped:]], axis=-1)
+        return (rows[:, skipped:] - predicted) / jnp.sqrt(self.variances)
+
+    def solve(self, rows: Array) -> Array:
+        return jax.linear_transpose(self.whiten, rows)(self.whiten(rows))[0]
+
+    def gram(self, rows: Array) -> Array:
+        white = self.whiten(rows)
+        return white @ white.T
+
+
+class Vecchia(Solver):
+    points: Float[Array, "n d"]
+    neighbours: Int[Array, "n m"]
+
+    @property
+    def name(self) -> str:
+        return f"Vecchia's approximation ({self.neighbours.shape[1]} neighbours)"
+
+    @property
+    def matrix_size(self) -> int:
+        return self.neighbours.size * self.neighbours.shape[1]
+
+    def precision(self, kernel: Kernel, noise: Array | None) -> VecchiaFactor:
+        n, skipped = len(self.points), int(kernel._kind is Kind.PATH)
+        noises = jnp.full(n, 0.0 if noise is None else noise**2)
+        targets = jnp.arange(skipped, n)
+        weights, variances = local_regressions(
+            kernel, self.points, noises, targets, self.neighbours[skipped:]
+        )
+        valid = jnp.all(variances > 0)
+        return VecchiaFactor(
+            self.neighbours, jnp.where(valid, weights, 0), jnp.where(valid, variances, 1), valid
+        )
+
+    def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
+        return self.precision(kernel, noise).whiten(row[None])[0]
