@@ -39,7 +39,7 @@ def as_numbers(value: Any, name: str) -> Any:
         if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
             value = value.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         known = np.asarray(value)
         if value is None or known.dtype.kind in "cmMUS":
             raise TypeError(f"got {'None' if value is None else f'dtype {known.dtype}'}")

@@ -33,7 +33,7 @@ class Regression(eqx.Module):
     least_squares: Float[Array, " k"]
     triangle: Float[Array, "k k"]
 
-    def named(self, coefficients: Float[Array, " k"]) -> dict[str, Array]:
+    def named(self, coefficients: Float[Any, " k"]) -> dict[str, Array]:
         ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
         return {
             name: coefficients[ends[k] : ends[k + 1]].reshape(shape)
@@ -67,7 +67,8 @@ class Problem:
     """A likelihood, and what helps to maximise it."""
 
     likelihood: Likelihood
-    # Free parameters that scale Σ by c² when all are multiplied by c. Empty if there is no such set.
+    # Free parameters that scale Σ by c² when all are multiplied by c. Empty if there is no such
+    # set.
     amplitudes: tuple[str, ...]
     candidates: Sequence[HasParameters]
     # A much cheaper likelihood with nearly the same maximum.
@@ -108,8 +109,9 @@ def regress(
     lost = np.abs(np.diagonal(triangle)) <= 1e-11 * np.linalg.norm(design, axis=0)
     if lost.any():
         raise ValueError(
-            f"The covariates are collinear: the column for {labels[np.argmax(lost)]} is constant, or a "
-            "combination of earlier ones. Drop it. The intercept is `mean`, and needs no column."
+            f"The covariates are collinear: the column for {labels[np.argmax(lost)]} is constant, "
+            "or a combination of earlier ones. Drop it. The intercept is `mean`, and needs no "
+            "column."
         )
     inverse = np.linalg.inv(triangle)
     coefficients = inverse @ (basis.T @ contrasts(y))

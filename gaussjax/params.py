@@ -19,6 +19,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._checks import as_finite, is_concrete, outside_jit
+from gaussjax._module import Module
 
 __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
 
@@ -169,7 +170,7 @@ class Slot(NamedTuple):
         return self if self.fixed else self._replace(fixed=True, identified=False)
 
 
-class HasParameters(eqx.Module):
+class HasParameters(Module):
     """A module whose parameters can be read and replaced by name."""
 
     def _slots(self) -> list[Slot]:

@@ -1,10 +1,17 @@
 import os
+from importlib.metadata import version
 
 # Test processes run side by side, where BLAS threads would only fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the time, and these flags more than halve it. XLA aborts on a flag that
+# it does not know, hence the version. `XLA_FLAGS= make test` runs with every optimisation on.
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 
-import jax
-from hypothesis import settings
+import jax  # noqa: E402
+from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 

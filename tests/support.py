@@ -42,7 +42,7 @@ def assert_close(actual, expected, tolerance):
 def assert_covariance(draws, expected, mean=0.0):
     """Every second moment lies within 5.5 of its standard errors."""
     draws = np.asarray(draws).reshape(len(draws), -1) - mean
-    variance = np.diagonal(expected)
+    variance = np.abs(np.diagonal(expected))
     error = np.sqrt((np.outer(variance, variance) + np.square(expected)) / len(draws))
     excess = np.abs(draws.T @ draws / len(draws) - expected) - 5.5 * error
     assert excess.max() <= 1e-9 * variance.max()

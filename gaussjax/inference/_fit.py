@@ -76,6 +76,7 @@ def fit(
 def pose(model: Any, y: ArrayLike) -> Problem:
     if not hasattr(model, "_problem"):
         raise ValueError(
-            f"model must be a model, such as GaussianProcess(kernel, x), but is a {type(model).__name__}."
+            "model must be a model, such as GaussianProcess(kernel, x), but is a "
+            f"{type(model).__name__}."
         )
     return model._problem(y)

@@ -15,6 +15,7 @@ from numpyro.infer import NUTS
 
 from gaussjax._checks import as_count, check_level, warn
 from gaussjax._likelihood import Model, Problem
+from gaussjax._module import compiled
 from gaussjax.inference._coordinates import Coordinate, Priors
 from gaussjax.inference._fit import pose
 from gaussjax.inference._objective import Objective
@@ -93,7 +94,7 @@ class _Target(eqx.Module):
     """The posterior, in coordinates where it is roughly standard normal."""
 
     objective: Objective
-    centre: Float[Array, " size"]
+    centre: Float[Any, " size"]
     root: Float[Array, "size size"]
 
     @classmethod
@@ -166,7 +167,7 @@ def _sampler(
     return sampler, sampler.init(key, num_warmup, position, (), {})
 
 
-@eqx.filter_jit
+@compiled
 def _start(target: _Target, num_warmup: int, accept: float, key: PRNGKeyArray) -> Any:
     """The state at a random point near the mode, pulled in until its density is finite."""
     position_key, key = jax.random.split(key)
@@ -183,7 +184,7 @@ def _start(target: _Target, num_warmup: int, accept: float, key: PRNGKeyArray) -
     return lax.while_loop(failed, lambda carry: attempt(carry[0]), blank)[1]
 
 
-@eqx.filter_jit
+@compiled
 def _advance(target: _Target, num_warmup: int, accept: float, state: Any) -> tuple[Any, Any]:
     # A NumPyro kernel learns its warm-up schedule in `init`. The state that it returns is dropped.
     sampler, _ = _sampler(target, num_warmup, accept, state.rng_key, state.z)

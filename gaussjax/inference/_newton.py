@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float
 
 from gaussjax.inference._objective import Expansion, Objective
 
-# Below this, a gain may drown in the objective's rounding error, so steps are judged by the gradient.
+# Below this, a gain may drown in the objective's rounding error, so steps are judged by the
+# gradient.
 _NEAR = 1e-3
 _TIGHT = 1e-9
 CONVERGED = 1e-4

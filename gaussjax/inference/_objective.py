@@ -1,7 +1,7 @@
 """The function that a fit minimises, with the linear coefficients and the scale profiled out."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from gaussjax._likelihood import Likelihood, Problem
+from gaussjax._module import compiled
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
@@ -42,7 +43,7 @@ class Objective(eqx.Module):
     likelihood: Likelihood
     priors: Priors
     # The weight of the barrier that keeps a joint constraint, which is normally 0.
-    barrier: Float[Array, ""]
+    barrier: Float[Any, ""]
     coordinates: Coordinates = eqx.field(static=True)
     linear: tuple[str, ...] = eqx.field(static=True)
     amplitudes: tuple[str, ...] = eqx.field(static=True)
@@ -103,7 +104,7 @@ class Objective(eqx.Module):
 
         if self.amplitudes:
             variance, index = quadratic / count, coordinates.index(self.amplitudes)
-            logdet, quadratic = logdet + count * jnp.log(variance), count
+            logdet, quadratic = logdet + count * jnp.log(variance), jnp.asarray(count)
             vector = vector.at[index].add(0.5 * jnp.log(variance))
             covariance = (variance * covariance).at[np.ix_(index, index)].set(0.5 / count)
 
@@ -124,12 +125,12 @@ class Objective(eqx.Module):
         return float(value), np.asarray(point.vector, float)
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(objective: Objective, start: Array) -> tuple[Array, Point]:
     return objective(start[objective.searched], start)
 
 
-@eqx.filter_jit
+@compiled
 def _expand(objective: Objective, start: Array) -> Expansion:
     searched = start[objective.searched]
 

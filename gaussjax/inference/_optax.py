@@ -1,6 +1,5 @@
 """Minimising an objective with an Optax optimiser."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from gaussjax._module import compiled
 from gaussjax.inference._newton import Summit
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._search import Report
@@ -54,7 +54,7 @@ def descend(
     return Summit(objective, best.expansion, steps)
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     objective: Objective,
     optimizer: optax.GradientTransformation,

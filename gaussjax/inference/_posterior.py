@@ -144,8 +144,8 @@ def summarise(
     messages = [problem.advice(problem.likelihood.parameters._with_values(means))]
     if diverging.any():
         messages.append(
-            f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be biased. "
-            "Raise target_accept_prob, or give priors that keep the covariance valid."
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be "
+            "biased. Raise target_accept_prob, or give priors that keep the covariance valid."
         )
     if unmixed := [name for name, value in r_hat.items() if np.any(value > _LARGEST_R_HAT)]:
         messages.append(

@@ -71,7 +71,10 @@ class Fit:
         return math.log(self.num_observations) * self.num_parameters - 2 * self.log_likelihood
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
-        """Confidence intervals. They are symmetric on the log or logit scale, and so stay in range."""
+        """Confidence intervals.
+
+        They are symmetric on the log or logit scale, and so stay in range.
+        """
         check_level(level)
         score = NormalDist().inv_cdf((1 + level) / 2)
         ends = [
@@ -88,7 +91,10 @@ class Fit:
         return intervals
 
     def predict(self, *args: Any, **kwargs: Any) -> Prediction:
-        """The law at new points, with the estimates as the truth. See `ConditionedProcess.predict`."""
+        """The law at new points, with the estimates as the truth.
+
+        See `ConditionedProcess.predict`.
+        """
         return self._conditioned.predict(*args, **kwargs)
 
     def forecast(self, *args: Any, **kwargs: Any) -> Prediction:
@@ -139,7 +145,8 @@ class Fit:
                 "",
                 render(["parameter", "estimate", "std. error", "2.5%", "97.5%"], rows),
                 "",
-                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}   {outcome}",
+                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC "
+                f"{self.bic:.2f}   {outcome}",
                 *(f"warning: {message}" for message in self.warnings),
             ]
         )
@@ -173,12 +180,14 @@ def summarise(model: Model, y: Any, problem: Problem, summit: Summit, on_edge: b
     messages = [problem.advice(problem.likelihood.parameters._with_values(values))]
     if not converged:
         messages.append(
-            f"The fit did not converge in {summit.steps} steps. Raise max_steps, or fix some parameters."
+            f"The fit did not converge in {summit.steps} steps. Raise max_steps, or fix some "
+            "parameters."
         )
     elif loose:
         messages.append(
-            f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the estimate is on a "
-            "bound or not identified. Fix it, drop it from the model, or give it a prior."
+            f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
+            "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
+            "it a prior."
         )
     if on_edge:
         messages.append(

@@ -93,7 +93,7 @@ def maximise(
 
 def no_valid_start() -> ValueError:
     return ValueError(
-        "The covariance is not positive definite at any starting value. Repeated points, points without "
-        "variance and very smooth kernels all need noise: pass noise=. For a kernel of your own, "
-        "check the formula and give it valid values to start from."
+        "The covariance is not positive definite at any starting value. Repeated points, points "
+        "without variance and very smooth kernels all need noise: pass noise=. For a kernel of "
+        "your own, check the formula and give it valid values to start from."
     )

@@ -10,7 +10,10 @@ from gaussjax.params import Range
 def entries(
     name: str, shape: tuple[int, ...], allowed: Range
 ) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """A label and an index for each row of a parameter. A symmetric or antisymmetric one shows half."""
+    """A label and an index for each row of a parameter.
+
+    A symmetric or antisymmetric one shows half.
+    """
     for index in np.ndindex(shape):
         if allowed.constraint.event_dim < 2 or index[-2] < index[-1]:
             yield name + (str(list(index)) if index else ""), index

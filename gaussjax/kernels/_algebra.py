@@ -103,7 +103,7 @@ def _label(kernel: Kernel) -> str:
 
 
 class Sum(Composite):
-    """The sum of independent processes: `a + b`, `Sum([a, b])` or `Sum({"trend": a, "cycle": b})`."""
+    """Independent processes added: `a + b`, `Sum([a, b])` or `Sum({"trend": a, "cycle": b})`."""
 
     def __check_init__(self) -> None:
         if len({part._components for part in self.parts}) > 1:

@@ -48,7 +48,7 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
     return decorate
 
 
-def as_points(x: ArrayLike, name: str) -> Float[Array, "n d"]:
+def as_points(x: Any, name: str) -> Float[Any, "n d"]:
     """Read a number, times of shape (n,), points of shape (n, d), or a `Grid`."""
     points = as_finite(getattr(x, "points", x), name)
     if points.ndim > 2 or points.size == 0:

@@ -6,13 +6,13 @@ import enum
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._checks import as_finite
+from gaussjax._module import compiled
 from gaussjax.kernels._arguments import as_points, length
 from gaussjax.params import Parameterised
 
@@ -34,7 +34,7 @@ class Scales:
     some_points: Float[np.ndarray, "k d"]
     periods: Callable[[], tuple[float, ...]]  # The strongest cycles, found only when asked for.
     differenced: bool = False
-    step: Float[np.ndarray, " d"] | None = None  # Of the grid, if a kernel counts steps.
+    step: Float[Any, " d"] | None = None  # Of the grid, if a kernel counts steps.
 
     def along(self, axes: slice) -> "Scales":
         step = None if self.step is None else self.step[axes]
@@ -57,7 +57,7 @@ class Scales:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _typical_variance(kernel: "Kernel", spacing: Array, points: Array, differenced: bool) -> Array:
     if differenced:
         variance = kernel._increment_covariance(jnp.zeros((), spacing.dtype), spacing)
@@ -211,7 +211,7 @@ def _as_float(value: Any) -> Array:
     return jnp.asarray(np.asarray(value, jnp.result_type(float)))
 
 
-@eqx.filter_jit
+@compiled
 def _matrix(kernel: Kernel, first: Array, second: Array) -> Array:
     values = kernel._between(first[:, None], second[None])
     if kernel._components is None:

@@ -42,7 +42,8 @@ class _FromFunction(Kernel):
         ).shape
         if shape != lags.shape:
             raise ValueError(
-                f"function must give one value for each lag, but lags of shape {lags.shape} gave {shape}."
+                f"function must give one value for each lag, but lags of shape {lags.shape} gave "
+                f"{shape}."
             )
 
     def _slots(self) -> list[Slot]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from gaussjax.kernels._arguments import HURST, sigma_parameter
@@ -38,7 +38,7 @@ class MeanReverting(Kernel):
             lambda kernel: kernel.initial, self, None, is_leaf=lambda leaf: leaf is None
         )
 
-    def _memory(self, time: Array) -> Array:
+    def _memory(self, time: ArrayLike) -> Array:
         """The share of the initial value that is left at this time."""
         return jnp.exp(-self.theta * time)
 
@@ -122,7 +122,7 @@ class FOU2(MeanReverting):
     def _unit_autocovariance(self, lag: Array) -> Array:
         return fou2(lag / self.timescale, self.hurst, self.theta)
 
-    def _memory(self, time: Array) -> Array:
+    def _memory(self, time: ArrayLike) -> Array:
         return super()._memory(time / self.timescale)
 
     def _guesses(self, scales: Scales) -> list[dict[str, Any]]:

@@ -44,7 +44,8 @@ class Gneiting(Kernel):
     """A kernel of d coordinates of space, followed by time, in which the two interact.
 
         psi = 1 + |lag / timescale|^time_power
-        k = sigma² psi^-(decay + interaction d / 2) exp(-(distance / (lengthscale psi^(interaction / 2)))^space_power)
+        r = distance / (lengthscale psi^(interaction / 2))
+        k = sigma² psi^-(decay + interaction d / 2) exp(-r^space_power)
 
     `interaction` lies in [0, 1], and at 0 the kernel is separable. Both powers lie in (0, 2].
     `decay` is hard to tell from `timescale`, so it is fixed unless it is wrapped in `free`.

@@ -33,7 +33,7 @@ def _by_bessel(z: Array, nu: Array) -> Array:
 
 
 def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: Any) -> Array:
-    """At distance 0 the slope is taken as 0, and the curvature is the true one where that exists."""
+    """At distance 0 the slope is taken as 0, and the curvature is the true one if that exists."""
     distance = length(scaled)
     is_zero = distance == 0
     curvature = jnp.where(nu > 1, nu / jnp.where(nu > 1, nu - 1, 1), 0)

@@ -47,7 +47,10 @@ _between = jax.jit(Kernel._between)
 
 
 def _log_like(h: Array, exponent: Array) -> Array:
-    """(|h|^(exponent - 1) - 1) / (exponent - 1), which is log |h| at exponent 1. It is 0 at h = 0."""
+    """(|h|^(exponent - 1) - 1) / (exponent - 1), which is log |h| at exponent 1.
+
+    It is 0 at h = 0.
+    """
     logarithm = jnp.log(jnp.where(h == 0, 1, jnp.abs(h)))
     return logarithm * exprel((exponent - 1) * logarithm)
 
@@ -119,7 +122,8 @@ class MultivariateFBM(Kernel):
         classical = jnp.asarray(as_finite(0.0 if eta is None else unmarked(eta), "eta"), float)
         if indices.ndim != 1 or classical.shape not in ((), 2 * indices.shape):
             raise ValueError(
-                f"hurst must be a vector and eta square, but they have shapes {indices.shape} and {classical.shape}."
+                f"hurst must be a vector and eta square, but they have shapes {indices.shape} and "
+                f"{classical.shape}."
             )
         if classical.ndim == 0:
             classical = classical * np.sign(
@@ -223,9 +227,10 @@ class MultivariateFBM(Kernel):
                 least = np.linalg.eigvalsh(_coherence(self)).min()
             if least < -_ROUNDING:
                 raise ValueError(
-                    f"No process has hurst = {self.hurst.tolist()} with this rho and eta: they are not valid together "
-                    f"(the coherence matrix has the eigenvalue {least:.3g}). Shrink eta and the correlations in rho "
-                    f"to at most {1 / (1 - least):.3f} times their size, or bring the Hurst indices closer."
+                    f"No process has hurst = {self.hurst.tolist()} with this rho and eta: they "
+                    "are not valid together (the coherence matrix has the eigenvalue "
+                    f"{least:.3g}). Shrink eta and the correlations in rho to at most "
+                    f"{1 / (1 - least):.3f} times their size, or bring the Hurst indices closer."
                 )
         return self
 

@@ -71,7 +71,7 @@ def lengthscale_parameter() -> Any:
 
 
 class Radial(Kernel):
-    """sigma² times a correlation of lag / lengthscale, with one length scale or one for each axis."""
+    """sigma² times a correlation of lag / lengthscale, with one length scale or one per axis."""
 
     lengthscale: eqx.AbstractVar[Value]
     sigma: eqx.AbstractVar[Value]

@@ -49,7 +49,8 @@ class Separable(Multiplied):
                 f"more than {dimension - rest}" if None in self.dimensions else dimension - rest
             )
             raise ValueError(
-                f"This separable kernel takes {needed} coordinate(s), but the points have {dimension}."
+                f"This separable kernel takes {needed} coordinate(s), but the points have "
+                f"{dimension}."
             )
         ends = np.cumsum([0, *(n or rest for n in self.dimensions)]).tolist()
         return zip(self.parts, map(slice, ends[:-1], ends[1:]), strict=True)

@@ -23,12 +23,15 @@ def brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
 def fractional_brownian_sheet(
     s: ArrayLike, t: ArrayLike, hurst: ArrayLike
 ) -> Float[Array, "*shape"]:
-    """The product of `fbm(s, t, hurst)` over the coordinates. `hurst` may hold one index for each."""
+    """The product of `fbm(s, t, hurst)` over the coordinates.
+
+    `hurst` may hold one index for each.
+    """
     return jnp.prod(fbm(*_as_coordinates(s, t), hurst), axis=-1)
 
 
 def integrated_brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
-    """The product of a² b / 2 - a³ / 6 over the coordinates, with a = min(s, t) and b = max(s, t)."""
+    """The product of a² b / 2 - a³ / 6 over the coordinates, with a, b = min, max of s and t."""
     return jnp.prod(_integrated(*_as_coordinates(s, t)), axis=-1)
 
 
@@ -73,7 +76,7 @@ class BrownianSheet(_Sheet):
 
 
 class FractionalBrownianSheet(_Sheet):
-    """sigma² `fractional_brownian_sheet(s, t, hurst)`, with one Hurst index or one for each axis."""
+    """sigma² `fractional_brownian_sheet(s, t, hurst)`, with one Hurst index or one per axis."""
 
     hurst: Value = parameter(HURST, 0.5, ndim=(0, 1))
     sigma: Value = sigma_parameter()

@@ -53,8 +53,9 @@ def _delayed(series: Array) -> Array:
     return jnp.pad(series[..., :-1], ((0, 0), (0, 0), (1, 0)))
 
 
+@jax.jit
 def block_schur(acf: Float[Array, "p p n"]) -> tuple[Float[Array, "2 p p n"], Float[Array, ""]]:
-    """The first and last block rows of T⁻¹, and log det T, which is finite only if T is definite."""
+    """The first and last block rows of T⁻¹, and log det T, finite only if T is definite."""
     p, _, n = acf.shape
     radix, depth, size = recursion_plan(n)
     padded = jnp.pad(acf.swapaxes(0, 1), ((0, 0), (0, 0), (0, size + 1 - n)))
@@ -149,5 +150,5 @@ def block_sweep(
         return (*rotated, work), white
 
     work = rows.swapaxes(1, 2) if inverse else jnp.zeros_like(rows.swapaxes(1, 2))
-    (*_, work), white = lax.scan(step, (acf, acf, acf[..., 0], work), jnp.arange(n))
+    (_, _, _, work), white = lax.scan(step, (acf, acf, acf[..., 0], work), jnp.arange(n))
     return white.swapaxes(0, 1) if inverse else work.swapaxes(1, 2)

@@ -8,7 +8,7 @@ next to each other.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax.linalg._block_schur import block_schur, small_inverse, times
 from gaussjax.linalg._fourier import Convolver
@@ -19,8 +19,6 @@ class BlockFactor(Precision):
     """Block (i, j) of the matrix is acf[j - i], and acf[-k] is the transpose of acf[k]."""
 
     edges: Float[Array, "2 p p n"]
-    logdet: Float[Array, ""]
-    valid: Bool[Array, ""]
 
     def __init__(self, acf: Float[Array, "n p p"]):
         self.edges, self.logdet, self.valid = _factorise(jnp.moveaxis(acf, 0, -1))

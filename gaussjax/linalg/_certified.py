@@ -9,6 +9,7 @@ for it the strong Szegő formula is exact:
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -22,6 +23,7 @@ _MOMENTS = 10
 _NEWTON_STEPS = 4
 
 
+@jax.jit
 def certified(
     acf: Float[Array, " n"], eigenvalues: Float[Array, "rows columns"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
@@ -62,13 +64,13 @@ def _first_inverse_column(
     def norms(weights: Array, spectrum: Array) -> Float[Array, " 2"]:
         return _sums(weights * spectrum.real**2, weights * spectrum.imag**2)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple) -> Array:
         *_, energy, _, gained, iteration = state
         # The gains in energy add up to the first entry of the solution, which sets the scale.
         remaining = energy - tolerance**2 * gained
         return (remaining[0] + remaining[1] > 0) & (iteration < _MAX_ITERATIONS)
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: tuple) -> tuple:
         solution, residual, direction, energy, previous, gained, iteration = state
         direction = apply(inverse, residual) + _scale_parts(_ratio(energy, previous), direction)
         length = _ratio(energy, norms(eigenvalues, direction))
@@ -105,7 +107,8 @@ def _ratio(above: Array, below: Array) -> Array:
 def _szego_sum(predictor: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """The sum of k c[k]², c[0], and the share of the sum's last sixteenth, which shows aliasing."""
     convolver = Convolver(_OVERSAMPLING * predictor.shape[0] + _EXTRA_POINTS)
-    # Long memory puts one root, 1 / r, very near the circle. It is divided out and added back exactly.
+    # Long memory puts one root, 1 / r, very near the circle. It is divided out and added back
+    # exactly.
     r, value_at_r = _root_near_one(predictor)
     real, imaginary = convolver.nodes(predictor.dtype, 1)
     root_factor = (1 - r * real) ** 2 + (r * imaginary) ** 2

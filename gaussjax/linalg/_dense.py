@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax.linalg._embedding import clipped_sqrt
 from gaussjax.linalg._fallback import with_fallback
@@ -16,8 +16,6 @@ class DenseFactor(Precision):
 
     matrix: Float[Array, "n n"]
     lower: Float[Array, "n n"]
-    logdet: Float[Array, ""]
-    valid: Bool[Array, ""]
 
     def __init__(self, matrix: Float[Array, "n n"]):
         frozen = lax.stop_gradient(matrix)

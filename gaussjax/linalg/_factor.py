@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax.linalg._certified import certified
 from gaussjax.linalg._fallback import with_fallback
@@ -39,8 +39,6 @@ class ToeplitzFactor(Precision):
 
     eigenvalues: Float[Array, "rows columns"]
     column: Float[Array, " n"]
-    logdet: Float[Array, ""]
-    valid: Bool[Array, ""]
 
     @property
     def size(self) -> int:
@@ -63,7 +61,8 @@ class ToeplitzFactor(Precision):
 def factorise(acf: Float[Array, " n"], method: str = "auto") -> ToeplitzFactor:
     n = acf.shape[0]
     eigenvalues = Convolver(n).eigenvalues(acf)
-    return ToeplitzFactor(eigenvalues, *_factorise(acf, eigenvalues, resolve_method(method, n)))
+    column, logdet, valid = _factorise(acf, eigenvalues, resolve_method(method, n))
+    return ToeplitzFactor(logdet, valid, eigenvalues, column)
 
 
 # The rules read a change of T from its eigenvalues alone. Reverse mode then adds up every term in
@@ -102,7 +101,7 @@ def _factorise_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[tuple,
     return (column, logdet, valid), (column_change, logdet_change, no_change)
 
 
-def _generator_spectra(column: Float[Array, " n"]) -> Array:
+def _generator_spectra(column: Float[Array, " n"]) -> tuple[Array, Array]:
     n, scale = column.shape[0], jnp.sqrt(column[0])
     convolver = Convolver(n)
     first = convolver.spectrum(column / scale)

@@ -9,6 +9,7 @@ order for as long as they can.
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +50,7 @@ def _fast_shape(minimum: int, even: bool) -> tuple[int, int]:
         lengths = (odd << shift for odd in (1, 3, 5, 7, 9, 15) for shift in range(even, 16))
         return 1, min(length for length in lengths if length >= minimum)
     sides = _smooth_numbers(4 * math.isqrt(minimum), (2, 3, 5, 7, 11))
-    # Rows of a power-of-two length would all map to the same cache lines, so rows are odd in length.
+    # The even factor counts rows: rows of a power-of-two length would share cache lines.
     shapes = [
         (rows, columns)
         for rows in sides
@@ -83,7 +84,7 @@ class Folding:
         raw = self.unreduced_positions()
         return jnp.where(raw < self.size, raw, raw - self.size)
 
-    def cell_of(self, position):  # type: ignore[no-untyped-def]
+    def cell_of(self, position: Any) -> tuple[Any, Any]:
         """The row and the column of an entry, or of an array of entries."""
         row = position % self.rows * pow(self.columns, -1, self.rows) % self.rows
         column = position % self.columns * pow(self.rows, -1, self.columns) % self.columns

@@ -40,14 +40,7 @@ class Marginal(Precision):
         self.whole, self.gaps = whole, gaps
         block = whole.submatrix(gaps.missing)
         self.block = DenseFactor((block + block.T) / 2)
-
-    @property
-    def logdet(self) -> Array:
-        return self.whole.logdet + self.block.logdet
-
-    @property
-    def valid(self) -> Array:
-        return self.whole.valid & self.block.valid
+        self.logdet, self.valid = whole.logdet + self.block.logdet, whole.valid & self.block.valid
 
     @property
     def size(self) -> int:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax.linalg._factor import ToeplitzFactor, factorise
 from gaussjax.linalg._fourier import Convolver
@@ -98,8 +98,6 @@ class KroneckerFactor(Precision):
     variance: Float[Array, ""]
     vectors: list[Array]
     spectrum: Array
-    logdet: Float[Array, ""]
-    valid: Bool[Array, ""]
 
     def __init__(self, matrices: Sequence[Array], variance: Float[Array, ""]):
         vectors, values, regular = zip(*map(_eigenbasis, matrices), strict=True)
@@ -148,8 +146,6 @@ class KroneckerToeplitzFactor(Precision):
     variance: Float[Array, ""]
     vectors: Float[Array, "s s"]
     blocks: ToeplitzFactor
-    logdet: Float[Array, ""]
-    valid: Bool[Array, ""]
 
     def __init__(self, matrix: Float[Array, "s s"], acf: Float[Array, " t"], variance: Array):
         self.matrix, self.acf, self.variance = matrix, acf, variance

@@ -126,13 +126,9 @@ class ConjugateGradients(Precision):
     cells: Int[Array, " n"]
     variance: Float[Array, ""]
 
-    @property
-    def logdet(self) -> Array:
-        raise NotImplementedError("Conjugate gradients give no log-determinant.")
-
-    @property
-    def valid(self) -> Array:
-        return jnp.isfinite(self.covariance.spectrum).all()
+    def __init__(self, covariance: LatticeCovariance, cells: Array, variance: Array):
+        self.covariance, self.cells, self.variance = covariance, cells, variance
+        self.logdet, self.valid = jnp.array(jnp.nan), jnp.isfinite(covariance.spectrum).all()
 
     @property
     def size(self) -> int:

@@ -1,10 +1,12 @@
 """The Durbin-Levinson recursion: O(N²) time, O(N) memory, and quick to compile."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 
+@jax.jit
 def levinson(acf: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """The first column of T⁻¹ and log det T, for acf[0] = 1.
 
@@ -12,7 +14,7 @@ def levinson(acf: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, 
     """
     n = acf.shape[0]
 
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+    def step(state: tuple, _: None) -> tuple[tuple, Array]:
         forward, backward, variance = state
         shifted = jnp.concatenate([jnp.zeros(1, acf.dtype), backward[:-1]])
         reflection = -jnp.sum(shifted * acf) / variance

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._checks import as_finite, as_sample_shape, is_concrete, is_false
+from gaussjax._module import Module
 
 _REMEDY = (
     "Check that it is a valid covariance; if it is merely singular, add noise to its diagonal."
@@ -44,7 +44,7 @@ def _nan_unless(valid: Array, result: Array) -> Array:
     return jnp.where(valid, result, jnp.nan)
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """A symmetric positive definite matrix that is never stored in full.
 
     Where the matrix is not positive definite, `solve`, `logdet` and `sample` raise `ValueError`,

@@ -18,8 +18,8 @@ class Precision(eqx.Module):
     other results mean nothing.
     """
 
-    logdet: eqx.AbstractVar[Float[Array, ""]]
-    valid: eqx.AbstractVar[Bool[Array, ""]]
+    logdet: Float[Array, ""]
+    valid: Bool[Array, ""]
 
     @property
     @abc.abstractmethod
@@ -66,16 +66,12 @@ class Differenced(Precision):
     """
 
     increments: Precision
-    paths: int = eqx.field(static=True, default=1)
-    pairs: Int[Array, "2 m"] | None = None
+    paths: int = eqx.field(static=True)
+    pairs: Int[Array, "2 m"] | None
 
-    @property
-    def logdet(self) -> Array:
-        return self.increments.logdet
-
-    @property
-    def valid(self) -> Array:
-        return self.increments.valid
+    def __init__(self, increments: Precision, paths: int, pairs: Array | None = None):
+        self.increments, self.paths, self.pairs = increments, paths, pairs
+        self.logdet, self.valid = increments.logdet, increments.valid
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ run in a `scan`, which makes the program grow with the depth of the recursion al
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,6 +35,7 @@ def spectrum_of_delay(radix: int, part: int, dtype: np.dtype) -> Array:
     return jnp.tile(turns, part)[: radix * part // 2 + 1]
 
 
+@jax.jit
 def schur(acf: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """The first column of T⁻¹ and log det T, for acf[0] = 1.
 
@@ -60,7 +62,7 @@ def _block(
     part = size // radix
     delay = spectrum_of_delay(radix, part, series.dtype)
 
-    def advance(state: tuple[Array, ...], done: Array) -> tuple[tuple[Array, ...], Array]:
+    def advance(state: tuple, done: Array) -> tuple[tuple, Array]:
         series, (p1, q1), elapsed = state
         polynomials, reflections = _block(series[:, :part], steps_left - done, radix, depth - 1)
         padded = jnp.pad(polynomials, ((0, 0), (0, size - part)))

@@ -24,9 +24,9 @@ class Toeplitz(Operator):
 
     Args:
         acf: the first column, shape (n,).
-        method: how T is factorised. `"certified"` is O(N log N); it checks its own accuracy, and hands
-            over to `"schur"`, O(N log² N), if the check fails. `"levinson"` is O(N²). `"auto"`
-            takes `"levinson"` up to 256 rows and `"certified"` beyond. All give the same answer.
+        method: how T is factorised. `"certified"` is O(N log N); it checks its own accuracy, and
+            hands over to `"schur"`, O(N log² N), if the check fails. `"levinson"` is O(N²).
+            `"auto"` takes `"levinson"` up to 256 rows and `"certified"` beyond.
 
     Each of `solve`, `logdet` and `trace_solve` factorises T. To do so once, call `factorised`.
     """

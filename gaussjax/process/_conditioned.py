@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gaussjax._checks import as_count, is_concrete
+from gaussjax._module import compiled
 from gaussjax._prediction import GaussianPrediction, Prediction
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._operator import check_positive_definite
@@ -107,7 +107,8 @@ class ConditionedProcess:
         dimension = x.dimension if isinstance(x, Layout) else x.shape[1]
         if points.shape[1] != dimension:
             raise ValueError(
-                f"x_new must have shape (m, {dimension}), like the model's points, but has {np.shape(x_new)}."
+                f"x_new must have shape (m, {dimension}), like the model's points, but has "
+                f"{np.shape(x_new)}."
             )
         if isinstance(x, Layout) and is_concrete(points):
             points, _ = x.snap(points)
@@ -115,8 +116,8 @@ class ConditionedProcess:
                 steps = x.along(axis)
                 if not (on_grid := steps.snap(points[:, axis, None])[1]).all():
                     raise ValueError(
-                        f"FGN and ARFIMA exist on the grid alone, but x_new holds {points[~on_grid][0, axis]:g}. "
-                        f"The grid is {steps.grid}."
+                        "FGN and ARFIMA exist on the grid alone, but x_new holds "
+                        f"{points[~on_grid][0, axis]:g}. The grid is {steps.grid}."
                     )
         check_start(self._parameters.kernel, points)
         return points.astype(float), x_new.shape if isinstance(x_new, Grid) else (len(points),)
@@ -133,7 +134,8 @@ class ConditionedProcess:
         values = read_covariates(covariates, shape)
         if values.shape[1] != self._covariates.shape[1]:
             raise ValueError(
-                f"covariates has {values.shape[1]} columns, but the model has {self._covariates.shape[1]}."
+                f"covariates has {values.shape[1]} columns, but the model has "
+                f"{self._covariates.shape[1]}."
             )
         return values
 
@@ -153,10 +155,10 @@ class ConditionedProcess:
         return VecchiaTargets(kernel, noise, sites.x, self._residual, targets.x, self._neighbours)
 
 
-_trend = eqx.filter_jit(ProcessParameters.trend)
+_trend = compiled(ProcessParameters.trend)
 
 
-@eqx.filter_jit
+@compiled
 def _condition(
     parameters: ProcessParameters,
     solver: Solver,

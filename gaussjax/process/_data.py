@@ -43,7 +43,8 @@ def read_mask(
             (*values.shape[:-1], *shape),
         ):
             raise ValueError(
-                f"observed must hold booleans of shape {shape}, not {mask.dtype} of shape {mask.shape}."
+                f"observed must hold booleans of shape {shape}, not {mask.dtype} of shape "
+                f"{mask.shape}."
             )
         mask = mask.reshape(*(values.shape[:-1] if mask.size > math.prod(shape) else ()), -1)
     return None if mask.all() else mask

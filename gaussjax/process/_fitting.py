@@ -87,8 +87,9 @@ def make_problem(
     if plan.count <= max(unknowns, 2):
         what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
         raise ValueError(
-            f"y is too short: it has {plan.count} {what}, and {unknowns} free parameter(s) need at least "
-            f"{max(unknowns, 2) + 1}. Give more data, or wrap some parameters in gj.fixed."
+            f"y is too short: it has {plan.count} {what}, and {unknowns} free parameter(s) need "
+            f"at least {max(unknowns, 2) + 1}. Give more data, or wrap some parameters in "
+            "gj.fixed."
         )
     y, p = plan.select(values), plan.kernel._components or 1
     for component in range(p):
@@ -137,7 +138,7 @@ def _design(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[
 
 
 def _memory(parameters: Any, plan: Plan, regression: Regression) -> tuple[np.ndarray, np.ndarray]:
-    """The mean is not constant but mean + (initial - mean) m(t), where m depends on the parameters."""
+    """The mean is mean + (initial - mean) m(t), where the memory m depends on the parameters."""
     lacking = np.zeros(len(regression.triangle) + 1)
     mean = parameters.mean
     if "mean" in dict(regression.shapes):

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._checks import as_count, as_sample_shape, check_choice, is_concrete, warn_if_float32
 from gaussjax._likelihood import Problem
+from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
@@ -103,9 +104,10 @@ class GaussianProcess(HasParameters):
                 )
         if noise is not None and np.shape(unmarked(noise)) not in ((), components):
             raise ValueError(
-                f"noise must be a scalar, or one for each component, but has shape {np.shape(unmarked(noise))}."
+                "noise must be a scalar, or one for each component, but has shape "
+                f"{np.shape(unmarked(noise))}."
             )
-        level = read_value(mean, "mean", Range(constraints.real))
+        level: Value = read_value(mean, "mean", Range(constraints.real))
         level, mean = (level, None) if kernel._kind is Kind.PATH else (None, mean)
         self._parameters = ProcessParameters(
             kernel, self._step_for(kernel, dimension), level, mean, beta, noise
@@ -175,7 +177,7 @@ class GaussianProcess(HasParameters):
     def log_prob(self, y: ArrayLike, observed: ArrayLike | None = None) -> Float[Array, "*batch"]:
         """The log-density of the observed entries of y. Leading axes of y are independent draws.
 
-        Gaps are read from the NaNs of y, unless y is traced: then pass the concrete mask `observed`.
+        Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`.
         A covariance that is not positive definite raises `ValueError`, or gives minus infinity
         under a JAX transformation.
         """
@@ -262,8 +264,8 @@ class GaussianProcess(HasParameters):
                 raise ValueError("FGN and ARFIMA count grid steps, but x is traced. Pass a Grid.")
             if (grid := self._layout.along(axis).grid) is None:
                 raise ValueError(
-                    "FGN and ARFIMA count grid steps, but x is not evenly spaced. Use FBM, FOU1 or another "
-                    "kernel of continuous time."
+                    "FGN and ARFIMA count grid steps, but x is not evenly spaced. Use FBM, FOU1 "
+                    "or another kernel of continuous time."
                 )
             step[axis] = grid.step[0]
         return step if axes else None
@@ -327,14 +329,14 @@ def _shown(value: Any) -> str:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regressors) -> Array:
     return draws + parameters.trend(
         regressors, draws.shape[1] // (parameters.kernel._components or 1)
     )
 
 
-@eqx.filter_jit
+@compiled
 def _log_density(
     parameters: ProcessParameters,
     solver: Solver,

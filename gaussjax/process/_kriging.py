@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from gaussjax._chunks import map_in_chunks
+from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._precision import Precision
@@ -28,11 +29,11 @@ class Kriging(eqx.Module):
     sites: Sites
     precision: Precision
 
-    @eqx.filter_jit
+    @compiled
     def weights(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return map_in_chunks(self.precision.solve, rows, rows.shape[1])
 
-    @eqx.filter_jit
+    @compiled
     def mean(
         self, rows: Float[Array, "k n"], weights: Float[Array, "k n"], targets: Sites
     ) -> Float[Array, "k t"]:
@@ -43,7 +44,7 @@ class Kriging(eqx.Module):
 
         return map_in_chunks(chunk, targets, len(self.sites.x)).T
 
-    @eqx.filter_jit
+    @compiled
     def mean_on_lattice(
         self, weights: Float[Array, "k n"], lattice: Lattice, cells: Array, targets: Array
     ) -> Array:
@@ -52,7 +53,7 @@ class Kriging(eqx.Module):
         multiply = eqx.filter_vmap(lambda row: covariance.multiply(row, cells, targets))
         return map_in_chunks(multiply, weights, 4 * covariance.spectrum.size)
 
-    @eqx.filter_jit
+    @compiled
     def variance(self, targets: Sites) -> Float[Array, " t"]:
         def chunk(targets: Sites) -> Array:
             cross, reference = self._cross(targets)
@@ -62,7 +63,7 @@ class Kriging(eqx.Module):
 
         return map_in_chunks(chunk, targets, len(self.sites.x))
 
-    @eqx.filter_jit
+    @compiled
     def covariance(self, targets: Sites) -> Float[Array, "t t"]:
         cross, reference = map_in_chunks(self._cross, targets, len(self.sites.x))
         column = None if reference is None else reference[:, None]
@@ -74,13 +75,13 @@ class Kriging(eqx.Module):
 
     # At an observed site the noise is all that is uncertain, and no kernel need be evaluated.
 
-    @eqx.filter_jit
+    @compiled
     def mean_at_data(
         self, rows: Array, weights: Array, index: Int[Array, " t"]
     ) -> Float[Array, "k t"]:
         return (rows - noise_variance(self.noise, self.sites) * weights)[:, index]
 
-    @eqx.filter_jit
+    @compiled
     def variance_at_data(self, index: Int[Array, " t"]) -> Float[Array, " t"]:
         variance = noise_variance(self.noise, self.sites)[index]
         return (

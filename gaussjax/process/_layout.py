@@ -104,7 +104,7 @@ class Layout:
             return self
         return Layout.of(np.unique(self.points[:, axis]))
 
-    def subset(self, kept: np.ndarray) -> "Layout":
+    def subset(self, kept: Any) -> "Layout":
         """Some of the points, on the coarsest and smallest grid that still holds them."""
         if self.grid is None:
             return Layout(self.points[kept], None)
@@ -119,7 +119,7 @@ class Layout:
     def _key(self) -> Any:
         if isinstance(self.source, Grid):
             return self.source
-        return self.source.shape, hashlib.blake2b(np.ascontiguousarray(self.source)).digest()
+        return self.source.shape, hashlib.blake2b(self.source.tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key == other._key
@@ -133,7 +133,7 @@ def _rounding(magnitude: Any, step: Any, dtype: np.dtype) -> Any:
 
 
 def _find_axis(values: np.ndarray) -> tuple[float, float, np.ndarray, float] | None:
-    """The start, step, whole positions and tolerance of coordinates that are evenly spaced but for holes."""
+    """Start, step, whole positions and tolerance, if the values are evenly spaced but for holes."""
     dtype, (distinct, inverse) = values.dtype, np.unique(values.astype(float), return_inverse=True)
     magnitude, gaps = np.abs(distinct).max(), np.diff(distinct)
     real_gaps = gaps[gaps > 4 * np.finfo(float).eps * magnitude]

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.process._covariance import Sites, between, noise_variance
 
@@ -29,7 +29,7 @@ def to_marginal(
         ) from None
 
 
-@eqx.filter_jit
+@compiled
 def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | None) -> Array:
     sites = Sites.of_all(points, kernel._components)
     variance = between(kernel, sites, sites) + noise_variance(noise, sites)

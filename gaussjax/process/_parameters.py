@@ -29,9 +29,9 @@ class ProcessParameters(Parameterised):
 
     kernel: Kernel
     # The grid's step, for a kernel that counts steps.
-    step: Float[Array, " d"] | None
+    step: Float[Any, " d"] | None
     # A path has no mean to estimate. Its level only shifts its samples.
-    level: Array | None
+    level: Value
     mean: Value = parameter(default=None)
     beta: Value = parameter(default=None, ndim=(1, 2))
     noise: Value = parameter(constraints.nonnegative, None, amplitude=True, ndim=(0, 1))

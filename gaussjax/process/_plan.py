@@ -146,7 +146,7 @@ def make_plan(
 
 
 _NEEDS = {
-    "series": "needs distinct points on a 1-D grid, and a kernel that is stationary or has stationary increments.",
+    "series": "needs distinct points on a 1-D grid, and a kernel with stationary increments.",
     "kronecker": "needs a separable kernel, and distinct points that combine its factors' axes.",
     "cg": "can only predict, and needs a stationary kernel and distinct points on a grid.",
 }
@@ -156,10 +156,12 @@ Found = tuple[Solver, np.ndarray] | None
 
 def too_large(count: int, what: str) -> ValueError:
     return ValueError(
-        f"{what} needs a dense {count:,} x {count:,} matrix, of {8e-9 * count**2:,.1f} GB, and several "
-        'copies of it. Pass solver="vecchia" to GaussianProcess for an approximation that is linear '
-        "in the number of points. Exact methods of that size need a grid with few gaps and, in more "
-        "than one dimension, a separable kernel."
+        f"{what} needs a dense {count:,} x {count:,} matrix, of {8e-9 * count**2:,.1f} GB, and "
+        "several "
+        'copies of it. Pass solver="vecchia" to GaussianProcess for an approximation that is '
+        "linear "
+        "in the number of points. Exact methods of that size need a grid with few gaps and, in "
+        "more than one dimension, a separable kernel."
     )
 
 
@@ -255,7 +257,8 @@ def _kronecker(kernel: Kernel, seen: Layout, forced: bool) -> Found:
 def _suits_iteration(found: Found, seen: Layout, observations: int) -> bool:
     if found is not None:
         return isinstance(found[0], WithGaps) and len(found[0].gaps.missing) > _ITERATIVE_FROM
-    # A sparse scatter over a fine grid converges slowly, so it is left to the dense solver if it fits.
+    # A sparse scatter over a fine grid converges slowly, so it is left to the dense solver if it
+    # fits.
     return observations > DENSE_LIMIT or (
         seen.grid is not None and 2 * observations > seen.grid.size
     )

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gaussjax._module import compiled
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._conditioned import NOT_DEFINITE
@@ -33,7 +33,7 @@ def one_step_residuals(
     return jnp.full(len(values), jnp.nan).at[entries].set(errors)
 
 
-@eqx.filter_jit
+@compiled
 def _whiten(
     parameters: ProcessParameters,
     solver: Solver,

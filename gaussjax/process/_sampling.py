@@ -4,13 +4,13 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._checks import is_concrete, is_false
+from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.kernels._fou import MeanReverting
@@ -90,10 +90,9 @@ def sample_process(
     summands = kernel._summands()
     if len(summands) > 1 and is_structured(kernel, x):
         keys = jax.random.split(key, len(summands))
-        return sum(
-            sample_process(k, part, x, count, neighbours)
-            for k, part in zip(keys, summands, strict=True)
-        )
+        pairs = zip(keys, summands, strict=True)
+        terms = (sample_process(key, part, x, count, neighbours) for key, part in pairs)
+        return functools.reduce(jnp.add, terms)
     if _is_separable(kernel, x):
         return _separable(key, kernel, x, count)
     if _fits_lattice(kernel, x):
@@ -149,13 +148,13 @@ def _dense(key: PRNGKeyArray, kernel: Kernel, points: Any, count: int) -> Draws:
     return _draw_dense(key, kernel, points, count)
 
 
-@eqx.filter_jit
+@compiled
 def _draw_dense(key: PRNGKeyArray, kernel: Kernel, points: Array, count: int) -> Draws:
     root = _root(kernel, points)
     return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
 
 
-@eqx.filter_jit
+@compiled
 def _root(kernel: Kernel, points: Array) -> Array:
     return square_root(matrix(kernel, Sites.of_all(points, kernel._components)))
 
@@ -168,7 +167,7 @@ def _started(
     return draws[:, 1:] - draws[:, :1] * kernel._memory(x.points[:, 0])
 
 
-_series_acf = eqx.filter_jit(series_acf)
+_series_acf = compiled(series_acf)
 
 
 def _series(key: PRNGKeyArray, kernel: Kernel, grid: Grid, count: int) -> Draws:
@@ -197,7 +196,7 @@ def _integrate(increments: Float[Array, "count m *p"], zero: int, first: int, n:
     return path.reshape(len(path), math.prod(path.shape[1:]))
 
 
-@eqx.filter_jit
+@compiled
 def _anchor(key: PRNGKeyArray, kernel: Kernel, path: Draws, step: Array, start: Array) -> Draws:
     """Draw X(0) given a path that is zero at `start`, and subtract it."""
     p = kernel._components
@@ -212,7 +211,7 @@ def _anchor(key: PRNGKeyArray, kernel: Kernel, path: Draws, step: Array, start: 
     return path - jnp.tile(level, n)
 
 
-@eqx.filter_jit
+@compiled
 def _on_lattice(kernel: Kernel, halves: tuple[int, ...], step: Array) -> Array:
     return kernel._at_lag(lattice_lags(halves, step))
 
@@ -231,8 +230,9 @@ def _field(
         if fits_densely or neighbours is not None:
             return None
         raise ValueError(
-            f"No circulant embedding of up to {_LARGEST_EMBEDDING:,} cells is valid for this kernel: its range "
-            f"is too long beside the grid. {too_large(x.size, 'The other exact method')}"
+            f"No circulant embedding of up to {_LARGEST_EMBEDDING:,} cells is valid for this "
+            "kernel: its range is too long beside the grid. "
+            f"{too_large(x.size, 'The other exact method')}"
         )
     draws = draw_lattice(key, roots, grid.shape, count)
     if is_concrete(valid):
@@ -269,7 +269,7 @@ def _mix(roots: list[Array], draws: Array, positions: Array) -> Draws:
     ]
 
 
-_local_regressions = eqx.filter_jit(local_regressions)
+_local_regressions = compiled(local_regressions)
 
 
 def _vecchia(

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -58,7 +59,7 @@ def series_acf(kernel: Kernel, lags: Array, step: Float[Array, " 1"]) -> Float[A
 
 
 class Series(Solver):
-    """Every point of a 1-D grid: a Toeplitz matrix, or a block Toeplitz one for several components."""
+    """Every point of a 1-D grid: a Toeplitz matrix, of blocks if there are several components."""
 
     step: Float[Array, " 1"]
     # The number of times, or of increments for a path.
@@ -121,7 +122,7 @@ class WithGaps(Solver):
 class Dense(Solver):
     sites: Sites
     # For a path, the observations at the start and at the end of each increment.
-    pairs: Int[Array, "2 m"] | None
+    pairs: Int[Any, "2 m"] | None
 
     @property
     def name(self) -> str:
@@ -203,7 +204,7 @@ class Iterative(Solver):
     """Any cells of a large grid, under a stationary kernel. It predicts, but has no likelihood."""
 
     lattice: Lattice
-    cells: Int[Array, " n"]
+    cells: Int[Any, " n"]
 
     @property
     def name(self) -> str:

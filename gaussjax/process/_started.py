@@ -31,7 +31,8 @@ def check_start(kernel: Kernel, x: Any) -> None:
     times = getattr(x, "points", x)
     if is_concrete(times) and times.min() < 0:
         raise ValueError(
-            f"A process with an initial value starts at time 0, but a point lies at {times.min():g}."
+            "A process with an initial value starts at time 0, but a point lies at "
+            f"{times.min():g}."
         )
 
 
@@ -58,13 +59,9 @@ class _Filtered(Precision):
     innovations: Precision
     memory: Float[Array, ""]
 
-    @property
-    def logdet(self) -> Array:
-        return self.innovations.logdet
-
-    @property
-    def valid(self) -> Array:
-        return self.innovations.valid
+    def __init__(self, innovations: Precision, memory: Array):
+        self.innovations, self.memory = innovations, memory
+        self.logdet, self.valid = innovations.logdet, innovations.valid
 
     @property
     def size(self) -> int:
@@ -83,7 +80,10 @@ def _filter(rows: Array, memory: Array) -> Array:
 
 
 class StartedSeries(Series):
-    """Steps 1 to n, without noise. The start drops out of x[k] - memory x[k-1], which is stationary."""
+    """Steps 1 to n, without noise.
+
+    The start drops out of x[k] - memory x[k-1], which is stationary.
+    """
 
     def acf(self, kernel: Any, noise: Array | None) -> Array:
         memory = kernel._memory(self.step[0])

@@ -58,7 +58,7 @@ def candidates(
 def _strongest_periods(
     points: Float[np.ndarray, "n d"], residual: np.ndarray, count: int = 3
 ) -> tuple[float, ...]:
-    """The highest peaks of the periodogram along the last axis, with points moved onto a fine grid."""
+    """The highest peaks of the periodogram along the last axis, with times put on a fine grid."""
     times = points[:, -1] - points[:, -1].min()
     levels = len(np.unique(times))
     if levels < 4:

@@ -4,12 +4,12 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import square_root
@@ -27,9 +27,7 @@ _FEW_TARGETS = 1000
 
 def _matches(sites: Sites, targets: Sites) -> Int[np.ndarray, " t"]:
     """For each target an observation at the same site, or -1."""
-    keys = np.concatenate(
-        [np.column_stack([s.x] if s.component is None else s) for s in (sites, targets)]
-    )
+    keys = np.concatenate([np.column_stack(jax.tree.leaves(s)) for s in (sites, targets)])
     # A stable sort puts an observation first in each run of equal sites.
     order = np.lexsort(keys.T)
     starts = np.concatenate([[True], np.any(np.diff(keys[order], axis=0) != 0, axis=1)])
@@ -122,14 +120,14 @@ class ExactTargets:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _draw(key: PRNGKeyArray, covariance: Array, count: int) -> Array:
     # Its rounding errors are those of the prior, and may be large beside what is left of that.
     root = square_root(covariance, trusted=True)
     return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
 
 
-_local_regressions = eqx.filter_jit(local_regressions)
+_local_regressions = compiled(local_regressions)
 
 
 class VecchiaTargets:
@@ -165,7 +163,8 @@ class VecchiaTargets:
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         distinct, which = np.unique(self.targets, axis=0, return_inverse=True)
-        # Without noise an observed point is certain, and a copy of it would make neighbours singular.
+        # Without noise an observed point is certain, and a copy of it would make neighbours
+        # singular.
         drawn = np.arange(len(distinct))
         if self.noise is None:
             drawn = drawn[_matches(Sites(self.points), Sites(distinct)) < 0]

@@ -1,10 +1,12 @@
 """Vecchia's approximation: each point is conditioned on a few earlier points near it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from gaussjax._chunks import map_in_chunks
 from gaussjax.kernels import Kernel
@@ -94,11 +96,12 @@ class VecchiaFactor(Precision):
     neighbours: Int[Array, "n m"]
     weights: Float[Array, "t m"]
     variances: Float[Array, " t"]
-    valid: Bool[Array, ""]
 
-    @property
-    def logdet(self) -> Array:
-        return jnp.log(self.variances).sum()
+    def __init__(self, neighbours: Array, weights: Array, variances: Array):
+        self.neighbours, self.valid = neighbours, jnp.all(variances > 0)
+        self.weights = jnp.where(self.valid, weights, 0)
+        self.variances = jnp.where(self.valid, variances, 1)
+        self.logdet = jnp.log(self.variances).sum()
 
     @property
     def size(self) -> int:
@@ -119,8 +122,8 @@ class VecchiaFactor(Precision):
 
 
 class Vecchia(Solver):
-    points: Float[Array, "n d"]
-    neighbours: Int[Array, "n m"]
+    points: Float[Any, "n d"]
+    neighbours: Int[Any, "n m"]
 
     @property
     def name(self) -> str:
@@ -137,10 +140,7 @@ class Vecchia(Solver):
         weights, variances = local_regressions(
             kernel, self.points, noises, targets, self.neighbours[skipped:]
         )
-        valid = jnp.all(variances > 0)
-        return VecchiaFactor(
-            self.neighbours, jnp.where(valid, weights, 0), jnp.where(valid, variances, 1), valid
-        )
+        return VecchiaFactor(self.neighbours, weights, variances)
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         return self.precision(kernel, noise).whiten(row[None])[0]

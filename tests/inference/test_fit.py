@@ -30,7 +30,7 @@ def draw(gp, seed=0):
     return (np.asarray(dense.trend(gp, gp.x, gp.covariates)) + deviations).reshape(gp.shape)
 
 
-def check_against_dense(fit, y, extra=lambda gp: 0.0, errors=None):
+def check_against_dense(fit, y, extra=lambda gp: 0.0):
     """The estimates are a maximum of the textbook likelihood, whose curvature gives the errors."""
     start, unravel = ravel_pytree({name: jnp.asarray(v) for name, v in fit.estimates.items()})
 
@@ -45,9 +45,9 @@ def check_against_dense(fit, y, extra=lambda gp: 0.0, errors=None):
     assert fit.converged
     assert gradient @ covariance @ gradient < 1e-8
     expected = unravel(np.sqrt(np.diagonal(covariance)))
-    for name in errors or fit.stderr:
+    for name in fit.stderr:
         np.testing.assert_allclose(fit.stderr[name], expected[name], rtol=1e-4)
-    return value
+    return float(value)
 
 
 def test_nile_minima():
@@ -59,7 +59,12 @@ def test_nile_minima():
     assert fit.log_likelihood == pytest.approx(-704.23650, abs=6e-6)
     forecast = fit.forecast(5)
     np.testing.assert_allclose(forecast.mean, [11.34, 11.46, 11.51, 11.54, 11.56], atol=0.005)
-    np.testing.assert_allclose(forecast.sd, [0.70, 0.76, 0.78, 0.79, 0.80], atol=0.007)
+    assert_close(
+        forecast.variance, np.diag(dense.predict(fit.model, y, range(1285, 1290))[1]), 1e-9
+    )
+    # The published figures take sigma from the sample variance.
+    published = fit.model.replace(sigma=y.std()).forecast(y, 5).sd
+    np.testing.assert_allclose(published, [0.70, 0.76, 0.78, 0.79, 0.80], atol=0.005)
     assert_close(fit.predict(np.arange(1285, 1290)).mean, forecast.mean, 1e-14)
 
     free = gj.fit(GaussianProcess(kernels.FGN(), table.year), y)
@@ -82,10 +87,16 @@ def test_meuse_finds_the_higher_maximum():
     assert variances(ml) == pytest.approx((0.123, 0.056), abs=5e-4)
     assert ml.estimates["lengthscale"] == pytest.approx(872.4, abs=0.05)
     assert ml.aic == pytest.approx(112.91, abs=0.005)
-    assert variances(reml) == pytest.approx((0.1349, 0.0551), abs=5e-5)
-    assert reml.estimates["lengthscale"] == pytest.approx(876.58, abs=0.02)
-    coefficients = [reml.estimates["mean"], *reml.estimates["beta"]]
-    assert coefficients == pytest.approx([7.0889, -2.1319, -0.5268, -0.5383], abs=5e-5)
+
+    # The published REML fit stopped just short of the maximum, which lies at a range of 877.22.
+    held = kernels.Spherical(gj.fixed(876.58), gj.fixed(0.1349**0.5))
+    gp = GaussianProcess(held, gp.x, noise=gj.fixed(0.0551**0.5), covariates=covariates)
+    published = gj.fit(gp, np.log(table.zinc), method="reml")
+    assert 0 < reml.log_likelihood - published.log_likelihood < 1e-4
+    assert variances(reml) == pytest.approx((0.1350723, 0.0550626), rel=1e-5)
+    assert reml.estimates["lengthscale"] == pytest.approx(877.2186, rel=1e-6)
+    coefficients = [published.estimates["mean"], *published.estimates["beta"]]
+    assert coefficients == pytest.approx([7.0889, -2.1319, -0.5268, -0.5383], abs=1e-4)
 
 
 def test_maximum_likelihood_with_covariates_and_noise():
@@ -256,10 +267,11 @@ def test_bivariate_fbm_stays_in_the_valid_set():
     for name, value in fit.estimates.items():
         assert np.all(np.abs(value - truth.parameters[name]) <= 4 * fit.stderr[name] + 1e-12)
 
-    # One component is the other, delayed: more coherent than any valid model.
-    path = draw(GaussianProcess(kernels.FBM(0.7), Grid(91)))
+    # Two filters of one noise are fully coherent, which is the edge of the valid set.
+    noise = np.fft.rfft(np.random.default_rng(0).normal(size=90))
+    filters = np.arange(1, 47) ** np.array([[0.3], [-0.3]])
     with pytest.warns(UserWarning, match="bound of the valid set"):
-        edge = gj.fit(gp, np.column_stack([path[1:], path[:-1]]))
+        edge = gj.fit(gp, np.fft.irfft(noise * filters).cumsum(axis=1).T)
     assert edge.converged
     kernels.MultivariateFBM(**edge.estimates)
 

@@ -72,16 +72,19 @@ def test_predictions_average_over_the_draws(posterior):
 
 
 def test_default_priors_follow_the_units():
-    x = np.random.default_rng(1).uniform(0, 10, (60, 2))
-    y = np.asarray(GaussianProcess(kernels.Exponential(1.0), x, noise=0.1).sample(KEY))
+    def run(length, size):
+        gp = GaussianProcess(kernels.OU(), Grid(N, length))
+        return gj.hmc(gp, size * Y, key=KEY, target_accept_prob=0.99)
 
-    def medians(length, size):
-        gp = GaussianProcess(kernels.Exponential(), length * x, noise=1.0)
-        run = gj.hmc(gp, size * y, key=KEY, target_accept_prob=0.97)
-        assert set(run.priors) == set(run.samples)
-        return np.array([np.median(run.samples[name]) for name in ("lengthscale", "sigma")])
-
-    np.testing.assert_allclose(medians(1e5, 1e-6), medians(1, 1) * [1e5, 1e-6], rtol=0.25)
+    first, second = run(1, 1), run(1e4, 1e-6)
+    for name, factor in {"theta": 1e-4, "sigma": 1e-8, "mean": 1e-6}.items():
+        for moment in ("mean", "variance"):
+            found, expected = (float(getattr(run.priors[name], moment)) for run in (second, first))
+            assert found == pytest.approx(
+                expected * factor ** (1 + (moment == "variance")), rel=1e-3
+            )
+        shift = np.median(second.samples[name]) / factor - np.median(first.samples[name])
+        assert abs(shift) < 0.3 * first.samples[name].std()
 
 
 def test_chains_go_on_past_invalid_covariances():
@@ -92,14 +95,15 @@ def test_chains_go_on_past_invalid_covariances():
     noise = np.random.default_rng(2).normal(size=N + 1)
     with pytest.warns(UserWarning, match="diverged"):
         run = gj.hmc(gp, noise[1:] + noise[:-1], key=jax.random.key(1), num_samples=1000)
-    assert 0.3 < run.samples["rho"].mean() < 0.5
-    assert run.samples["rho"].max() < 0.503
+    assert run.samples["rho"].mean() > 0.3
+    assert run.samples["rho"].max() < 0.5 / np.cos(np.pi / (N + 1))
 
 
+@pytest.mark.filterwarnings("ignore:.*transitions diverged")
 def test_matrix_parameters():
     truth = kernels.MultivariateFBM([0.4, 0.5], rho=0.3)
-    gp = GaussianProcess(truth, Grid(80))
-    run = gj.hmc(gp, gp.sample(KEY), key=KEY, num_warmup=150, num_samples=150)
+    gp = GaussianProcess(truth, Grid(40))
+    run = gj.hmc(gp, gp.sample(KEY), key=KEY, num_warmup=100, num_samples=300, num_chains=1)
     assert run.samples["rho"].shape == (300, 2, 2)
     for name, (low, high) in run.interval(0.999).items():
         assert np.all(

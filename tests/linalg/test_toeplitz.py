@@ -33,7 +33,7 @@ FAMILIES = EASY | HARD
 
 
 def dense_derivatives(acf, z, change, z_change):
-    """The density, its gradient, and the Hessian along one direction, from the textbook formulas."""
+    """The density, its gradient, and the Hessian along one direction, by textbook formulas."""
     factor = scipy.linalg.cho_factor(scipy.linalg.toeplitz(acf))
     inverse, moved = scipy.linalg.cho_solve(factor, np.eye(len(z))), scipy.linalg.toeplitz(change)
     x = scipy.linalg.cho_solve(factor, z)

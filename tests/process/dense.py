@@ -63,7 +63,7 @@ def log_prob(gp, y):
 
 def predict(gp, y, x_new, covariates=None):
     """Simple kriging, or for a path ordinary kriging with one unknown level for each component."""
-    seen, p = ~np.isnan(y).ravel(), components_of(gp)
+    seen, p = ~np.isnan(np.ravel(y)), components_of(gp)
     system = np.asarray(data_covariance(gp))[np.ix_(seen, seen)]
     cross = np.asarray(covariance(gp, gp.x, x_new))[seen]
     residual = (np.ravel(y) - np.asarray(trend(gp, gp.x, gp.covariates)))[seen]

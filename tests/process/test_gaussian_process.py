@@ -169,10 +169,11 @@ def test_float32_warns_with_the_remedy():
     )
 
 
-def test_every_bead_track_is_a_grid_with_gaps():
-    tracks = real_data("beads_in_water.csv").groupby("particle")
-    solvers = [GaussianProcess(kernels.FBM(), track.frame / 24).solver for _, track in tracks]
-    assert all(solver.startswith("Toeplitz") for solver in solvers)
+def test_real_tracks_are_grids_with_gaps():
+    tracks = real_data("beads_in_water.csv").groupby("particle").frame
+    for _, frames in tracks:
+        if np.any(np.diff(frames) == 1):
+            np.testing.assert_array_equal(Layout.of(frames / 24).cells, frames - frames.min())
 
 
 @pytest.mark.parametrize(

@@ -178,10 +178,11 @@ def test_conjugate_gradients_with_a_mask(kernel, grid, noise):
         gp.log_prob(y)
 
 
-def test_kriging_a_large_grid_by_fft():
-    grid = Grid((70, 75), 0.5)
+def test_kriging_a_large_grid_by_fft(monkeypatch):
+    monkeypatch.setattr("gaussjax.process._plan._ITERATIVE_FROM", 1000)
+    grid = Grid((46, 47), 0.5)
     gp = GaussianProcess(kernels.Exponential(3), grid)
-    y = data_for(Case(gp, "", 0.15))
+    y = data_for(Case(gp, "", 0.4))
     conditioned = gp.condition(y)
     assert conditioned.solver == "conjugate gradients"
     assert_close(np.ravel(conditioned.predict().mean), dense.predict(gp, y, grid)[0], 1e-8)
@@ -211,7 +212,7 @@ def test_vecchia_is_close_to_exact_and_closer_with_more_neighbours():
         GaussianProcess(MATERN, x, noise=0.2, solver="vecchia", neighbours=m) for m in (3, 30)
     )
     errors = [abs(gp.log_prob(y) - exact.log_prob(y)) for gp in (few, many)]
-    assert errors[1] < min(1.5, errors[0] / 10)
+    assert errors[1] < errors[0] / 20
     found, expected = (gp.predict(y, x[:50] + 0.1) for gp in (many, exact))
     assert np.abs((found.mean - expected.mean) / expected.sd).max() < 0.2
     np.testing.assert_allclose(found.sd, expected.sd, rtol=0.01)

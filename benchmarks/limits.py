@@ -1,0 +1,126 @@
+"""Peak memory and first-call time of large jobs. Each runs in a new process."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import runpy
+import sys
+import time
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from io import StringIO
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import gaussjax as gj
+from benchmarks.timing import header, wanted
+from gaussjax import kernels
+
+Job = Callable[[], str]
+
+
+def _fit(kernel: kernels.Kernel, x: object, missing: float = 0.0, **options: object) -> str:
+    gp = gj.GaussianProcess(kernel, x, **options)
+    y = np.array(gp.sample(jax.random.key(0)))
+    y[np.random.default_rng(0).uniform(size=y.shape) < missing] = np.nan
+    fit = gj.fit(gp, y, progress=False)
+    assert fit.converged
+    errors = [np.abs(v - gp.parameters[k]) / (fit.stderr[k] + 1e-12) for k, v in fit.estimates.items()]
+    return f"within {max(map(np.max, errors)):.1f} standard errors of the truth"
+
+
+def demo() -> str:
+    with redirect_stdout(StringIO()):
+        runpy.run_path(str(Path(__file__).parents[1] / "examples" / "fit_fbm.py"))
+    return ""
+
+
+def long_series() -> str:
+    return _fit(kernels.FGN(0.8), gj.Grid(1_000_000))
+
+
+def long_noisy_path() -> str:
+    return _fit(kernels.FBM(0.7), gj.Grid(1_000_000), noise=0.5)
+
+
+def gaps() -> str:
+    return _fit(kernels.FBM(0.7), gj.Grid(100_000), missing=0.01, noise=0.5)
+
+
+def bivariate() -> str:
+    return _fit(kernels.MultivariateFBM([0.3, 0.7], rho=0.4, eta=0.1), gj.Grid(10_000))
+
+
+def fou2() -> str:
+    return _fit(kernels.FOU2(0.8, 3.0), gj.Grid(5000, 0.05))
+
+
+def scattered() -> str:
+    x = np.random.default_rng(1).uniform(0, 100, (3000, 2))
+    return _fit(kernels.Matern(1.2, 5.0), x, noise=0.2)
+
+
+def vecchia() -> str:
+    x = np.random.default_rng(1).uniform(0, 300, (50_000, 2))
+    return _fit(kernels.Exponential(5.0), x, solver="vecchia")
+
+
+def stations() -> str:
+    sites = np.random.default_rng(1).uniform(0, 10, (30, 2))
+    x = np.column_stack([np.tile(sites, (3650, 1)), np.repeat(np.arange(3650), 30)])
+    return _fit(kernels.SpaceTime(kernels.Exponential(4.0), kernels.FGN(0.8)), x, noise=0.3)
+
+
+def conditional_field() -> str:
+    gp = gj.GaussianProcess(kernels.Matern(gj.fixed(1.5), 10.0), gj.Grid((1000, 1000)), noise=0.1)
+    truth = np.asarray(gp.sample(jax.random.key(0)))
+    hidden = np.random.default_rng(0).uniform(size=truth.shape) < 0.3
+    hidden[400:500, 300:600] = True
+    prediction = gp.predict(np.where(hidden, np.nan, truth), include_noise=True)
+    draw = prediction.sample(jax.random.key(1))
+    ratio = np.std((draw - prediction.mean)[hidden]) / np.std((truth - prediction.mean)[hidden])
+    return f"the draw's spread is {ratio:.2f} of the true error's"
+
+
+# The label, the job, and its targets in seconds and in GB.
+JOBS: list[tuple[str, Job, float | None, float | None]] = [
+    ("the demo", demo, 20, None),
+    ("fit of fGn, N = 1,000,000", long_series, None, 2),
+    ("fit of noisy fBM, N = 1,000,000", long_noisy_path, None, 2),
+    ("fit of noisy fBM, N = 100,000, 1% missing", gaps, None, 4),
+    ("fit of bivariate fBM, N = 10,000", bivariate, None, 4),
+    ("fit of fOU2, N = 5,000", fou2, 45, None),
+    ("fit of Matérn with nu and noise, 3,000 scattered points", scattered, None, None),
+    ("Vecchia fit of an exponential kernel, 50,000 scattered points", vecchia, None, None),
+    ("separable fit, 30 sites x 3,650 times", stations, None, None),
+    ("conditional simulation, 1,000 x 1,000, 32% missing", conditional_field, None, 4),
+]
+
+
+def _measure(job: Job) -> tuple[str, float]:
+    outcome = job()
+    unit = 1 if sys.platform == "darwin" else 1024
+    return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _against(value: float, target: float | None, unit: str) -> str:
+    verdict = "" if target is None else f" (target {target} {unit}{'' if value < target else ', missed'})"
+    return f"{value:.3g} {unit}{verdict}"
+
+
+def main() -> None:
+    header("Job", "Time", "Peak memory", "Check")
+    for label, job, seconds, gigabytes in JOBS:
+        if not wanted(label):
+            continue
+        start = time.perf_counter()
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            outcome, peak = pool.submit(_measure, job).result()
+        elapsed = _against(time.perf_counter() - start, seconds, "s")
+        print(f"| {label} | {elapsed} | {_against(peak, gigabytes, 'GB')} | {outcome} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

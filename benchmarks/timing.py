@@ -1,0 +1,71 @@
+"""Timing two programs against each other, and printing the outcome."""
+
+import importlib
+import os
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+# Takes a number of calls, and returns their total seconds.
+Timer = Callable[[int], float]
+
+_SECONDS_PER_ROUND = 0.25
+
+
+def timer(function: Callable[[], Any]) -> Timer:
+    def run(calls: int) -> float:
+        start = time.perf_counter()
+        for _ in range(calls):
+            jax.block_until_ready(function())
+        return time.perf_counter() - start
+
+    return run
+
+
+def wanted(label: str) -> bool:
+    """Words on the command line select the rows whose label holds one of them."""
+    return len(sys.argv) < 2 or any(word in label for word in sys.argv[1:])
+
+
+def optional(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return None
+
+
+def header(*columns: str) -> None:
+    device = jax.devices()[0].device_kind
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {device}, {os.cpu_count()} cores\n")
+    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
+
+
+def comparison_header() -> None:
+    header("Work", "gaussjax", "Peer", "Ratio", "Target", "First call")
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def compare(label: str, ours: Timer, peer: Timer | None, target: float, rounds: int = 9) -> None:
+    """Medians of warm rounds. The two take turns, so that a busy spell slows both alike."""
+    timers = [ours] if peer is None else [ours, peer]
+    first, *_ = (run(1) for run in timers)
+    calls = [max(round(_SECONDS_PER_ROUND / run(1)), 1) for run in timers]
+    times = [[run(n) / n for run, n in zip(timers, calls, strict=True)] for _ in range(rounds)]
+    own, *other = map(statistics.median, zip(*times, strict=True))
+    if other:
+        ratio = other[0] / own
+        outcome = f"{duration(other[0])} | {ratio:,.2f}x | {target:,g}x{'' if ratio >= target else ', missed'}"
+    else:
+        outcome = f"not installed | - | {target:,g}x"
+    print(f"| {label} | {duration(own)} | {outcome} | {first:.1f} s |", flush=True)
