@@ -31,14 +31,18 @@ def matern_field(side: int = 512, lengthscale: float = 20.0) -> None:
     gp = gj.GaussianProcess(kernels.Matern(1.3, lengthscale), grid)
     peer = None
     if gstools := optional("gstools"):
-        field = gstools.SRF(gstools.Matern(dim=2, nu=1.3, len_scale=lengthscale / np.sqrt(2)), seed=0)
+        field = gstools.SRF(
+            gstools.Matern(dim=2, nu=1.3, len_scale=lengthscale / np.sqrt(2)), seed=0
+        )
         np.testing.assert_allclose(field.model.covariance(9.0), gp.kernel.autocovariance(9.0))
         peer = timer(lambda: field.structured(grid.axes))
     compare(label, timer(lambda: gp.sample(KEY)), peer, 20, rounds=3)
 
 
 def likelihood(n: int = 5000) -> None:
-    if not wanted(label := "Matérn-3/2 likelihood and gradient, N = 5,000, against tinygp's dense solver"):
+    if not wanted(
+        label := "Matérn-3/2 likelihood and gradient, N = 5,000, against tinygp's dense solver"
+    ):
         return
     x = np.arange(n) * 0.1
 
@@ -60,7 +64,9 @@ def likelihood(n: int = 5000) -> None:
         peer = timer(lambda: theirs(values, y))
     compare(label, timer(lambda: ours(values, y)), peer, 1000, rounds=3)
     if peer:
-        np.testing.assert_allclose(np.hstack(ours(values, y)), np.hstack(theirs(values, y)), rtol=1e-7)
+        np.testing.assert_allclose(
+            np.hstack(ours(values, y)), np.hstack(theirs(values, y)), rtol=1e-7
+        )
 
 
 def bessel(n: int = 1_000_000) -> None:

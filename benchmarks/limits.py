@@ -27,7 +27,9 @@ def _fit(kernel: kernels.Kernel, x: object, missing: float = 0.0, **options: obj
     y[np.random.default_rng(0).uniform(size=y.shape) < missing] = np.nan
     fit = gj.fit(gp, y, progress=False)
     assert fit.converged
-    errors = [np.abs(v - gp.parameters[k]) / (fit.stderr[k] + 1e-12) for k, v in fit.estimates.items()]
+    errors = [
+        np.abs(v - gp.parameters[k]) / (fit.stderr[k] + 1e-12) for k, v in fit.estimates.items()
+    ]
     return f"within {max(map(np.max, errors)):.1f} standard errors of the truth"
 
 
@@ -106,7 +108,9 @@ def _measure(job: Job) -> tuple[str, float]:
 
 
 def _against(value: float, target: float | None, unit: str) -> str:
-    verdict = "" if target is None else f" (target {target} {unit}{'' if value < target else ', missed'})"
+    verdict = (
+        "" if target is None else f" (target {target} {unit}{'' if value < target else ', missed'})"
+    )
     return f"{value:.3g} {unit}{verdict}"
 
 
@@ -116,10 +120,14 @@ def main() -> None:
         if not wanted(label):
             continue
         start = time.perf_counter()
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as pool:
             outcome, peak = pool.submit(_measure, job).result()
         elapsed = _against(time.perf_counter() - start, seconds, "s")
-        print(f"| {label} | {elapsed} | {_against(peak, gigabytes, 'GB')} | {outcome} |", flush=True)
+        print(
+            f"| {label} | {elapsed} | {_against(peak, gigabytes, 'GB')} | {outcome} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -29,13 +29,19 @@ class SuperGauss:
 
     def __init__(self) -> None:
         pipe = subprocess.PIPE
-        self.process = subprocess.Popen(["R", "--no-echo", "--vanilla"], stdin=pipe, stdout=pipe, text=True)
-        self.version = self.evaluate("{suppressMessages(library(SuperGauss)); format(packageVersion('SuperGauss'))}")
+        self.process = subprocess.Popen(
+            ["R", "--no-echo", "--vanilla"], stdin=pipe, stdout=pipe, text=True
+        )
+        self.version = self.evaluate(
+            "{suppressMessages(library(SuperGauss)); format(packageVersion('SuperGauss'))}"
+        )
 
     @classmethod
     def find(cls) -> "SuperGauss | None":
         probe = ["Rscript", "-e", "library(SuperGauss); library(numDeriv)"]
-        found = shutil.which("Rscript") and subprocess.run(probe, capture_output=True).returncode == 0
+        found = (
+            shutil.which("Rscript") and subprocess.run(probe, capture_output=True).returncode == 0
+        )
         return cls() if found else None
 
     def evaluate(self, expression: str) -> str:
@@ -50,7 +56,9 @@ class SuperGauss:
         with tempfile.TemporaryDirectory() as folder:
             for name, array in arrays.items():
                 np.asarray(array, float).tofile(path := Path(folder) / name)
-                self.evaluate(f"length({name} <- readBin('{path.as_posix()}', 'double', {len(array)}))")
+                self.evaluate(
+                    f"length({name} <- readBin('{path.as_posix()}', 'double', {len(array)}))"
+                )
         self.evaluate("{normal <- NormalToeplitz$new(N = length(z)); 0}")
 
     def timer(self, expression: str) -> Timer:
@@ -63,7 +71,9 @@ def value_and_gradient(z: jax.Array, acf: jax.Array) -> tuple:
     return jax.value_and_grad(lambda z, acf: ToeplitzNormal(0.0, acf).log_prob(z), (0, 1))(z, acf)
 
 
-def gradient(peer: SuperGauss | None, name: str, kernel: kernels.Kernel, n: int, target: float) -> None:
+def gradient(
+    peer: SuperGauss | None, name: str, kernel: kernels.Kernel, n: int, target: float
+) -> None:
     if not wanted(label := f"value and gradient, {name}, N = {n:,}"):
         return
     acf = kernel.autocovariance(jnp.arange(n))
@@ -87,10 +97,18 @@ def whole_fit(peer: SuperGauss | None, n: int = 100_000) -> None:
     z, start = np.asarray(gp.sample(KEY)), gp.replace(hurst=0.5)
     if peer:
         peer.load(z=z)
-    compare(label, timer(lambda: gj.fit(start, z, progress=False)), peer and peer.timer(R_FIT), 4, rounds=5)
+    compare(
+        label,
+        timer(lambda: gj.fit(start, z, progress=False)),
+        peer and peer.timer(R_FIT),
+        4,
+        rounds=5,
+    )
     if peer:
         fit = gj.fit(start, z)
-        np.testing.assert_allclose([fit.estimates["hurst"], fit.stderr["hurst"]], peer.numbers(R_FIT), rtol=1e-3)
+        np.testing.assert_allclose(
+            [fit.estimates["hurst"], fit.stderr["hurst"]], peer.numbers(R_FIT), rtol=1e-3
+        )
 
 
 def paths(peer: SuperGauss | None, n: int = 100_000) -> None:
@@ -106,7 +124,11 @@ def paths(peer: SuperGauss | None, n: int = 100_000) -> None:
 
 def main() -> None:
     peer = SuperGauss.find()
-    print(f"Peer: SuperGauss {peer.version}" if peer else "R with SuperGauss and numDeriv is not installed.")
+    print(
+        f"Peer: SuperGauss {peer.version}"
+        if peer
+        else "R with SuperGauss and numDeriv is not installed."
+    )
     comparison_header()
     for n, target in ((1000, 1.5), (5000, 2), (10_007, 2), (100_000, 2), (1_000_000, 1.5)):
         for hurst in (0.3, 0.9):

@@ -44,7 +44,9 @@ def optional(name: str) -> ModuleType | None:
 
 def header(*columns: str) -> None:
     device = jax.devices()[0].device_kind
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {device}, {os.cpu_count()} cores\n")
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {device}, {os.cpu_count()} cores\n"
+    )
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
 
 

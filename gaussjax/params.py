@@ -176,8 +176,8 @@ class HasParameters(Module):
     def _slots(self) -> list[Slot]:
         raise NotImplementedError
 
-    def _log_margin(self) -> Array | None:
-        """For a constraint that ties parameters together: a barrier, finite only inside it."""
+    def _margin(self) -> Array | None:
+        """For a constraint that ties parameters together: positive inside it, and 0 on its edge."""
         return None
 
     def _rebuilt(self) -> Self:
@@ -186,8 +186,8 @@ class HasParameters(Module):
 
     def _in_range(self) -> Bool[Array, ""]:
         checks = [jnp.all(slot.range.constraint(slot.get(self))) for slot in self._slots()]
-        margin = self._log_margin()
-        return jnp.all(jnp.array([True, *checks, margin is None or jnp.isfinite(margin)]))
+        margin = self._margin()
+        return jnp.all(jnp.array([True, *checks, margin is None or margin >= 0]))
 
     def _with_values(self, values: Mapping[str, Any]) -> Self:
         """Like `replace`, with no checks."""

@@ -60,14 +60,14 @@ def fit(
             bar.update()
 
         if optimizer is None:
-            summit, on_edge = maximise(problem, objective, max_steps, report)
+            summit = maximise(problem, objective, max_steps, report)
         else:
             starts = ranked_starts(problem, objective)
             if not starts:
                 raise no_valid_start()
-            summit, on_edge = descend(objective, starts[0], optimizer, max_steps, report), False
+            summit = descend(objective, starts[0], optimizer, max_steps, report)
 
-    result = summarise(model, y, problem, summit, on_edge)
+    result = summarise(model, y, problem, summit)
     for message in result.warnings:
         warn(message)
     return result

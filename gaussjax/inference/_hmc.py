@@ -103,7 +103,7 @@ class _Target(eqx.Module):
         coordinates = searched.coordinates
         if not coordinates.size:
             raise ValueError("Every parameter of the model is fixed, so there is nothing to draw.")
-        summit, _ = maximise(problem, searched, 50, lambda value: None)
+        summit = maximise(problem, searched, 50, lambda value: None)
         covariance, loose = summit.covariance()
         # Where the data leave a parameter open, it starts from the size that they suggest.
         loose |= coordinates.is_unitless & (np.diagonal(covariance) > _LOG_SD**2)

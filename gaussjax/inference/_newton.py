@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -54,7 +55,7 @@ class Summit:
         """Curvatures, their directions, and the curvature that is as good as flat."""
         units = self.units
         values, vectors = np.linalg.eigh(self.expansion.hessian * np.outer(units, units))
-        resolution = float(np.finfo(self.objective.barrier.dtype).eps) ** 0.65
+        resolution = float(np.finfo(jnp.result_type(float)).eps) ** 0.65
         return values, units[:, None] * vectors, 1e-6 + resolution * np.abs(values).max(initial=0)
 
     @property
@@ -154,7 +155,10 @@ def _trust_region(first: Summit, visit: Callable[[np.ndarray], Summit], max_step
         )
 
     def stop_when_near(intermediate_result: Any) -> None:
-        if at(intermediate_result.x).decrement < _NEAR:
+        # Steps shrink to nothing against a wall, beyond which the objective is infinite.
+        last = np.frombuffer(next(reversed(visited)))
+        walled = not at(last).is_finite and np.linalg.norm(last - intermediate_result.x) < 1e-6
+        if walled or at(intermediate_result.x).decrement < _NEAR:
             raise StopIteration
 
     options = {"maxiter": max_steps, "gtol": 1e-12, "max_trust_radius": 8.0}

@@ -1,6 +1,7 @@
 """The function that a fit minimises, with the linear coefficients and the scale profiled out."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
 _BYTES_FOR_BATCHED_HESSIAN = 2**22
+_INSIDE_EDGE = 1e-9
 
 
 class Point(NamedTuple):
@@ -42,12 +44,12 @@ class Objective(eqx.Module):
 
     likelihood: Likelihood
     priors: Priors
-    # The weight of the barrier that keeps a joint constraint, which is normally 0.
-    barrier: Float[Any, ""]
     coordinates: Coordinates = eqx.field(static=True)
     linear: tuple[str, ...] = eqx.field(static=True)
     amplitudes: tuple[str, ...] = eqx.field(static=True)
     restricted: bool = eqx.field(static=True)
+    # If given, every point is moved along this direction onto the edge of the joint constraint.
+    across_edge: Float[Any, " size"] | None = None
 
     @classmethod
     def of(cls, problem: Problem, priors: Priors, *, restricted: bool = False) -> "Objective":
@@ -62,8 +64,7 @@ class Objective(eqx.Module):
         linear, amplitudes = (
             () if priors.keys() & names else names for names in (linear, problem.amplitudes)
         )
-        barrier = np.zeros((), jnp.result_type(float))
-        return cls(likelihood, dict(priors), barrier, coordinates, linear, amplitudes, restricted)
+        return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted)
 
     @property
     def searched(self) -> np.ndarray:
@@ -80,6 +81,14 @@ class Objective(eqx.Module):
         """The other coordinates are taken from `start`, but the result does not depend on them."""
         coordinates, regression = self.coordinates, self.likelihood.regression
         vector = start.at[self.searched].set(searched)
+        penalty = 0.0
+        if self.across_edge is not None:
+            distance = self._distance_to_edge(vector)
+            # The penalty pins down the one direction that the move has made redundant.
+            vector, penalty = (
+                vector + distance * self.across_edge,
+                self.likelihood.count * distance**2,
+            )
         values = coordinates.to_values(vector)
         parameters = self.likelihood.parameters._with_values(values)
         logdet, gram, valid = self.likelihood.terms(parameters)
@@ -109,11 +118,29 @@ class Objective(eqx.Module):
             covariance = (variance * covariance).at[np.ix_(index, index)].set(0.5 / count)
 
         log_likelihood = -0.5 * (logdet + quadratic + count * math.log(2 * math.pi))
-        value = -log_likelihood - log_prior(self.priors, values)
-        if (margin := parameters._log_margin()) is not None:
-            value = value - self.barrier * margin
+        value = penalty - log_likelihood - log_prior(self.priors, values)
+        if (margin := parameters._margin()) is not None:
+            valid = valid & (margin >= 0)
         value = jnp.where(valid & jnp.isfinite(value), value, jnp.inf)
         return value, Point(vector, log_likelihood, covariance)
+
+    def margin(self, vector: Float[Array, " size"]) -> Any:
+        return self.likelihood.parameters._with_values(self.coordinates.to_values(vector))._margin()
+
+    def _distance_to_edge(self, vector: Float[Array, " size"]) -> Array:
+        def excess(distance: Array) -> Array:
+            return self.margin(vector + distance * self.across_edge) - _INSIDE_EDGE
+
+        def newton(function: Callable[[Array], Array], start: Array) -> Array:
+            def step(_: int, distance: Array) -> Array:
+                value, slope = jax.value_and_grad(function)(distance)
+                return distance - value / slope
+
+            return lax.fori_loop(0, 20, step, start)
+
+        return lax.custom_root(
+            excess, jnp.zeros(()), newton, lambda slope, y: y / slope(jnp.ones(()))
+        )
 
     def expand(self, start: np.ndarray) -> Expansion:
         """The expansion at `start`, as NumPy arrays."""

@@ -162,7 +162,7 @@ def _jacobian(coordinates: Coordinates, vector: Array) -> dict[str, Array]:
     return jax.jacfwd(coordinates.to_values)(vector)
 
 
-def summarise(model: Model, y: Any, problem: Problem, summit: Summit, on_edge: bool) -> Fit:
+def summarise(model: Model, y: Any, problem: Problem, summit: Summit) -> Fit:
     objective, vector = summit.objective, summit.vector
     coordinates = objective.coordinates
     values = coordinates.to_values(vector)
@@ -189,7 +189,7 @@ def summarise(model: Model, y: Any, problem: Problem, summit: Summit, on_edge: b
             "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
             "it a prior."
         )
-    if on_edge:
+    if objective.across_edge is not None:
         messages.append(
             "The estimates are on the bound of the valid set, where standard errors mislead."
         )

@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from gaussjax._likelihood import Problem
+from gaussjax._module import compiled
 from gaussjax.inference._newton import CONVERGED, Summit, climb
 from gaussjax.inference._objective import Objective
 
@@ -15,6 +18,8 @@ Report = Callable[[float], None]
 _ROUGH = 1e-2
 _CANDIDATES_PER_CLIMB = 6
 _MOST_CLIMBS = 5
+_EDGE_ROUNDS = 3
+_NEAR_EDGE = 1e-3
 # Up to this size a Hessian costs less than compiling a function for the value alone.
 _RANK_BY_EXPANSION_UP_TO = 2**17
 
@@ -59,10 +64,8 @@ def find_starts(
     return ranked_starts(problem, objective)[:climbs]
 
 
-def maximise(
-    problem: Problem, objective: Objective, max_steps: int, report: Report
-) -> tuple[Summit, bool]:
-    """The highest maximum found, and whether it lies on the edge of a joint constraint."""
+def maximise(problem: Problem, objective: Objective, max_steps: int, report: Report) -> Summit:
+    """The highest maximum found."""
     starts = find_starts(problem, objective, max_steps, report)
     summits = [
         summit
@@ -78,17 +81,38 @@ def maximise(
     lowest = min(summit.value for summit in summits)
     # Among equal maxima the first is kept, so that rounding error decides nothing.
     best = next(summit for summit in summits if summit.value < lowest + 1e-6)
-    if best.decrement < CONVERGED or problem.likelihood.parameters._log_margin() is None:
-        return best, False
-    # The search has run into the constraint. A fading barrier lets it slide along the edge.
-    vector, steps = starts[0], best.steps
-    for weight in (1.0, 1e-1, 1e-2, 1e-3, 1e-4):
-        barrier = np.asarray(weight, objective.barrier.dtype)
-        best = climb(
-            eqx.tree_at(lambda o: o.barrier, objective, barrier), vector, max_steps, report
+    if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
+        return best
+    return _follow_edge(best, max_steps, report)
+
+
+def _follow_edge(stuck: Summit, max_steps: int, report: Report) -> Summit:
+    """Carry on a search that may have run into a joint constraint."""
+    objective, best = stuck.objective, stuck
+    for _ in range(_EDGE_ROUNDS):
+        margin, normal = _margin_and_normal(objective, best.vector)
+        if margin > _NEAR_EDGE:
+            break
+        across = np.where(np.isin(np.arange(len(normal)), objective.searched), normal, 0)
+        on_edge = dataclasses.replace(objective, across_edge=across / np.linalg.norm(across))
+        following = climb(on_edge, best.vector, max_steps, report)
+        if not following.is_finite:
+            break
+        best = following
+        # The maximum may yet lie inside, behind the stretch of edge that stopped the search.
+        inside = climb(
+            objective, best.vector + _NEAR_EDGE * across / (across @ across), max_steps, report
         )
-        vector, steps = best.vector, steps + best.steps
-    return dataclasses.replace(best, steps=steps), True
+        if inside.value < best.value - CONVERGED or inside.decrement < CONVERGED:
+            best = inside
+        if best.decrement < CONVERGED:
+            break
+    return best
+
+
+@compiled
+def _margin_and_normal(objective: Objective, vector: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective.margin)(vector)
 
 
 def no_valid_start() -> ValueError:

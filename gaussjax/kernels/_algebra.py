@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
@@ -68,9 +69,9 @@ class Composite(Kernel):
         pairs = zip(self.names, self.parts, strict=True)
         return [[f"{name}.{amplitude}" for amplitude in part._amplitudes()] for name, part in pairs]
 
-    def _log_margin(self) -> Array | None:
-        margins = [margin for part in self.parts if (margin := part._log_margin()) is not None]
-        return functools.reduce(operator.add, margins) if margins else None
+    def _margin(self) -> Array | None:
+        margins = [margin for part in self.parts if (margin := part._margin()) is not None]
+        return functools.reduce(jnp.minimum, margins) if margins else None
 
     @property
     def _is_isotropic(self) -> bool:
@@ -242,8 +243,8 @@ class Scaled(Kernel):
     def _slots(self) -> list[Slot]:
         return [slot.inside("kernel") for slot in self.kernel._slots()]
 
-    def _log_margin(self) -> Array | None:
-        return self.kernel._log_margin()
+    def _margin(self) -> Array | None:
+        return self.kernel._margin()
 
     def _amplitudes(self) -> list[str]:
         return self.kernel._amplitudes()

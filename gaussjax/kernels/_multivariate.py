@@ -217,15 +217,14 @@ class MultivariateFBM(Kernel):
         scale = jnp.sqrt(jnp.diagonal(spectrum).real)
         return spectrum / (scale[:, None] * scale)
 
-    def _log_margin(self) -> Array:
-        lower = jnp.linalg.cholesky(self._coherence() + 2 * _ROUNDING * jnp.eye(self._components))
-        return 2 * jnp.log(jnp.diagonal(lower).real).sum()
+    def _margin(self) -> Array:
+        return jnp.linalg.eigvalsh(self._coherence())[0] + _ROUNDING
 
     def _rebuilt(self) -> Self:
         if is_concrete((self.hurst, self.rho, self.eta)):
             with outside_jit():
-                least = np.linalg.eigvalsh(_coherence(self)).min()
-            if least < -_ROUNDING:
+                least = float(_margin(self))
+            if least < 0:
                 raise ValueError(
                     f"No process has hurst = {self.hurst.tolist()} with this rho and eta: they "
                     "are not valid together (the coherence matrix has the eigenvalue "
@@ -251,7 +250,7 @@ class MultivariateFBM(Kernel):
         ]
 
 
-_coherence = jax.jit(MultivariateFBM._coherence)
+_margin = jax.jit(MultivariateFBM._margin)
 
 
 def _classical_factor(hurst: Float[Array, " p"]) -> Float[Array, "p p"]:

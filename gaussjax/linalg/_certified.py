@@ -18,7 +18,7 @@ from gaussjax.linalg._fourier import Convolver, squared_modulus
 
 _MAX_ITERATIONS = 40
 _OVERSAMPLING = 3
-_EXTRA_POINTS = 800
+_EXTRA_POINTS = 560
 _MOMENTS = 10
 _NEWTON_STEPS = 4
 
@@ -51,48 +51,62 @@ def _first_inverse_column(
     n, dtype = acf.shape[0], acf.dtype
     convolver = Convolver(n)
     centre = lax.complex(*convolver.nodes(dtype, (n - 1) / 2))
-    # Cutting off a slow decay makes the spectrum ring. Lowering the sequence to end at zero stops
-    # that, and changes the matrix by rank one only.
-    floor = jnp.maximum(acf[-1], 0) if n > 1 else 0
-    lowered = eigenvalues - floor * convolver.eigenvalues_of_ones(dtype)
-    inverse = 1 / (jnp.abs(lowered) + jnp.finfo(dtype).eps * jnp.max(jnp.abs(lowered)))
+    # Cutting off a slow decay makes the spectrum ring. The preconditioner embeds the sequence
+    # lowered to end at zero, and restores the constant by Sherman and Morrison's formula.
+    floor, half_sine = acf[-1] * (n > 1), convolver.nodes(dtype, 0.5)[1]
+    ones = convolver.nodes(dtype, n / 2)[1] / half_sine
+    lowered = jnp.abs(eigenvalues - floor * convolver.nodes(dtype, n - 0.5)[1] / half_sine)
+    inverse = 1 / (lowered + jnp.finfo(dtype).eps * jnp.max(lowered))
+    weight = floor / jnp.maximum(1 + floor * jnp.mean(inverse * ones**2), 0.01) / convolver.size
 
     def apply(multiplier: Array, spectrum: Array) -> Array:
         moved = _scale_parts((multiplier, multiplier), spectrum) * centre
         return convolver.forward(convolver.backward(moved)) * centre.conj()
 
-    def norms(weights: Array, spectrum: Array) -> Float[Array, " 2"]:
-        return _sums(weights * spectrum.real**2, weights * spectrum.imag**2)
+    def measure(residual: Array) -> Float[Array, " 3"]:
+        """The two parts' energies under the preconditioner, and the constant's share."""
+        real, imaginary = residual.real, residual.imag
+        even, odd, along = _sums(inverse * real**2, inverse * imaginary**2, inverse * ones * real)
+        return jnp.stack([even - weight * along**2, odd, weight * along])
+
+    def open_energy(measures: Array, gained: Array) -> Float[Array, " 2"]:
+        # The gains in energy add up to the first entry of the solution, which sets the scale.
+        # A part that has converged must stand still, or it would chase the other's rounding error.
+        return jnp.where(measures[:2] > tolerance**2 * (gained[0] + gained[1]), measures[:2], 0)
 
     def unfinished(state: tuple) -> Array:
-        *_, energy, _, gained, iteration = state
-        # The gains in energy add up to the first entry of the solution, which sets the scale.
-        remaining = energy - tolerance**2 * gained
-        return (remaining[0] + remaining[1] > 0) & (iteration < _MAX_ITERATIONS)
+        *_, measures, _, gained, iteration = state
+        energy = open_energy(measures, gained)
+        return (energy[0] + energy[1] > 0) & (iteration < _MAX_ITERATIONS)
 
     def iterate(state: tuple) -> tuple:
-        solution, residual, direction, energy, previous, gained, iteration = state
-        direction = apply(inverse, residual) + _scale_parts(_ratio(energy, previous), direction)
-        length = _ratio(energy, norms(eigenvalues, direction))
+        solution, residual, direction, measures, previous, gained, iteration = state
+        energy = open_energy(measures, gained)
+        preconditioned = apply(inverse, residual - measures[2] * ones)
+        direction = preconditioned + _scale_parts(_ratio(energy, previous), direction)
+        curvature = _sums(eigenvalues * direction.real**2, eigenvalues * direction.imag**2)
+        length = _ratio(energy, jnp.stack(curvature))
         solution = solution + _scale_parts(length, direction)
         residual = residual - _scale_parts(length, apply(eigenvalues, direction))
-        remaining, gained = norms(inverse, residual), gained + length * energy
-        return solution, residual, direction, remaining, energy, gained, iteration + 1
+        gained = gained + length * energy
+        return solution, residual, direction, measure(residual), energy, gained, iteration + 1
 
-    zero, unit = jnp.zeros_like(centre), centre.conj()
-    energy = norms(inverse, unit)
-    start = (zero, unit, zero, energy, energy, jnp.zeros_like(energy), jnp.zeros((), jnp.int32))
+    zero, unit, nothing = jnp.zeros_like(centre), centre.conj(), jnp.zeros(2, dtype)
+    start = (zero, unit, zero, measure(unit), nothing, nothing, jnp.zeros((), jnp.int32))
     solution, residual, *_, iteration = lax.while_loop(unfinished, iterate, start)
-    small = jnp.max(squared_modulus(residual)) < (1e4 * tolerance) ** 2
-    column = convolver.unfold(convolver.backward(solution * centre))
-    return column, small & (iteration < _MAX_ITERATIONS)
+    column, spill = convolver.backward_with_spill(solution * centre)
+    # The residual is that of the recurrence. It is the true one if nothing has leaked from the
+    # first n entries of the solution into the padding.
+    error, leak = _sums(squared_modulus(residual), spill**2)
+    small = (error < convolver.size * (1e3 * tolerance) ** 2) & (leak < (tolerance * column[0, 0]) ** 2)
+    return convolver.unfold(column), small & (iteration < _MAX_ITERATIONS)
 
 
-def _sums(*terms: Array) -> Float[Array, " terms"]:
+def _sums(*terms: Array) -> tuple[Array, ...]:
     """Several sums in one pass. Separate sums would each write their terms to memory first."""
     zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
     axes = range(terms[0].ndim)
-    return jnp.stack(lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes))
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
 
 
 def _scale_parts(factors: Array | tuple[Array, Array], spectrum: Array) -> Array:

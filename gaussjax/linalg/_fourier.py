@@ -150,11 +150,14 @@ class Convolver:
 
     def backward(self, spectrum: Complex[Array, "*batch rows columns"]) -> Float[Array, "..."]:
         """The first n coefficients of a product of spectra, still folded."""
+        return self.backward_with_spill(spectrum)[0]
+
+    def backward_with_spill(self, spectrum: Array) -> tuple[Array, Array]:
+        """`backward`, and the coefficients from `size` on, which it drops."""
         twisted = self.folding.ifft(spectrum)
         cos, sin = self._twist(twisted.real.dtype)
-        return jnp.where(
-            self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0
-        )
+        kept = jnp.where(self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0)
+        return kept, twisted.imag * cos - twisted.real * sin
 
     def spectrum(self, signal: Float[Array, "*batch n"]) -> Complex[Array, "*batch rows columns"]:
         return self.forward(self.fold(signal))
@@ -179,10 +182,6 @@ class Convolver:
             return -(np.arange(length) * stride % length * halves % (2 * length)) / (2 * length)
 
         return _phases(power / (4 * self.size) + turns(rows, row), turns(columns, column), dtype)
-
-    def eigenvalues_of_ones(self, dtype: np.dtype) -> Float[Array, "rows columns"]:
-        """`eigenvalues` of a constant 1, which is Dirichlet's kernel."""
-        return self.nodes(dtype, self.n - 0.5)[1] / self.nodes(dtype, 0.5)[1]
 
     def _twist(self, dtype: np.dtype) -> tuple[Array, Array]:
         """exp(i pi position / (2 size)) for each cell."""

@@ -40,8 +40,8 @@ class ProcessParameters(Parameterised):
         own = [s._replace(name="noise.sigma") if s.name == "noise" else s for s in super()._slots()]
         return [slot.inside("kernel") for slot in self.kernel._slots()] + own
 
-    def _log_margin(self) -> Array | None:
-        return self.kernel._log_margin()
+    def _margin(self) -> Array | None:
+        return self.kernel._margin()
 
     @property
     def covariance(self) -> Kernel:
