@@ -15,6 +15,7 @@ from gaussjax.linalg._block_schur import block_sweep
 from gaussjax.linalg._cholesky import colour
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fourier import Folding
+from gaussjax.special._series import horner
 
 _CHUNK_POINTS = 2**18
 _LARGEST_EMBEDDING = 2**25
@@ -38,6 +39,17 @@ def clipped_sqrt(eigenvalues: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, eigenvalues, 1)), 0)
 
 
+def _complex_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Box and Muller's method, which takes half the time of inverting the distribution twice."""
+    level, turn = jax.random.uniform(key, (2, *shape), dtype)
+    # Taylor series are exact to rounding on a quarter of the angle, and faster than XLA's sine.
+    angle = (turn - 0.5) * (math.pi / 2)
+    cos, sin = (
+        horner([(-1) ** k / math.factorial(2 * k + odd) for k in range(9)], angle**2) for odd in (0, 1)
+    )
+    return jnp.sqrt(-2 * jnp.log(1 - level)) * lax.complex(cos, angle * sin) ** 4
+
+
 def draw_pairs(
     key: PRNGKeyArray, count: int, like: Array, transform: Callable[[Array], Array]
 ) -> Float[Array, "count ..."]:
@@ -48,10 +60,10 @@ def draw_pairs(
     """
     pairs = max(math.ceil(count / 2), 1)
     chunks = math.ceil(pairs / max(_CHUNK_POINTS // like.size, 1))
-    shape = (2, math.ceil(pairs / chunks), *like.shape)
+    shape = (math.ceil(pairs / chunks), *like.shape)
 
     def chunk(key: PRNGKeyArray) -> Array:
-        draws = transform(lax.complex(*jax.random.normal(key, shape, like.real.dtype)))
+        draws = transform(_complex_normal(key, shape, like.real.dtype))
         return jnp.concatenate([draws.real, draws.imag])
 
     draws = lax.map(chunk, jax.random.split(key, chunks))

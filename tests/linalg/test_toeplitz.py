@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.stats
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
@@ -177,6 +178,12 @@ def test_draws_have_the_right_covariance(family, transform):
     acf = FAMILIES[family](np.arange(43), 0.9)
     draws = transform(lambda acf: Toeplitz(acf).sample(KEY, (9001,)))(acf)
     assert_white(draws, scipy.linalg.toeplitz(acf))
+
+
+def test_draws_are_normal():
+    draws = np.ravel(Toeplitz([1.0, 0.0]).sample(KEY, (200_000,)))
+    assert scipy.stats.kstest(draws, "norm").pvalue > 0.01
+    assert abs(scipy.stats.kurtosis(draws)) < 4 * np.sqrt(24 / draws.size)
 
 
 def test_draws_of_a_singular_matrix():
