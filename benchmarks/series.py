@@ -62,8 +62,11 @@ class SuperGauss:
         self.evaluate("{normal <- NormalToeplitz$new(N = length(z)); 0}")
 
     def timer(self, expression: str) -> Timer:
-        loop = "{{start <- Sys.time(); for (i in 1:{}) {}; as.numeric(Sys.time() - start, units = 'secs')}}"
-        return lambda calls: float(self.evaluate(loop.format(calls, expression)))
+        def run(calls: int) -> float:
+            loop = f"start <- Sys.time(); for (i in 1:{calls}) {expression}"
+            return float(self.evaluate(f"{{{loop}; as.numeric(Sys.time() - start, 'secs')}}"))
+
+        return run
 
 
 @jax.jit

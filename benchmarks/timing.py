@@ -43,10 +43,8 @@ def optional(name: str) -> ModuleType | None:
 
 
 def header(*columns: str) -> None:
-    device = jax.devices()[0].device_kind
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {device}, {os.cpu_count()} cores\n"
-    )
+    machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {machine}\n")
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
 
 
@@ -67,7 +65,8 @@ def compare(label: str, ours: Timer, peer: Timer | None, target: float, rounds: 
     own, *other = map(statistics.median, zip(*times, strict=True))
     if other:
         ratio = other[0] / own
-        outcome = f"{duration(other[0])} | {ratio:,.2f}x | {target:,g}x{'' if ratio >= target else ', missed'}"
+        verdict = "" if ratio >= target else ", missed"
+        outcome = f"{duration(other[0])} | {ratio:,.2f}x | {target:,g}x{verdict}"
     else:
         outcome = f"not installed | - | {target:,g}x"
     print(f"| {label} | {duration(own)} | {outcome} | {first:.1f} s |", flush=True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._block_schur import block_schur, small_inverse, times
 from gaussjax.linalg._fourier import Convolver
 from gaussjax.linalg._precision import Precision
@@ -72,7 +73,7 @@ def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
 
 @_factorise.defjvp
 def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    edges, logdet, valid = _factorise(*primals)
+    edges, logdet, valid = with_rule_kept(_factorise, *primals)
     (change,) = tangents
     p, _, n = change.shape
     edges_change = -_solve(edges, _multiply(change, edges.reshape(2 * p, p, n))).reshape(

@@ -6,6 +6,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._embedding import clipped_sqrt
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._precision import Precision
@@ -50,7 +51,9 @@ def _logdet(matrix: Array, lower: Array) -> Array:
 
 @_logdet.defjvp
 def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _logdet(*primals), jnp.sum(_inverse(*primals) * tangents[0])
+    return with_rule_kept(_logdet, *primals), jnp.sum(
+        with_rule_kept(_inverse, *primals) * tangents[0]
+    )
 
 
 @jax.custom_jvp
@@ -60,7 +63,7 @@ def _inverse(matrix: Array, lower: Array) -> Array:
 
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
+    inverse = with_rule_kept(_inverse, *primals)
     return inverse, -inverse @ tangents[0] @ inverse
 
 

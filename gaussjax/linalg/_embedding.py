@@ -45,7 +45,8 @@ def _complex_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) 
     # Taylor series are exact to rounding on a quarter of the angle, and faster than XLA's sine.
     angle = (turn - 0.5) * (math.pi / 2)
     cos, sin = (
-        horner([(-1) ** k / math.factorial(2 * k + odd) for k in range(9)], angle**2) for odd in (0, 1)
+        horner([(-1) ** k / math.factorial(2 * k + odd) for k in range(9)], angle**2)
+        for odd in (0, 1)
     )
     return jnp.sqrt(-2 * jnp.log(1 - level)) * lax.complex(cos, angle * sin) ** 4
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._certified import certified
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fourier import Convolver, squared_modulus
@@ -84,7 +85,7 @@ def _factorise(acf: Array, eigenvalues: Array, method: str) -> tuple[Array, Arra
 
 @_factorise.defjvp
 def _factorise_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    column, logdet, valid = _factorise(*primals, method)
+    column, logdet, valid = with_rule_kept(lambda *arrays: _factorise(*arrays, method), *primals)
     change = tangents[1]
     n = column.shape[0]
     convolver = Convolver(n)

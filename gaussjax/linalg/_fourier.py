@@ -156,7 +156,9 @@ class Convolver:
         """`backward`, and the coefficients from `size` on, which it drops."""
         twisted = self.folding.ifft(spectrum)
         cos, sin = self._twist(twisted.real.dtype)
-        kept = jnp.where(self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0)
+        kept = jnp.where(
+            self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0
+        )
         return kept, twisted.imag * cos - twisted.real * sin
 
     def spectrum(self, signal: Float[Array, "*batch n"]) -> Complex[Array, "*batch rows columns"]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._factor import ToeplitzFactor, factorise
 from gaussjax.linalg._fourier import Convolver
 from gaussjax.linalg._precision import Precision
@@ -45,7 +46,9 @@ def _diagonal_in_basis(matrix: Array, vectors: Array, values: Array) -> Array:
 
 @_diagonal_in_basis.defjvp
 def _diagonal_in_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _diagonal_in_basis(*primals), jnp.sum(primals[1] * (tangents[0] @ primals[1]), axis=0)
+    return with_rule_kept(_diagonal_in_basis, *primals), jnp.sum(
+        primals[1] * (tangents[0] @ primals[1]), axis=0
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -58,9 +61,11 @@ def _off_diagonal_term(
 
 @_off_diagonal_term.defjvp
 def _off_diagonal_term_jvp(weigh: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
-    return _off_diagonal_term(weigh, *primals), jnp.sum(
-        _off_diagonal_slope(weigh, *primals) * tangents[0]
+    value, slope = (
+        with_rule_kept(functools.partial(function, weigh), *primals)
+        for function in (_off_diagonal_term, _off_diagonal_slope)
     )
+    return value, jnp.sum(slope * tangents[0])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._checks import as_numbers, is_false
+from gaussjax._rules import with_rule_kept
 from gaussjax.special._elementwise import elementwise
 from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes
 
@@ -106,16 +107,17 @@ def _scaled_derivative(nu: Array, z: Array, order: int) -> Array:
 def _log_power_bessel_k_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (nu, z), (nu_change, z_change) = primals, tangents
 
+    def value_at(nu: Array, order: int) -> Array:
+        return with_rule_kept(lambda nu, z: log_power_bessel_k(nu, z, order), nu, z)
+
     def slope(nu: Array) -> Array:
         # The plain nu / z + K' / K would cancel at small z.
-        return -jnp.exp(
-            jnp.log(z) + log_power_bessel_k(nu - 1, z, 0) - log_power_bessel_k(nu, z, 0)
-        )
+        return -jnp.exp(jnp.log(z) + value_at(nu - 1, 0) - value_at(nu, 0))
 
-    value = log_power_bessel_k(nu, z, order)
+    value = value_at(nu, order)
     change = jnp.zeros_like(value)
     if not isinstance(nu_change, SymbolicZero):
-        change = change + log_power_bessel_k(nu, z, order + 1) * nu_change
+        change = change + value_at(nu, order + 1) * nu_change
     if not isinstance(z_change, SymbolicZero):
         change = change + _differentiated(slope, order)(nu) * z_change
     return value, change

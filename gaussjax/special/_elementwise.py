@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from gaussjax._rules import with_rule_kept
+
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """Differentiate `function` by its partial derivatives, each found in forward mode.
@@ -35,7 +37,7 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
             value, partials = along(units)
             return jnp.concatenate([value[None], partials])
 
-        value, *partials = elementwise(with_partials)(*primals)
+        value, *partials = with_rule_kept(elementwise(with_partials), *primals)
         return value, sum(
             partial * tangents[k] for k, partial in zip(active, partials, strict=True)
         )
