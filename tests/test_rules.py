@@ -36,6 +36,11 @@ def test_curvature_inside_a_scan(name):
         value, gradient = jax.value_and_grad(looped)(a)
         return gradient, value
 
+    # Reverse over reverse, which must also cope with the complex values inside the rules.
+    if name == "Toeplitz":
+        twice = jax.jit(jax.grad(jax.grad(looped)))(0.5)
+        assert_close(twice, jax.jit(jax.hessian(looped))(0.5), 1e-10)
+
     both = jax.jit(lambda a: jax.jvp(slope, (a,), (1.0,)))
     (_, (curvature, _)), (above, _), (below, _) = both(0.5), both(0.5 + 1e-5), both(0.5 - 1e-5)
     assert_close(curvature, (above[0] - below[0]) / 2e-5, 1e-6)

@@ -16,7 +16,7 @@ from gaussjax._module import compiled
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
-_BYTES_FOR_BATCHED_HESSIAN = 2**22
+_LARGEST_BATCHED_HESSIAN = 2**20
 _INSIDE_EDGE = 1e-9
 
 
@@ -165,10 +165,17 @@ def _expand(objective: Objective, start: Array) -> Expansion:
         (value, point), gradient = jax.value_and_grad(objective, has_aux=True)(searched, start)
         return (gradient, point.vector), (value, point)
 
-    (gradient, _), push, (value, point) = jax.linearize(slope, searched, has_aux=True)
-    directions = jnp.eye(len(searched))
-    if len(searched) * objective.likelihood.working_size * 8 <= _BYTES_FOR_BATCHED_HESSIAN:
-        hessian, moves = jax.vmap(push)(directions)
+    def column(direction: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Point]]:
+        (gradient, _), change, (value, point) = jax.jvp(
+            slope, (searched,), (direction,), has_aux=True
+        )
+        return change, (value, gradient, point)
+
+    count = len(searched)
+    if count * objective.likelihood.working_size <= _LARGEST_BATCHED_HESSIAN or count == 1:
+        (hessian, moves), shared = jax.vmap(column, out_axes=(0, None))(jnp.eye(count))
     else:
-        hessian, moves = lax.map(push, directions)
+        (hessian, moves), repeated = lax.map(column, jnp.eye(count))
+        shared = jax.tree.map(lambda leaf: leaf[0], repeated)
+    value, gradient, point = shared
     return Expansion(value, gradient, (hessian + hessian.T) / 2, point, moves.T)

@@ -51,9 +51,8 @@ def _logdet(matrix: Array, lower: Array) -> Array:
 
 @_logdet.defjvp
 def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return with_rule_kept(_logdet, *primals), jnp.sum(
-        with_rule_kept(_inverse, *primals) * tangents[0]
-    )
+    inverse = with_rule_kept(_inverse, *primals)
+    return with_rule_kept(_logdet, *primals), jnp.sum(inverse * tangents[0])
 
 
 @jax.custom_jvp

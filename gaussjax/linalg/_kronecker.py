@@ -46,9 +46,8 @@ def _diagonal_in_basis(matrix: Array, vectors: Array, values: Array) -> Array:
 
 @_diagonal_in_basis.defjvp
 def _diagonal_in_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return with_rule_kept(_diagonal_in_basis, *primals), jnp.sum(
-        primals[1] * (tangents[0] @ primals[1]), axis=0
-    )
+    change = jnp.sum(primals[1] * (tangents[0] @ primals[1]), axis=0)
+    return with_rule_kept(_diagonal_in_basis, *primals), change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -21,7 +21,7 @@ from gaussjax.linalg._precision import Precision
 
 Shape = tuple[int, ...]
 
-_MAX_ITERATIONS = 5000
+_MAX_ITERATIONS = 2000
 
 
 def embedding_halves(shape: Shape) -> Shape:
@@ -101,67 +101,59 @@ class LatticeCovariance(eqx.Module):
         self.spectrum, self.shape, self.padded = jnp.fft.rfftn(column).real, shape, column.shape
 
     def multiply(
-        self, values: Float[Array, " n"], cells: Array, wanted: Array
+        self, values: Float[Array, " n"], cells: Int[Array, " n"], wanted: Int[Array, " m"]
     ) -> Float[Array, " m"]:
-        return self.apply(self.spectrum, self.scatter(values, cells)).ravel()[wanted]
-
-    def scatter(self, values: Float[Array, " n"], cells: Int[Array, " n"]) -> Array:
-        return (
-            jnp.zeros(math.prod(self.shape), values.dtype).at[cells].add(values).reshape(self.shape)
-        )
-
-    def apply(self, spectrum: Array, field: Array) -> Array:
-        axes = range(field.ndim)
-        transformed = jnp.fft.rfftn(field, self.padded, axes)
-        return _corner(jnp.fft.irfftn(spectrum * transformed, self.padded, axes), self.shape)
+        field = jnp.zeros(math.prod(self.shape), values.dtype).at[cells].add(values)
+        axes = range(len(self.shape))
+        transformed = jnp.fft.rfftn(field.reshape(self.shape), self.padded, axes)
+        product = jnp.fft.irfftn(self.spectrum * transformed, self.padded, axes)
+        return _corner(product, self.shape).ravel()[wanted]
 
 
 class ConjugateGradients(Precision):
-    """Solves with the covariance of some cells of a lattice, plus noise. It has no log-determinant.
+    """Solves with the covariance of some cells of a lattice, plus noise.
 
-    A solve that does not converge is NaN.
+    It has no log-determinant. A solve that does not converge is NaN.
     """
 
     covariance: LatticeCovariance
     cells: Int[Array, " n"]
     variance: Float[Array, ""]
+    preconditioner: Precision
 
-    def __init__(self, covariance: LatticeCovariance, cells: Array, variance: Array):
+    def __init__(
+        self,
+        covariance: LatticeCovariance,
+        cells: Array,
+        variance: Array,
+        preconditioner: Precision,
+    ):
         self.covariance, self.cells, self.variance = covariance, cells, variance
-        self.logdet, self.valid = jnp.array(jnp.nan), jnp.isfinite(covariance.spectrum).all()
+        self.preconditioner = lax.stop_gradient(preconditioner)
+        self.logdet, self.valid = jnp.array(jnp.nan), preconditioner.valid
 
     @property
     def size(self) -> int:
         return len(self.cells)
 
     def solve(self, rows: Array) -> Array:
-        return lax.map(self._solve_one, rows)
+        def multiply(row: Array) -> Array:
+            return self.covariance.multiply(row, self.cells, self.cells) + self.variance * row
 
-    def quadratic(self, rows: Array) -> Array:
-        return jnp.sum(rows * self.solve(rows), axis=1)
-
-    def _solve_one(self, row: Array) -> Array:
-        lattice = self.covariance
-        observed = lattice.scatter(jnp.ones_like(row), self.cells) > 0
-        spectrum = lattice.spectrum + self.variance
-        eps = float(jnp.finfo(row.dtype).eps)
-        # An embedding that is not valid rings, by about its most negative eigenvalue.
-        floor = jnp.maximum(-jnp.min(lattice.spectrum), eps * jnp.max(spectrum))
-        inverse = lax.stop_gradient(1 / (jnp.abs(spectrum) + floor))
-
-        def multiply(field: Array) -> Array:
-            return jnp.where(observed, lattice.apply(spectrum, field), 0)
-
-        def precondition(field: Array) -> Array:
-            return jnp.where(observed, lattice.apply(inverse, field), 0)
+        def precondition(row: Array) -> Array:
+            return self.preconditioner.solve(row[None])[0]
 
         def iterate(_: Callable, target: Array) -> Array:
-            target, tolerance = jnp.where(observed, target, 0), eps**0.7
+            tolerance = float(jnp.finfo(target.dtype).eps) ** 0.7
             solution, _ = jax.scipy.sparse.linalg.cg(
                 multiply, target, tol=tolerance, maxiter=_MAX_ITERATIONS, M=precondition
             )
             error = jnp.linalg.norm(multiply(solution) - target)
             return jnp.where(error <= 1e3 * tolerance * jnp.linalg.norm(target), solution, jnp.nan)
 
-        field = lattice.scatter(row, self.cells)
-        return lax.custom_linear_solve(multiply, field, iterate, symmetric=True).ravel()[self.cells]
+        return lax.map(
+            lambda row: lax.custom_linear_solve(multiply, row, iterate, symmetric=True), rows
+        )
+
+    def quadratic(self, rows: Array) -> Array:
+        return jnp.sum(rows * self.solve(rows), axis=1)

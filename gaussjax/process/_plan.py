@@ -27,6 +27,7 @@ DENSE_LIMIT = 12_000
 # Asked for by name, the dense solver goes as far as LAPACK's 32-bit indices.
 _FORCED_DENSE_LIMIT = 46_000
 _ITERATIVE_FROM = 4_000
+_PRECONDITIONER_NEIGHBOURS = 20
 LARGEST_LATTICE = 2**25
 
 
@@ -274,10 +275,13 @@ def _iterative(kernel: Kernel, seen: Layout) -> Found:
         return None
     if kernel._kind is not Kind.STATIONARY:
         return None
-    return Iterative(Lattice(as_step(seen), seen.grid.shape), seen.cells), np.arange(seen.size)
+    rough, order = _vecchia(kernel, seen, np.arange(seen.size), _PRECONDITIONER_NEIGHBOURS)
+    return Iterative(Lattice(as_step(seen), seen.grid.shape), seen.cells[order], rough), order
 
 
-def _vecchia(kernel: Kernel, x: Layout, entries: np.ndarray, neighbours: int) -> Found:
+def _vecchia(
+    kernel: Kernel, x: Layout, entries: np.ndarray, neighbours: int
+) -> tuple[Solver, np.ndarray]:
     if kernel._components is not None:
         raise ValueError('solver="vecchia" takes kernels of one component only.')
     points = sites_of(x, kernel, entries).x

@@ -205,10 +205,15 @@ class Iterative(Solver):
 
     lattice: Lattice
     cells: Int[Any, " n"]
+    # An approximation of the same observations. The usual inverse of the embedding fails on masks.
+    preconditioner: Solver
 
     @property
     def name(self) -> str:
         return "conjugate gradients"
 
     def precision(self, kernel: Kernel, noise: Array | None) -> Precision:
-        return ConjugateGradients(self.lattice.covariance(kernel), self.cells, _variance(noise))
+        rough = self.preconditioner.precision(kernel, noise)
+        return ConjugateGradients(
+            self.lattice.covariance(kernel), self.cells, _variance(noise), rough
+        )
