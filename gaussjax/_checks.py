@@ -20,7 +20,7 @@ def is_concrete(tree: Any) -> bool:
 
 def is_false(condition: Any) -> bool:
     """Whether `condition` is known to fail somewhere. A traced one is not."""
-    return is_concrete(condition) and not np.all(condition)
+    return is_concrete(condition) and not np.asarray(condition).all()
 
 
 def outside_jit() -> AbstractContextManager:

@@ -67,8 +67,7 @@ class Problem:
     """A likelihood, and what helps to maximise it."""
 
     likelihood: Likelihood
-    # Free parameters that scale Σ by c² when all are multiplied by c. Empty if there is no such
-    # set.
+    # Free parameters, if any, that scale Σ by c² when all are multiplied by c.
     amplitudes: tuple[str, ...]
     candidates: Sequence[HasParameters]
     # A much cheaper likelihood with nearly the same maximum.

@@ -200,6 +200,19 @@ class HasParameters(Module):
         """Every parameter, fixed or not, under the name that a fit reports."""
         return {slot.name: slot.get(self) for slot in self._slots()}
 
+    def _describe_values(self) -> str:
+        def show(slot: Slot) -> str:
+            value = slot.get(self)
+            if not isinstance(value, jax.Array | np.ndarray) or not is_concrete(value):
+                return f"{slot.name}={value!r}"
+            rounded = np.vectorize(lambda number: float(f"{number:.5g}"))(value).tolist()
+            return f"{slot.name}=fixed({rounded})" if slot.fixed else f"{slot.name}={rounded}"
+
+        return ", ".join(map(show, self._slots()))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe_values()})"
+
     def replace(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
         """A copy with new values for some parameters. Those that were fixed stay fixed."""
         slots = {slot.name: slot for slot in self._slots()}

@@ -56,10 +56,8 @@ def find_starts(
             summit, start = min(zip(summits, starts, strict=True), key=lambda pair: pair[0].value)
             if summit.is_finite:
                 # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
-                far = (
-                    objective.coordinates.is_unitless & (np.diagonal(summit.covariance()[0]) > 9)
-                    | summit.covariance()[1]
-                )
+                covariance, far = summit.covariance()
+                far |= objective.coordinates.is_unitless & (np.diagonal(covariance) > 9)
                 return [np.where(far, np.clip(summit.vector, start - 2, start + 2), summit.vector)]
     return ranked_starts(problem, objective)[:climbs]
 

@@ -69,8 +69,8 @@ def _typical_variance(kernel: "Kernel", spacing: Array, points: Array, differenc
 class Kernel(Parameterised):
     """A covariance function. Kernels add, multiply, and scale by positive numbers."""
 
-    def matrix(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Float[Array, "n1 n2"]:
-        """The covariance between two sets of points, each of shape (n,) or (n, d).
+    def matrix(self, x1: Any, x2: Any = None) -> Float[Array, "n1 n2"]:
+        """The covariance between two sets of points, each a `Grid` or of shape (n,) or (n, d).
 
         `x2` defaults to `x1`. With p components, entry (i p + a, j p + b) pairs component a at
         x1[i] with component b at x2[j].
@@ -80,7 +80,9 @@ class Kernel(Parameterised):
         if first.shape[1] != second.shape[1]:
             raise ValueError(f"x1 has {first.shape[1]} coordinates, but x2 has {second.shape[1]}.")
         self._check_dimension(first.shape[1])
-        return _matrix(self, first, second)
+        counts_steps = hasattr(x1, "step") and self._stepped_axes(first.shape[1])
+        kernel = self._on_grid(jnp.asarray(x1.step)) if counts_steps else self
+        return _matrix(kernel, first, second)
 
     def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
         """Cov(X(t), X(t + lag)) of a stationary process in one dimension."""

@@ -123,8 +123,7 @@ def _ratio(above: Array, below: Array) -> Array:
 def _szego_sum(predictor: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """The sum of k c[k]², c[0], and the share of the sum's last sixteenth, which shows aliasing."""
     convolver = Convolver(_OVERSAMPLING * predictor.shape[0] + _EXTRA_POINTS)
-    # Long memory puts one root, 1 / r, very near the circle. It is divided out and added back
-    # exactly.
+    # Long memory puts one root, 1 / r, very near the circle. It is divided out, and added back.
     r, value_at_r = _root_near_one(predictor)
     real, imaginary = convolver.nodes(predictor.dtype, 1)
     root_factor = (1 - r * real) ** 2 + (r * imaginary) ** 2

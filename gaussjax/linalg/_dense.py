@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._embedding import clipped_sqrt
 from gaussjax.linalg._fallback import with_fallback
+from gaussjax.linalg._lapack import cholesky, solve_rows
 from gaussjax.linalg._precision import Precision
 
 
@@ -20,7 +21,7 @@ class DenseFactor(Precision):
 
     def __init__(self, matrix: Float[Array, "n n"]):
         frozen = lax.stop_gradient(matrix)
-        lower = lax.linalg.cholesky(frozen, symmetrize_input=False)
+        lower = cholesky(frozen)
         # A pivot at rounding level is a singular matrix that happened to get through.
         rounding = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(frozen)
         self.valid = jnp.all(jnp.diagonal(lower) ** 2 > rounding)
@@ -36,7 +37,7 @@ class DenseFactor(Precision):
         return lax.custom_linear_solve(
             lambda x: x @ self.matrix,
             rows.astype(self.matrix.dtype),
-            lambda _, b: cho_solve((self.lower, True), b.T).T,
+            lambda _, b: solve_rows(self.lower, b),
             symmetric=True,
         )
 
@@ -57,7 +58,7 @@ def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _inverse(matrix: Array, lower: Array) -> Array:
-    return cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype))
+    return solve_rows(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
 
 @_inverse.defjvp

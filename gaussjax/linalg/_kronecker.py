@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._factor import ToeplitzFactor, factorise
 from gaussjax.linalg._fourier import Convolver
+from gaussjax.linalg._lapack import eigh
 from gaussjax.linalg._precision import Precision
 
 
@@ -34,7 +35,7 @@ def _outer(vectors: Sequence[Array]) -> Array:
 
 def _eigenbasis(matrix: Array) -> tuple[Array, Array, Array]:
     """Frozen eigenvectors, differentiable eigenvalues, and whether the matrix is non-singular."""
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
+    values, vectors = eigh(lax.stop_gradient(matrix))
     regular = values[0] > 4 * jnp.finfo(matrix.dtype).eps * values[-1]
     return vectors, _diagonal_in_basis(matrix, vectors, values), regular
 

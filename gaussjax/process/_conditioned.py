@@ -18,7 +18,7 @@ from gaussjax.process._grid import Grid
 from gaussjax.process._kriging import Kriging
 from gaussjax.process._layout import Layout
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._plan import Plan, origin_of
+from gaussjax.process._plan import Plan, shifted
 from gaussjax.process._solvers import Solver
 from gaussjax.process._started import check_start
 from gaussjax.process._targets import ExactTargets, VecchiaTargets
@@ -80,7 +80,7 @@ class ConditionedProcess:
             covariates = self._covariates if covariates is None else covariates
         points, shape = self._read_points(x_new)
         p = parameters.kernel._components
-        targets = Sites.of_all(points - origin_of(x, parameters.kernel), p)
+        targets = Sites.of_all(shifted(points, x, parameters.kernel), p)
         regressors = Regressors.at(
             points, parameters.kernel, self._read_covariates(covariates, shape)
         )

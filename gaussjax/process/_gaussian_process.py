@@ -234,9 +234,10 @@ class GaussianProcess(HasParameters):
         return errors.reshape(self.shape)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={_shown(value)}" for name, value in self.parameters.items())
         where = self.x if isinstance(self.x, Grid) else f"{math.prod(self._point_shape):,} points"
-        return f"GaussianProcess({type(self.kernel).__name__} on {where}: {values})"
+        return (
+            f"GaussianProcess({type(self.kernel).__name__} on {where}: {self._describe_values()})"
+        )
 
     def _slots(self) -> list[Slot]:
         return [slot.inside("_parameters") for slot in self._parameters._slots()]
@@ -319,14 +320,6 @@ class GaussianProcess(HasParameters):
         )
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
-
-
-def _shown(value: Any) -> str:
-    return (
-        np.array2string(np.asarray(value), precision=4, separator=", ")
-        if is_concrete(value)
-        else "traced"
-    )
 
 
 @compiled

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from gaussjax._checks import is_concrete
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import METHODS
@@ -73,15 +74,18 @@ class Plan:
         return sites_of(self.x, self.kernel, self.entries)
 
 
-def origin_of(x: Any, kernel: Kernel) -> Any:
-    """A shift that leaves the likelihood as it is, and spares large coordinates from rounding."""
+def shifted(points: Any, x: Any, kernel: Kernel) -> Any:
+    """Points relative to the start of x, if the kernel allows: large coordinates carry rounding."""
     if not isinstance(x, Layout) or kernel._kind is Kind.GENERAL:
-        return 0.0
-    return x.points[0] if x.grid is None else np.array(x.grid.start)
+        return points
+    if x.grid is None or not is_concrete(points):
+        return points - (x.points[0] if x.grid is None else np.array(x.grid.start))
+    steps = np.round((points - x.grid.start) / x.grid.step)
+    return np.where(points == x.grid._at(steps), steps * x.grid.step, points - x.grid.start)
 
 
 def sites_of(x: Any, kernel: Kernel, entries: np.ndarray) -> Sites:
-    points = x.points - origin_of(x, kernel) if isinstance(x, Layout) else x
+    points = shifted(getattr(x, "points", x), x, kernel)
     p = kernel._components
     return Sites(points[entries]) if p is None else Sites(points[entries // p], entries % p)
 
@@ -158,11 +162,9 @@ Found = tuple[Solver, np.ndarray] | None
 def too_large(count: int, what: str) -> ValueError:
     return ValueError(
         f"{what} needs a dense {count:,} x {count:,} matrix, of {8e-9 * count**2:,.1f} GB, and "
-        "several "
-        'copies of it. Pass solver="vecchia" to GaussianProcess for an approximation that is '
-        "linear "
-        "in the number of points. Exact methods of that size need a grid with few gaps and, in "
-        "more than one dimension, a separable kernel."
+        'several copies of it. Pass solver="vecchia" to GaussianProcess for an approximation that '
+        "is linear in the number of points. Exact methods of that size need a grid with few gaps "
+        "and, in more than one dimension, a separable kernel."
     )
 
 
@@ -258,22 +260,16 @@ def _kronecker(kernel: Kernel, seen: Layout, forced: bool) -> Found:
 def _suits_iteration(found: Found, seen: Layout, observations: int) -> bool:
     if found is not None:
         return isinstance(found[0], WithGaps) and len(found[0].gaps.missing) > _ITERATIVE_FROM
-    # A sparse scatter over a fine grid converges slowly, so it is left to the dense solver if it
-    # fits.
+    # On a mostly empty grid the FFTs are mostly wasted, so the dense solver is kept if it fits.
     return observations > DENSE_LIMIT or (
         seen.grid is not None and 2 * observations > seen.grid.size
     )
 
 
 def _iterative(kernel: Kernel, seen: Layout) -> Found:
-    if (
-        seen.grid is None
-        or seen.grid.size > LARGEST_LATTICE
-        or seen.has_repeats
-        or seen.dimension > 3
-    ):
+    if seen.grid is None or seen.has_repeats or kernel._kind is not Kind.STATIONARY:
         return None
-    if kernel._kind is not Kind.STATIONARY:
+    if seen.grid.size > LARGEST_LATTICE or seen.dimension > 3:
         return None
     rough, order = _vecchia(kernel, seen, np.arange(seen.size), _PRECONDITIONER_NEIGHBOURS)
     return Iterative(Lattice(as_step(seen), seen.grid.shape), seen.cells[order], rough), order

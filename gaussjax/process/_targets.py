@@ -163,8 +163,7 @@ class VecchiaTargets:
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         distinct, which = np.unique(self.targets, axis=0, return_inverse=True)
-        # Without noise an observed point is certain, and a copy of it would make neighbours
-        # singular.
+        # Without noise an observed point is certain, and a copy would make neighbours singular.
         drawn = np.arange(len(distinct))
         if self.noise is None:
             drawn = drawn[_matches(Sites(self.points), Sites(distinct)) < 0]

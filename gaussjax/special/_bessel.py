@@ -59,8 +59,7 @@ def _log_scaled(nu: Array, x: Array, *, with_power: bool) -> Array:
     reach = _DEPTH / radius
     left = jnp.minimum(peak, reach / 2 + jnp.sqrt(reach) * jnp.sqrt(reach / 4 + 2))
     width = left + 2 * jnp.arcsinh(jnp.sqrt(reach / 2))
-    # The rule's error is the integrand's Fourier transform at 2 pi / step. Most points need 32
-    # nodes.
+    # The rule's error is the integrand's Fourier transform at 2 pi / step: about 32 nodes do.
     needed = width * (26 + 8.6 * jnp.sqrt(radius)) / (2 * np.pi * _NODES_PER_PASS)
     passes = jnp.clip(
         jnp.ceil(jnp.max(needed, initial=1, where=jnp.isfinite(needed))), 1, _MOST_PASSES

@@ -116,6 +116,8 @@ def test_cross_covariance_and_pure_functions():
     assert_close(
         kernels.FBM(0.3).matrix([-1, 2], gj.Grid(3)), fbm(np.c_[[-1, 2]], np.arange(3), 0.3), 1e-14
     )
+    steps = kernels.FGN(0.8).matrix(gj.Grid(3, step=0.1))
+    assert_close(steps[0], kernels.fgn([0, 1, 2], 0.8), 1e-15)
     assert_close(kernels.fbm(-S, T, 0.8), fbm(-S, T, 0.8), 1e-14)
     assert_close(kernels.squared_exponential(LAG, 2), np.exp(-(LAG**2) / 8), 1e-15)
     assert_close(kernels.matern(2, [0.5, 3.3], 1), matern(2, np.array([0.5, 3.3])), 1e-13)

@@ -134,6 +134,32 @@ def test_out_of_range_or_invalid_gives_minus_infinity_under_a_trace():
     assert eqx.filter_jit(repeated.log_prob)(Y[:3]) == -np.inf
 
 
+@pytest.mark.parametrize("x", [SCATTER[:N], Grid((4, 5))], ids=["dense", "Kronecker"])
+def test_gradients_under_vmap_make_no_batched_lapack_call(x):
+    def density(log_prob, lengthscale):
+        gp = GaussianProcess(kernels.SquaredExponential(lengthscale), x, noise=0.3)
+        return log_prob(gp, Y.reshape(gp.shape))
+
+    lengths = np.linspace(0.5, 2, 7)
+    batched = jax.jit(jax.vmap(jax.grad(lambda v: density(GaussianProcess.log_prob, v))))
+    calls = [line for line in batched.lower(lengths).as_text().splitlines() if "lapack" in line]
+    assert calls
+    assert not any("<7x" in call for call in calls)
+    single = jax.jit(jax.grad(lambda v: density(dense.log_prob, v)))
+    assert_close(batched(lengths), [single(v) for v in lengths], 1e-10)
+
+
+def test_models_print_their_values():
+    assert repr(kernels.FBM(0.25, gj.fixed(2))) == "FBM(hurst=0.25, sigma=fixed(2.0))"
+    assert "lengthscale=3.0, sigma=1.0, mean=1.0, noise.sigma=0.2" in repr(GP)
+
+
+def test_a_distant_origin_changes_nothing():
+    near, far = (GaussianProcess(kernels.FBM(0.2), Grid(N, 1e-3, start)) for start in (0, 1.7e9))
+    found, expected = (gp.forecast(GAPPY, 3) for gp in (far, near))
+    assert_close((found.mean, found.sd), (expected.mean, expected.sd), 1e-12)
+
+
 def test_observed_points_are_certain_even_with_rounded_times():
     gp = GaussianProcess(kernels.FBM(0.05), Grid(N, 0.1))
     prediction = gp.predict(Y, np.arange(N) / 10)

@@ -102,6 +102,12 @@ def test_sampling_under_transforms():
     check_law(smooth, jax.jit(lambda gp: gp.sample(KEY, (8001,)))(smooth))
 
 
+@pytest.mark.parametrize("grid", [Grid(400), Grid((23, 31))])
+def test_an_embedding_grows_under_jit_if_the_kernel_is_known(grid):
+    gp = GaussianProcess(kernels.Matern(2.2, grid.shape[0] / 4), grid)
+    assert_close(jax.jit(gp.sample)(KEY), gp.sample(KEY), 1e-6)
+
+
 def test_simulation_in_float32():
     with jax.enable_x64(False):
         draws = GaussianProcess(kernels.FBM(0.3), Grid(17, 0.1)).sample(KEY, (8001,))
