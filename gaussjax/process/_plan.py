@@ -23,7 +23,7 @@ from gaussjax.process._vecchia import Vecchia
 
 SOLVERS = ("auto", "dense", *METHODS[1:], "kronecker", "cg", "vecchia")
 
-# The side of the largest matrix that is factorised unasked. Its gradient needs about 8 GB.
+# The side of the largest matrix that is factorised unasked. A fit of this size needs about 12 GB.
 DENSE_LIMIT = 12_000
 # Asked for by name, the dense solver goes as far as LAPACK's 32-bit indices.
 _FORCED_DENSE_LIMIT = 46_000
