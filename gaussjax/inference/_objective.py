@@ -32,11 +32,11 @@ class Point(NamedTuple):
 class Expansion(NamedTuple):
     """The objective to second order, and how the whole vector moves with the searched part."""
 
-    value: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
+    value: Float[Any, ""]
+    gradient: Float[Any, " s"]
+    hessian: Float[Any, "s s"]
     point: Point
-    jacobian: np.ndarray
+    jacobian: Float[Any, "size s"]
 
 
 class Objective(eqx.Module):
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
     amplitudes: tuple[str, ...] = eqx.field(static=True)
     restricted: bool = eqx.field(static=True)
     # If given, every point is moved along this direction onto the edge of the joint constraint.
-    across_edge: Float[Any, " size"] | None = None
+    across_edge: Any = None
 
     @classmethod
     def of(cls, problem: Problem, priors: Priors, *, restricted: bool = False) -> "Objective":
@@ -81,7 +81,7 @@ class Objective(eqx.Module):
         """The other coordinates are taken from `start`, but the result does not depend on them."""
         coordinates, regression = self.coordinates, self.likelihood.regression
         vector = start.at[self.searched].set(searched)
-        penalty = 0.0
+        penalty: Any = 0.0
         if self.across_edge is not None:
             distance = self._distance_to_edge(vector)
             # The penalty pins down the one direction that the move has made redundant.
