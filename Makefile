@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test studies lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+studies: $(VENV)/.with-test
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 -m study --timeout 1800 $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Exact, differentiable Gaussian processes in JAX: build a model, `fit` it, `predict` from it."""
 
-from gaussjax import distributions, kernels, linalg, special
+from gaussjax import distributions, kernels, latent, linalg, special, spectral
 from gaussjax._prediction import Prediction
 from gaussjax.inference import Fit, Posterior, fit, hmc
 from gaussjax.params import fixed, free, parameter, unconstrain
@@ -21,8 +21,10 @@ __all__ = [
     "free",
     "hmc",
     "kernels",
+    "latent",
     "linalg",
     "parameter",
     "special",
+    "spectral",
     "unconstrain",
 ]

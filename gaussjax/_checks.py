@@ -1,5 +1,6 @@
 """Turning users' input into arrays, and saying what is wrong with it."""
 
+import importlib
 import inspect
 import warnings
 from contextlib import AbstractContextManager, nullcontext
@@ -91,6 +92,16 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 def check_level(level: float, name: str = "level") -> None:
     if not 0 < level < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, but is {level!r}.")
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """An optional dependency, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module}. Run pip install ".[{extra}]" in a clone of gaussjax.'
+        ) from error
 
 
 def warn(message: str) -> None:

@@ -7,10 +7,10 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from gaussjax._checks import as_count, check_choice, warn
 from gaussjax._likelihood import Model, Problem
+from gaussjax._progress import progress_bar
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._optax import descend
-from gaussjax.inference._progress import progress_bar
 from gaussjax.inference._result import Fit, summarise
 from gaussjax.inference._search import maximise, no_valid_start, ranked_starts
 

@@ -16,11 +16,11 @@ from numpyro.infer import NUTS
 from gaussjax._checks import as_count, check_level, warn
 from gaussjax._likelihood import Model, Problem
 from gaussjax._module import compiled
+from gaussjax._progress import progress_bar
 from gaussjax.inference._coordinates import Coordinate, Priors
 from gaussjax.inference._fit import pose
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._posterior import Posterior, summarise
-from gaussjax.inference._progress import progress_bar
 from gaussjax.inference._search import maximise
 
 _STEPS_PER_CALL = 10

@@ -1,0 +1,1 @@
+"""Latent models on sparse operators."""

@@ -1,0 +1,1 @@
+"""The spectral density of a series of fields."""
