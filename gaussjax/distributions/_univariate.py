@@ -1,0 +1,191 @@
+"""What the scalar distributions share: checks, broadcasting, limits and derivatives of quantiles."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, constraints
+
+from gaussjax._checks import as_finite, as_numbers, as_sample_shape, is_concrete, is_false
+from gaussjax._rules import with_rule_kept
+
+_DEMANDS = {
+    id(constraints.positive): "positive",
+    id(constraints.nonnegative): "zero or positive",
+}
+
+
+def checked(rules: dict[str, Any], **values: ArrayLike) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """The parameters as arrays of one rank, which NumPyro expects, and their common shape."""
+    arrays = {name: as_finite(value, name) for name, value in values.items()}
+    for name, array in arrays.items():
+        if is_concrete(array) and id(rules[name]) in _DEMANDS:
+            require(rules[name](array), name, array, _DEMANDS[id(rules[name])])
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} has {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"The parameters' shapes must broadcast, but {shapes}.") from None
+    return {name: x[(None,) * (len(shape) - x.ndim)] for name, x in arrays.items()}, shape
+
+
+def require(holds: Any, name: str, value: Any, demand: str) -> None:
+    """Refuse a value that is known to be bad."""
+    if is_concrete(value) and is_false(holds):
+        holds, value = np.broadcast_arrays(holds, value)
+        raise ValueError(f"{name} must be {demand}, but got {value[~holds][0]}.")
+
+
+class Univariate(Distribution):
+    """A continuous law on the real line or above a bound.
+
+    A subclass gives the private methods, which see only finite values inside the support. They
+    take offsets from `_origin`, which keeps the digits that matter next to a singularity.
+    """
+
+    def __init__(self, validate_args: bool | None, **values: ArrayLike):
+        arrays, shape = checked(self.arg_constraints, **values)
+        vars(self).update(arrays)
+        self._check()
+        super().__init__(shape, validate_args=validate_args)
+        vars(self).update({name: jnp.asarray(array, float) for name, array in arrays.items()})
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
+        """The log-density: minus infinity outside the support, or for bad traced parameters."""
+        return _log_prob(self, self._argument(value, "value"))
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """P(X <= value), to a small relative error in the lower tail."""
+        return _cdf(self, self._argument(value, "value"))
+
+    def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
+        """The quantile at probability `q`."""
+        q = self._argument(q, "q")
+        require(~((q < 0) | (q > 1)), "q", q, "a probability, from 0 to 1")
+        return _icdf(self, q)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        """Exact draws, differentiable in the parameters."""
+        return _sample(self, key, (*as_sample_shape(sample_shape), *self.batch_shape))
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return _moment(self, 0)
+
+    @property
+    def variance(self) -> Float[Array, "*batch"]:
+        return _moment(self, 1)
+
+    @property
+    def skewness(self) -> Float[Array, "*batch"]:
+        return _moment(self, 2)
+
+    @property
+    def kurtosis(self) -> Float[Array, "*batch"]:
+        """The plain kurtosis, which is 3 for a normal law."""
+        return _moment(self, 3)
+
+    def _argument(self, value: ArrayLike, name: str) -> Any:
+        array = as_numbers(value, name)
+        try:
+            np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(self)))
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not fit the batch's {self.batch_shape}."
+            ) from None
+        return array.astype(jnp.result_type(float))
+
+    def _check(self) -> None:
+        """Refuse a bad combination of known parameters."""
+
+    def _is_valid(self) -> Array:
+        values = self.get_args().items()
+        holds = [self.arg_constraints[name](x) & jnp.isfinite(x) for name, x in values]
+        return functools.reduce(jnp.logical_and, holds)
+
+    @property
+    def _is_bounded(self) -> bool:
+        """Whether the support starts at `_origin`."""
+        return self.support is not constraints.real
+
+    @property
+    def _origin(self) -> Array:
+        return jnp.zeros(())
+
+    def _log_density(self, offset: Array) -> Array:
+        raise NotImplementedError
+
+    def _probability(self, offset: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, q: Array) -> Array:
+        """An offset. No derivative is taken through it."""
+        raise NotImplementedError
+
+    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        """Offsets."""
+        raise NotImplementedError
+
+    def _moments(self) -> tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike]:
+        """Mean, variance, skewness and kurtosis."""
+        raise NotImplementedError
+
+
+def _inside(law: Univariate, offset: Array) -> tuple[Array, Array]:
+    is_inside = jnp.isfinite(offset) & ((offset > 0) | (not law._is_bounded))
+    return is_inside, jnp.where(is_inside, offset, 1)
+
+
+def log_density_at(law: Univariate, offset: Array) -> Array:
+    is_inside, safe = _inside(law, offset)
+    return jnp.where(is_inside & law._is_valid(), law._log_density(safe), -jnp.inf)
+
+
+@jax.jit
+def _log_prob(law: Univariate, value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.nan, log_density_at(law, value - law._origin))
+
+
+@jax.jit
+def _cdf(law: Univariate, value: Array) -> Array:
+    offset = value - law._origin
+    is_inside, safe = _inside(law, offset)
+    probability = jnp.where(is_inside, law._probability(safe), offset > 0)
+    return jnp.where(law._is_valid() & ~jnp.isnan(value), probability, jnp.nan)
+
+
+@jax.jit
+def _icdf(law: Univariate, q: Array) -> Array:
+    is_inside = (q > 0) & (q < 1)
+    safe = jnp.where(is_inside, q, 0.25)
+    offset = as_quantile(law, safe, lax.stop_gradient(law)._quantile(lax.stop_gradient(safe)))
+    limit = jnp.where(q == 0, 0 if law._is_bounded else -jnp.inf, jnp.inf)
+    is_valid = law._is_valid() & (q >= 0) & (q <= 1)
+    return jnp.where(is_valid, law._origin + jnp.where(is_inside, offset, limit), jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(law: Univariate, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return jnp.where(law._is_valid(), law._origin + law._draw(key, shape), jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _moment(law: Univariate, index: int) -> Array:
+    return jnp.where(law._is_valid(), law._moments()[index], jnp.nan)
+
+
+@jax.custom_jvp
+def as_quantile(law: Univariate, q: Array, offset: Array) -> Array:
+    """`offset`, with the derivatives that keep its probability under `law` equal to `q`."""
+    return offset
+
+
+@as_quantile.defjvp
+def _as_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    law, offset = primals[0], with_rule_kept(as_quantile, *primals)
+    _, drift = jax.jvp(lambda law: law._probability(offset), (law,), tangents[:1])
+    return offset, (tangents[1] - drift) * jnp.exp(-law._log_density(offset))
