@@ -1,0 +1,71 @@
+"""The lag-window estimator, held as the data and their Gram matrix over time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gaussjax._module import compiled
+from gaussjax.spectral._density import Source, SpectralDensity
+from gaussjax.spectral._domain import Domain
+from gaussjax.spectral._fields import read_fields
+from gaussjax.spectral._windows import as_window
+
+
+class Observed(Source):
+    """The data themselves, read at the nearest point."""
+
+    series: Float[Array, "D times"]
+
+    @property
+    def rank(self) -> int:
+        return min(self.series.shape)
+
+    def locate(self, domain: Domain, points: Float[Any, "P d"]) -> Any:
+        return domain.nearest(domain.to_unit(points))
+
+    def series_at(self, places: Array) -> Float[Array, "P times"]:
+        return self.series[places]
+
+    def combine(self, domain: Domain, weights: Float[Array, "k times"]) -> Float[Array, "k D"]:
+        return jnp.inner(weights, self.series)
+
+
+class LagWindowDensity(SpectralDensity):
+    """What `lag_window` returns. Between the observed points it takes the nearest one's value."""
+
+
+def lag_window(
+    X: ArrayLike, points: Any = None, q: int = 20, window: str = "parzen", *, mask: Any = None
+) -> LagWindowDensity:
+    """The sum over |h| <= q of w(h / q) exp(-i h theta) C_h / 2 pi, with no D x D matrix.
+
+    C_h is the sample autocovariance, with divisor N, of the N fields less their mean. The estimate
+    takes N² D operations to build, and N D + N² numbers to hold.
+
+    Args:
+        X: of shape (times, D), or (times, *grid) for a grid of 1 to 3 dimensions.
+        points: of shape (D, d), (D,) or (*grid, d), or a `Grid`. The default is the array indices.
+        q: the bandwidth, less than the number of times. A larger one resolves sharper peaks, with
+            more noise.
+        window: "parzen", "bartlett", "truncated", "tukey_hanning" or "quadratic_spectral". Only
+            the first two always give a positive semidefinite estimate.
+        mask: of the shape of one field, and True at the points to use.
+    """
+    fields = read_fields(X, points, mask)
+    checked = as_window(window, q, fields.series.shape[1])
+    series = jnp.asarray(fields.series)
+    return LagWindowDensity(
+        Observed(series),
+        _gram(series),
+        fields.mean,
+        jnp.asarray(fields.scale),
+        fields.domain,
+        checked.name,
+        checked.q,
+    )
+
+
+@compiled
+def _gram(series: Float[Array, "D times"]) -> Float[Array, "times times"]:
+    return series.T @ series / len(series)
