@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions
 from jax import lax
 from jax.scipy.special import ndtri
@@ -228,7 +227,7 @@ def _solve(up: Array, down: Array, log_total: Array, q: Array) -> Array:
 def _narrow_moments(up: Array, down: Array) -> tuple[Array, Array, Array, Array]:
     """Of exp(s), with the variance over the squared mean. Raw moments would cancel here."""
     up, down = up[..., None], down[..., None]
-    s = np.linspace(-15, 15, 61).astype(up.dtype) / jnp.sqrt(up + down)
+    s = jnp.linspace(-15, 15, 61, dtype=up.dtype) / jnp.sqrt(up + down)
     weights = jax.nn.softmax(-fall(up, down, s))
     shift = (weights * jnp.expm1(s)).sum(axis=-1, keepdims=True)
     deviation = (jnp.expm1(s) - shift) / (1 + shift)

@@ -7,6 +7,7 @@ If V is GIG(p, alpha^2, beta^2), then s = log(V / root^2) has a density proporti
 The gamma and inverse gamma laws are the ordinary cases down = 0 and up = 0.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from gaussjax.special._bessel import log_power_bessel_k
 from gaussjax.special._series import horner
@@ -36,9 +37,9 @@ class LogGIG(NamedTuple):
     root: Array
 
 
-def log_gig(p: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> LogGIG:
-    is_negative = jnp.asarray(p) < 0
-    order, omega = jnp.where(is_negative, -p, p), jnp.multiply(alpha, beta)
+def log_gig(p: Array, alpha: Array, beta: Array) -> LogGIG:
+    is_negative = p < 0
+    order, omega = jnp.where(is_negative, -p, p), alpha * beta
     large = (order + hypot(order, omega)) / 2
     small = omega / 2 * (omega / 2 / large)
     root = jnp.where(
@@ -50,7 +51,7 @@ def log_gig(p: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> LogGIG:
     return LogGIG(order, omega, up, down, jnp.abs(root))
 
 
-def hypot(x: ArrayLike, y: ArrayLike) -> Array:
+def hypot(x: Array, y: Array) -> Array:
     """JAX's own has wrong second derivatives where |x| = |y|."""
     scale = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
     return scale * jnp.sqrt((x / scale) ** 2 + (y / scale) ** 2)
@@ -70,7 +71,8 @@ def fall(up: Array, down: Array, s: Array) -> Array:
     odd = near**3 * horner([1 / math.factorial(k) for k in (3, 5, 7, 9)], near**2)
     above = jnp.where(is_near, even + odd, capped_exp(s) - 1 - s)
     below = jnp.where(is_near, even - odd, capped_exp(-s) - 1 + s)
-    return up * above + down * below
+    # A missing term must have no derivative either, since its factor can overflow.
+    return jnp.where(up == 0, 0, up * above) + jnp.where(down == 0, 0, down * below)
 
 
 def reach(ahead: Array, behind: Array) -> Array:
@@ -82,18 +84,15 @@ def reach(ahead: Array, behind: Array) -> Array:
     return jnp.minimum(wall, _DEPTH / behind + jnp.sqrt(2 * _DEPTH / behind))
 
 
-def log_mass(law: LogGIG, *, may_tabulate: bool = False) -> Array:
-    """The logarithm of the integral of exp(-fall).
-
-    `may_tabulate` speeds up long arrays of one order, if omega spans no more than 14 decades.
-    """
+def log_mass(law: LogGIG) -> Array:
+    """The logarithm of the integral of exp(-fall)."""
     order, omega, radius = law.order, law.omega, law.up + law.down
     is_large = radius > NEARLY_NORMAL
     is_limit = (omega == 0) | ((jnp.abs(omega) < 1e-20) & (order > 1))
-    # The order keeps its own shape, since a single one is cheaper.
     q = jnp.where(order > NEARLY_NORMAL, 1, order)
     argument = jnp.where(is_large | is_limit, 1, jnp.abs(omega))
-    bessel = log_power_bessel_k(q if may_tabulate or q.ndim else q[None], argument[None])[0]
+    # The added axis rules out interpolation, which cannot span the decades next to a pole.
+    bessel = log_power_bessel_k(q[None], argument[None])[0]
     # The term in omega^2 is below rounding error, but its second derivative is not.
     positive = jnp.where(q > 0, q, 1)
     curvature = jnp.where(q > 1, 0.25 / jnp.where(q > 1, q - 1, 1), 0)
@@ -117,6 +116,38 @@ def inverse_gaussian_log_mass(law: LogGIG) -> Array:
     return 0.25 / (radius + law.omega) - jnp.log((0.5 + radius) / (2 * math.pi)) / 2
 
 
+def unit_order_log_mass(law: LogGIG) -> Array:
+    """`log_mass` where the order is 1. With no loop, it compiles and runs much faster."""
+    omega, radius = law.omega, law.up + law.down
+    is_small = omega < 2
+    small, large = jnp.where(is_small, omega, 1), jnp.where(is_small, 2, omega)
+    plain, with_digamma, scaled = _bessel_k1_polynomials()
+    square = small**2 / 4
+    series = 2 * jnp.log(small / 2) * horner(plain, square) - horner(with_digamma, square)
+    # Both are omega K_1(omega) exp(omega).
+    bessel = jnp.where(
+        is_small,
+        (1 + square * series) * jnp.exp(small),
+        jnp.sqrt(large) * horner(scaled, 4 / large - 1),
+    )
+    return jnp.log(2 * bessel / (1 + radius)) + 1 / (radius + omega)
+
+
+@functools.cache
+def _bessel_k1_polynomials() -> tuple[list[float], list[float], list[float]]:
+    """The two series of DLMF 10.31.1, and sqrt(x) exp(x) K_1(x) in 4 / x - 1, for x >= 2."""
+    from scipy import special
+
+    k = np.arange(12)
+    plain = 1 / (special.factorial(k) * special.factorial(k + 1))
+    with_digamma = plain * (special.digamma(k + 1) + special.digamma(k + 2))
+    scaled = np.polynomial.chebyshev.chebinterpolate(
+        lambda t: special.k1e(4 / (1 + t)) * np.sqrt(4 / (1 + t)), 19
+    )
+    return plain.tolist(), with_digamma.tolist(), np.polynomial.chebyshev.cheb2poly(scaled).tolist()
+
+
+@functools.cache
 def _debye_polynomials() -> list[list[float]]:
     """u_k(t) / t^k as polynomials in t^2, for k from 1, by the recurrence of DLMF 10.41.9."""
     t = np.polynomial.Polynomial([0.0, 1.0])
@@ -127,12 +158,9 @@ def _debye_polynomials() -> list[list[float]]:
     return found
 
 
-_POLYNOMIALS = _debye_polynomials()
-
-
 def _debye(order: Array, radius: Array, is_used: Array) -> Array:
     """Debye's expansion of Bessel K, which is uniform in the ratio of order to argument."""
     inverse = 1 / jnp.where(is_used, radius, NEARLY_NORMAL)
     square = jnp.where(is_used, order * inverse, 0) ** 2
-    series = -inverse * horner([horner(terms, square) for terms in _POLYNOMIALS], -inverse)
+    series = -inverse * horner([horner(terms, square) for terms in _debye_polynomials()], -inverse)
     return jnp.log(2 * math.pi * inverse) / 2 + jnp.log1p(series)

@@ -8,8 +8,16 @@ from jax import lax
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
-from gaussjax.distributions._gig import GIGFamily
-from gaussjax.distributions._log_gig import capped_exp, fall, hypot, log_gig, log_mass, reach
+from gaussjax.distributions._gig import GIGFamily, InverseGaussian
+from gaussjax.distributions._log_gig import (
+    capped_exp,
+    fall,
+    hypot,
+    log_gig,
+    log_mass,
+    reach,
+    unit_order_log_mass,
+)
 from gaussjax.distributions._quadrature import for_each, integrate, log_range, match_tail
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -46,7 +54,8 @@ def closed_log_density(mixing: GIGFamily, m: Array, z: Array, *, has_a: bool, ha
 
     joint = -fall(prior.up, prior.down, 2 * jnp.log(given.root / prior.root)) - mixing._log_mass()
     joint = joint - residual**2 / 2 - jnp.log(given.root) - _LOG_ROOT_TWO_PI
-    return jnp.where(is_pole, jnp.inf, joint + log_mass(given, may_tabulate=has_a and has_b))
+    mass = unit_order_log_mass if isinstance(mixing, InverseGaussian) else log_mass
+    return jnp.where(is_pole, jnp.inf, joint + mass(given))
 
 
 def integrated_log_density(mixing: GIGFamily, m: Array, extra: Array, z: Array) -> Array:
@@ -95,9 +104,11 @@ def _residual(law: _Scaled, z: Array, s: Array) -> Array:
 
 
 def _log_density(law: _Scaled, z: Array) -> Array:
+    extra = 0 if law.extra is None else law.extra
+
     def integrand(s: Array) -> tuple[Array, Array]:
         level = -fall(law.up, law.down, s) - _residual(law, z, s) ** 2 / 2
-        return level, lax.rsqrt(capped_exp(s) + law.extra)
+        return level, lax.rsqrt(capped_exp(s) + extra)
 
     level, total = integrate(integrand, _edges(law, z))
     return level + jnp.log(total) - law.log_mass - _LOG_ROOT_TWO_PI

@@ -1,4 +1,4 @@
-"""What the scalar distributions share: checks, broadcasting, limits and derivatives of quantiles."""
+"""What the scalar distributions share: checks, limits, and the derivatives of quantiles."""
 
 import functools
 from typing import Any
@@ -49,10 +49,10 @@ class Univariate(Distribution):
 
     def __init__(self, validate_args: bool | None, **values: ArrayLike):
         arrays, shape = checked(self.arg_constraints, **values)
-        vars(self).update(arrays)
+        self.__dict__.update(arrays)
         self._check()
         super().__init__(shape, validate_args=validate_args)
-        vars(self).update({name: jnp.asarray(array, float) for name, array in arrays.items()})
+        self.__dict__.update({name: jnp.asarray(array, float) for name, array in arrays.items()})
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
         """The log-density: minus infinity outside the support, or for bad traced parameters."""
@@ -64,9 +64,9 @@ class Univariate(Distribution):
 
     def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
         """The quantile at probability `q`."""
-        q = self._argument(q, "q")
-        require(~((q < 0) | (q > 1)), "q", q, "a probability, from 0 to 1")
-        return _icdf(self, q)
+        level = self._argument(q, "q")
+        require(~((level < 0) | (level > 1)), "q", level, "a probability, from 0 to 1")
+        return _icdf(self, level)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Exact draws, differentiable in the parameters."""
@@ -74,20 +74,20 @@ class Univariate(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
-        return _moment(self, 0)
+        return _moments(self)[0]
 
     @property
     def variance(self) -> Float[Array, "*batch"]:
-        return _moment(self, 1)
+        return _moments(self)[1]
 
     @property
     def skewness(self) -> Float[Array, "*batch"]:
-        return _moment(self, 2)
+        return _moments(self)[2]
 
     @property
     def kurtosis(self) -> Float[Array, "*batch"]:
         """The plain kurtosis, which is 3 for a normal law."""
-        return _moment(self, 3)
+        return _moments(self)[3]
 
     def _argument(self, value: ArrayLike, name: str) -> Any:
         array = as_numbers(value, name)
@@ -95,7 +95,7 @@ class Univariate(Distribution):
             np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(self)))
         except ValueError:
             raise ValueError(
-                f"{name} has shape {array.shape}, which does not fit the batch's {self.batch_shape}."
+                f"{name} has shape {array.shape}, but the batch has {self.batch_shape}."
             ) from None
         return array.astype(jnp.result_type(float))
 
@@ -173,9 +173,9 @@ def _sample(law: Univariate, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array
     return jnp.where(law._is_valid(), law._origin + law._draw(key, shape), jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _moment(law: Univariate, index: int) -> Array:
-    return jnp.where(law._is_valid(), law._moments()[index], jnp.nan)
+@jax.jit
+def _moments(law: Univariate) -> list[Array]:
+    return [jnp.where(law._is_valid(), moment, jnp.nan) for moment in law._moments()]
 
 
 @jax.custom_jvp

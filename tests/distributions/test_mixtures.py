@@ -40,7 +40,7 @@ def hard(family):
 
 def by_trapezoids(family, x, mu, sigma, nu, h):
     """Log-density and distribution function, from the definition, on a fine graded grid."""
-    t = np.linspace(-22, 22, 12_001)
+    t = np.linspace(-22, 22, 24_001 if family is GAL else 12_001)
     grid, log_step = 1e-4 * np.sinh(t), np.log(np.cosh(t))
     x = x + mu * h * nu / (nu - 2) if family is SkewT else x
 
@@ -89,7 +89,7 @@ def test_reference_figures(family):
         assert_allclose(getattr(law, name), [case[name] for case in cases], rtol=1e-8)
 
 
-@pytest.mark.parametrize("family", [NIG, GAL, SkewT, NormalNIG])
+@pytest.mark.parametrize("family", [NIG, GAL, SkewT, study(NormalNIG)])
 def test_far_tails_and_extreme_parameters(family):
     law, levels = hard(family), np.tile(LEVELS, (len(HARD), 1))
     if family is GAL:
@@ -110,19 +110,19 @@ def test_far_tails_and_extreme_parameters(family):
     assert_allclose(expected[..., 1], levels, rtol=1e-8)
 
 
-def test_limits_poles_and_nan():
+@pytest.mark.parametrize("family", [NIG, GAL, SkewT, study(NormalNIG)])
+def test_limits_poles_and_nan(family):
     x = np.tile([-np.inf, np.inf, np.nan, 0, -1e200, 1e200, 1e-250, -1e-250], (len(HARD), 1))
-    for family in (NIG, GAL, SkewT, NormalNIG):
-        law = hard(family)
-        density, cdf = np.asarray(law.log_prob(x)), np.asarray(law.cdf(x))
-        assert (density[:, :2] == -np.inf).all() and np.isnan(density[:, 2]).all()
-        assert (density[:, 4:6] < -400).all() and np.isfinite(density[:, 6:]).all()
-        assert_allclose(cdf[:, [0, 1, 2, 4, 5]], [[0, 1, np.nan, 0, 1]] * len(HARD), atol=1e-200)
-        assert (np.diff(cdf[:, [7, 3, 6]]) > -1e-13).all()
-        has_pole = [family is GAL and nu * h <= 0.5 for _, _, nu, h in HARD]
-        assert (density[:, 3] == np.inf).tolist() == has_pole
-        ends = law.icdf(np.resize([0, 1, np.nan, 0.5], x.shape))
-        assert_allclose(ends[:, :3], [[-np.inf, np.inf, np.nan]] * len(HARD))
+    law = hard(family)
+    density, cdf = np.asarray(law.log_prob(x)), np.asarray(law.cdf(x))
+    assert (density[:, :2] == -np.inf).all() and np.isnan(density[:, 2]).all()
+    assert (density[:, 4:6] < -400).all() and np.isfinite(density[:, 6:]).all()
+    assert_allclose(cdf[:, [0, 1, 2, 4, 5]], [[0, 1, np.nan, 0, 1]] * len(HARD), atol=1e-200)
+    assert (np.diff(cdf[:, [7, 3, 6]]) > -1e-13).all()
+    has_pole = [family is GAL and nu * h <= 0.5 for _, _, nu, h in HARD]
+    assert (density[:, 3] == np.inf).tolist() == has_pole
+    ends = law.icdf(np.resize([0, 1, np.nan, 0.5], x.shape))
+    assert_allclose(ends[:, :3], [[-np.inf, np.inf, np.nan]] * len(HARD))
 
 
 def test_symmetric_skew_t_is_students():
@@ -158,7 +158,7 @@ def test_missing_moments():
     assert_allclose(np.hstack(found), [np.inf, np.nan, -np.inf, np.nan, np.inf, np.inf])
 
 
-@pytest.mark.parametrize("family", [study(NIG), GAL, study(SkewT), NormalNIG])
+@pytest.mark.parametrize("family", [NIG, study(GAL), study(SkewT), study(NormalNIG)])
 def test_draws_follow_the_law(family):
     law, levels = hard(family), np.tile([0.01, 0.03, 0.2, 0.4, 0.6, 0.8, 0.97, 0.99], (6, 1))
     draws = np.asarray(law.sample(KEY, (40_000,)))
@@ -193,7 +193,7 @@ def assert_derivatives(function, points, tolerance):
     return gradient[:, 0, 0], hessian[:, 0, 0]
 
 
-@pytest.mark.parametrize("family", [study(NIG), study(GAL), SkewT, study(NormalNIG)])
+@pytest.mark.parametrize("family", [NIG, study(GAL), study(SkewT), study(NormalNIG)])
 def test_log_density_has_two_derivatives(family):
     def log_density(theta):
         x, mu, sigma, log_nu, log_h = theta
@@ -226,6 +226,15 @@ def test_draws_have_unbiased_gradients(family):
     theta = jnp.array([1.0, 0.5, 2.0, 1.5])
     expected = jax.grad(lambda theta: family(0.0, *theta).variance)(theta)
     assert_allclose(jax.grad(variance)(theta), expected, rtol=0.06)
+
+
+@pytest.mark.study
+def test_gradients_stay_finite_next_to_a_pole():
+    def total(nu):
+        law = GAL(0.0, 1.0, 1.0, nu)
+        return law.sample(KEY, (50,)).sum() + law.cdf(np.array([-1e-200, 1e-200, 0.5])).sum()
+
+    assert np.isfinite(jax.grad(total)(1e-3))
 
 
 @pytest.mark.study
