@@ -8,13 +8,15 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gaussjax._checks import is_concrete
 from gaussjax.params import HasParameters
 
 
@@ -32,6 +34,11 @@ class Regression(eqx.Module):
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     least_squares: Float[Array, " k"]
     triangle: Float[Array, "k k"]
+    residual_norm: Float[Array, ""]
+
+    def units(self) -> dict[str, Any]:
+        """The change in each coefficient that moves the mean by the residuals' size."""
+        return self.named(float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0))
 
     def named(self, coefficients: Float[Any, " k"]) -> dict[str, Array]:
         ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
@@ -48,6 +55,9 @@ class Regression(eqx.Module):
 
 class Likelihood(eqx.Module):
     """Data and structure. It is an argument of compiled functions, never a constant in them."""
+
+    # Whether a fit takes its Hessian from differences of the exact gradient.
+    by_differences: ClassVar[bool] = False
 
     parameters: eqx.AbstractVar[HasParameters]
     regression: eqx.AbstractVar[Regression]
@@ -75,6 +85,8 @@ class Problem:
     description: str
     solver: str
     advice: Callable[[Any], str | None]
+    # A sizeable step in real parameters, where that is not 1.
+    units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class Model(Protocol):
@@ -85,18 +97,48 @@ class Model(Protocol):
     def condition(self, y: Any) -> Any: ...
 
 
+def check_concrete(model: Model, y: Any) -> None:
+    if not is_concrete((model, y)):
+        raise ValueError(
+            "A fit needs concrete data and starting values, so it cannot run under jit or vmap."
+        )
+
+
+def check_enough(parameters: HasParameters, count: int, what: str = "observed values") -> None:
+    free = [slot for slot in parameters._slots() if not slot.fixed and slot.range.is_elementwise]
+    unknowns = sum(slot.get(parameters).size for slot in free)
+    if count <= max(unknowns, 2):
+        raise ValueError(
+            f"y is too short: it has {count} {what}, and {unknowns} free parameter(s) need "
+            f"at least {max(unknowns, 2) + 1}. Give more data, or wrap some parameters in "
+            "gj.fixed."
+        )
+
+
+def check_varies(y: Float[np.ndarray, " n"], name: str) -> None:
+    if np.ptp(y) <= 4 * np.finfo(float).eps * np.abs(y).max():
+        raise ValueError(
+            f"{name} is constant ({y[0]:g} throughout), so it has no covariance to fit."
+        )
+
+
 def regress(
     y: Float[np.ndarray, " n"],
     blocks: Mapping[str, Float[np.ndarray, "n ..."]],
-    contrasts: Callable[[np.ndarray], np.ndarray],
+    parameters: HasParameters,
+    contrasts: Callable[[np.ndarray], np.ndarray] = lambda values: values,
 ) -> tuple[Regression, Float[np.ndarray, "k+1 n"]]:
     """Least squares on the contrasts of y, and the rows W that a likelihood works with.
 
     W holds the residual, and then an orthonormal basis of the design. Neither a large offset nor
-    the units of a covariate can then cost accuracy.
+    the units of a covariate can then cost accuracy. `blocks` holds the design of each linear
+    parameter. Those that are fixed are taken from y.
     """
+    slots, blocks = {slot.name: slot for slot in parameters._slots()}, dict(blocks)
+    for name in [name for name in blocks if slots[name].fixed]:
+        y = y - blocks.pop(name).reshape(len(y), -1) @ np.ravel(slots[name].get(parameters))
     labels = [
-        name + (str(list(index)) if index else "")
+        slots[name].label(index)
         for name, block in blocks.items()
         for index in np.ndindex(block.shape[1:])
     ]
@@ -120,5 +162,7 @@ def regress(
             "y is an exact function of its mean and covariates, so no covariance is left to fit."
         )
     shapes = tuple((name, block.shape[1:]) for name, block in blocks.items())
-    regression = Regression(shapes, jnp.asarray(coefficients), jnp.asarray(triangle))
+    regression = Regression(
+        shapes, *jax.device_put((coefficients, triangle, np.linalg.norm(residual)))
+    )
     return regression, np.concatenate([residual[None], (design @ inverse).T])

@@ -83,11 +83,15 @@ class Range:
     def is_elementwise(self) -> bool:
         return self.constraint.event_dim == 0
 
+    def unconstrained_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return biject_to(self.constraint).inverse_shape(shape)
+
     def describe(self) -> str:
         low, high = self.bounds
         if not self.is_elementwise:
             name = type(self.constraint).__name__.strip("_")
-            return _DESCRIPTIONS.get(name, f"within the constraint {name}")
+            known = getattr(self.constraint, "description", _DESCRIPTIONS.get(name))
+            return known or f"within the constraint {name}"
         closed = [bool(self.constraint(np.float64(bound))) for bound in (low, high)]
         if math.isinf(high):
             return f"{'at least' if closed[0] else 'greater than'} {low:g}"
@@ -155,6 +159,10 @@ class Slot(NamedTuple):
     fixed: bool
     amplitude: bool = False
     identified: bool = True
+    # Whether Gaussian noise leaves it unidentified.
+    needs_tails: bool = False
+    # Names for the entries of a vector.
+    labels: tuple[str, ...] = ()
 
     def get(self, module: Any) -> Array:
         for key in self.path:
@@ -165,6 +173,12 @@ class Slot(NamedTuple):
         """The same slot, seen from the module that holds its owner at `path`."""
         name = f"{prefix}.{self.name}" if prefix else self.name
         return self._replace(name=name, path=(*path, *self.path))
+
+    def label(self, index: tuple[int, ...]) -> str:
+        """The name of one entry."""
+        if self.labels:
+            return f"{self.name}[{self.labels[index[0]]}]"
+        return self.name + (str(list(index)) if index else "")
 
     def unidentified(self) -> "Slot":
         return self if self.fixed else self._replace(fixed=True, identified=False)
@@ -179,6 +193,10 @@ class HasParameters(Module):
     def _margin(self) -> Array | None:
         """For a constraint that ties parameters together: positive inside it, and 0 on its edge."""
         return None
+
+    def _derived(self) -> dict[str, Array]:
+        """Functions of the parameters that a fit reports beside them."""
+        return {}
 
     def _rebuilt(self) -> Self:
         """After `replace`: check, or derive again, whatever depends on the values."""
@@ -275,6 +293,28 @@ def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:
             raise ValueError(
                 f"{where} names {name!r}, which is not one of the parameters: {', '.join(known)}."
             )
+
+
+Ranges: TypeAlias = tuple[tuple[str, Range], ...]
+
+
+def read_named(
+    values: Mapping[str, Value], given: Mapping[str, Constraint] | None
+) -> tuple[dict[str, Array], Ranges, tuple[str, ...]]:
+    """The parameters of a user's function: their values, their ranges, and those that are fixed."""
+    given = dict(given or {})
+    check_names(given, values, "constraints")
+    allowed = {name: Range(given.get(name, constraints.real)) for name in values}
+    arrays = {k: read_value(value, k, allowed[k], (0, 1, 2)) for k, value in values.items()}
+    return arrays, tuple(allowed.items()), tuple(k for k in values if is_marked_fixed(values[k]))
+
+
+def scaled_guesses(
+    values: Mapping[str, Array], ranges: Ranges, factors: Iterable[float]
+) -> list[dict[str, Array]]:
+    """Nothing says what a user's parameters mean, so positive ones are tried smaller and larger."""
+    positive = [name for name, allowed in ranges if allowed.bounds == (0, math.inf)]
+    return [{}, *({name: values[name] * factor} for name in positive for factor in factors)]
 
 
 def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mapping], Any]]:

@@ -29,7 +29,7 @@ class Coordinate(NamedTuple):
 
     @property
     def unconstrained_shape(self) -> tuple[int, ...]:
-        return self.transform.inverse_shape(self.shape)
+        return self.range.unconstrained_shape(self.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +84,13 @@ class Coordinates:
             if p.range.bounds != (-math.inf, math.inf) or not p.range.is_elementwise
         ]
         return np.isin(self._owners, bounded)
+
+    def spread(self, units: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
+        """A vector with the given values at the real parameters that are named, and 1 elsewhere."""
+        vector = np.ones(self.size)
+        for name in units.keys() & set(self.names):
+            vector[self.index([name])] = np.ravel(units[name])
+        return np.where(self.is_unitless, 1, vector)
 
     def _pieces(self, vector: Array) -> Iterable[tuple[Coordinate, Array]]:
         return (

@@ -76,7 +76,8 @@ def fit(
 def pose(model: Any, y: ArrayLike) -> Problem:
     if not hasattr(model, "_problem"):
         raise ValueError(
-            "model must be a model, such as GaussianProcess(kernel, x), but is a "
+            "model must be a model, such as GaussianProcess(kernel, x) or latent.Model(fields), "
+            "but is a "
             f"{type(model).__name__}."
         )
     return model._problem(y)

@@ -114,6 +114,8 @@ def climb(
         report(summit.value)
         return summit
 
+    if objective.likelihood.by_differences and len(objective.searched):
+        start, steps = _approach(objective, start, max_steps, report)
     best = visit(start)
     if best.is_finite and not (best.decrement < _NEAR):
         best = _trust_region(best, visit, max_steps)
@@ -124,6 +126,47 @@ def climb(
             break
         best = following
     return dataclasses.replace(best, steps=steps - 1)
+
+
+def _approach(
+    objective: Objective, start: np.ndarray, max_steps: int, report: Callable[[float], None]
+) -> tuple[np.ndarray, int]:
+    """Quasi-Newton steps, for as long as they gain much. They cost one gradient each.
+
+    Five of them count as one step, and they use at most half of `max_steps`.
+    """
+    from scipy.optimize import minimize  # Slow to import.
+
+    searched, values = objective.searched, []
+    units = objective.units[searched]
+
+    def moved(step: np.ndarray) -> np.ndarray:
+        vector = start.copy()
+        vector[searched] += units * step
+        return vector
+
+    def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), gradient = objective.slope(moved(step))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return float(value), gradient * units
+        # SciPy's line search needs a finite value to step back from.
+        return max(values, default=0.0) + objective.likelihood.count, 0 * step
+
+    def stop_when_slow(intermediate_result: Any) -> None:
+        values.append(intermediate_result.fun)
+        report(values[-1])
+        if len(values) > 2 and values[-3] - values[-1] < _NEAR:
+            raise StopIteration
+
+    result = minimize(
+        value_and_gradient,
+        0 * units,
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_when_slow,
+        options={"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14},
+    )
+    return moved(result.x), result.nit // 5
 
 
 def _trust_region(first: Summit, visit: Callable[[np.ndarray], Summit], max_steps: int) -> Summit:

@@ -18,6 +18,8 @@ from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
 _LARGEST_BATCHED_HESSIAN = 2**20
 _INSIDE_EDGE = 1e-9
+# A step whose truncation error, 1e-7, is below the rounding error of most gradients.
+_DIFFERENCE = 1e-3
 
 
 class Point(NamedTuple):
@@ -48,6 +50,8 @@ class Objective(eqx.Module):
     linear: tuple[str, ...] = eqx.field(static=True)
     amplitudes: tuple[str, ...] = eqx.field(static=True)
     restricted: bool = eqx.field(static=True)
+    # A sizeable step along each coordinate.
+    units: Float[Any, " size"]
     # If given, every point is moved along this direction onto the edge of the joint constraint.
     across_edge: Any = None
 
@@ -61,10 +65,11 @@ class Objective(eqx.Module):
             raise ValueError(
                 "REML integrates over mean and beta with a flat prior, so they can have no other."
             )
+        units = coordinates.spread(likelihood.regression.units() | dict(problem.units))
         linear, amplitudes = (
             () if priors.keys() & names else names for names in (linear, problem.amplitudes)
         )
-        return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted)
+        return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted, units)
 
     @property
     def searched(self) -> np.ndarray:
@@ -144,12 +149,42 @@ class Objective(eqx.Module):
 
     def expand(self, start: np.ndarray) -> Expansion:
         """The expansion at `start`, as NumPy arrays."""
-        return jax.tree.map(lambda leaf: np.asarray(leaf, float), _expand(self, start))
+        if self.likelihood.by_differences:
+            return self._expand_by_differences(start)
+        return _on_host(_expand(self, start))
+
+    def slope(self, start: np.ndarray) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
+        """The value and the point at `start`, and the gradient."""
+        return _on_host(_slope(self, start))
+
+    def _expand_by_differences(self, start: np.ndarray) -> Expansion:
+        (value, point), gradient = self.slope(start)
+        hessian, jacobian = np.zeros((len(gradient),) * 2), np.zeros((len(start), len(gradient)))
+        for k, index in enumerate(self.searched if np.isfinite(value) else ()):
+            step = _DIFFERENCE * self.units[index]
+            change = step * (np.arange(len(start)) == index)
+            ((_, above), rising), ((_, below), falling) = (
+                self.slope(start + s * change) for s in (1, -1)
+            )
+            hessian[k] = (rising - falling) / (2 * step)
+            jacobian[:, k] = (above.vector - below.vector) / (2 * step)
+        return Expansion(value, gradient, (hessian + hessian.T) / 2, point, jacobian)
 
     def evaluate(self, start: np.ndarray) -> tuple[float, np.ndarray]:
         """The value at `start`, and the vector with its profiled part at its best."""
-        value, point = _evaluate(self, start)
+        # Where the gradient is compiled anyway, the value alone is not worth a second program.
+        differenced = self.likelihood.by_differences
+        value, point = self.slope(start)[0] if differenced else _evaluate(self, start)
         return float(value), np.asarray(point.vector, float)
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
+
+
+@compiled
+def _slope(objective: Objective, start: Array) -> tuple[tuple[Array, Point], Array]:
+    return jax.value_and_grad(objective, has_aux=True)(start[objective.searched], start)
 
 
 @compiled

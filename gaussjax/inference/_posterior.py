@@ -13,7 +13,7 @@ from gaussjax._checks import as_count, as_numbers, check_level
 from gaussjax._likelihood import Model, Problem
 from gaussjax._prediction import MixturePrediction, Prediction
 from gaussjax.inference._coordinates import Priors
-from gaussjax.inference._result import Estimate, plain
+from gaussjax.inference._result import Estimate, plain, series_method
 from gaussjax.inference._table import entries, number, render
 
 _LARGEST_R_HAT = 1.05
@@ -82,7 +82,7 @@ class Posterior:
             model = self.model._with_values(
                 {name: np.asarray(values[draw]) for name, values in samples.items()}
             )
-            return getattr(model.condition(self.y), method)(*args, **kwargs)
+            return series_method(model.condition(self.y), method)(*args, **kwargs)
 
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
         return MixturePrediction([functools.partial(given, draw) for draw in chosen])
@@ -91,7 +91,7 @@ class Posterior:
         rows, samples, intervals = [], self.samples, self.interval()
         for slot in self.model._slots():
             name, value = slot.name, np.asarray(slot.get(self.model))
-            for label, index in entries(name, value.shape, slot.range):
+            for label, index in entries(slot, value.shape):
                 if slot.fixed:
                     rows.append([label, number(value[index]), "fixed"])
                     continue

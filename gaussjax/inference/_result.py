@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 
 from gaussjax._checks import as_numbers, check_level, outside_jit
 from gaussjax._likelihood import Model, Problem
+from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._newton import CONVERGED, Summit
 from gaussjax.inference._table import entries, number, render
+from gaussjax.params import HasParameters
 
 Estimate = float | np.ndarray
 
@@ -31,6 +33,8 @@ class Fit:
         estimates: the free parameters, by name.
         stderr: their standard errors. NaN for one that is on a bound or not identified.
         covariance: that of the estimates, flattened in their order.
+        derived: functions of the estimates, such as the range of a Matérn field.
+        derived_stderr: their standard errors.
         fixed: the parameters that were held, by name.
         log_likelihood: with all constants, and without any prior. Under REML, the restricted one.
         converged: whether the estimates are within a hundredth of a standard error of a maximum.
@@ -47,6 +51,8 @@ class Fit:
     estimates: dict[str, Estimate]
     stderr: dict[str, Estimate]
     covariance: Float[np.ndarray, "k k"]
+    derived: dict[str, Estimate]
+    derived_stderr: dict[str, Estimate]
     fixed: dict[str, Estimate]
     log_likelihood: float
     converged: bool
@@ -93,17 +99,17 @@ class Fit:
     def predict(self, *args: Any, **kwargs: Any) -> Prediction:
         """The law at new points, with the estimates as the truth.
 
-        See `ConditionedProcess.predict`.
+        See `ConditionedProcess.predict`, or `latent.ConditionedModel.predict`.
         """
         return self._conditioned.predict(*args, **kwargs)
 
     def forecast(self, *args: Any, **kwargs: Any) -> Prediction:
         """The next steps of a series. See `ConditionedProcess.forecast`."""
-        return self._conditioned.forecast(*args, **kwargs)
+        return series_method(self._conditioned, "forecast")(*args, **kwargs)
 
     def residuals(self) -> Float[Array, "..."]:
         """Standardised one-step prediction errors. See `GaussianProcess.residuals`."""
-        return self.model.residuals(self.y)
+        return series_method(self.model, "residuals")(self.y)
 
     @functools.cached_property
     def _conditioned(self) -> Any:
@@ -114,7 +120,7 @@ class Fit:
         rows, intervals = [], self.interval()
         for slot in self.model._slots():
             value = np.asarray(slot.get(self.model))
-            for label, index in entries(slot.name, value.shape, slot.range):
+            for label, index in entries(slot, value.shape):
                 if slot.fixed:
                     rows.append(
                         [
@@ -136,6 +142,11 @@ class Fit:
                         number(high, error),
                     ]
                 )
+        for name, value in self.derived.items():
+            for index in np.ndindex(np.shape(value)):
+                estimate, error = (np.asarray(a)[index] for a in (value, self.derived_stderr[name]))
+                label = f"({name}{list(index) or ''})"
+                rows.append([label, number(estimate, error), number(error)])
         method = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode"}[self.method]
         outcome = "converged" if self.converged else "NOT CONVERGED"
         return "\n".join(
@@ -157,65 +168,105 @@ def plain(value: Any) -> Estimate:
     return array if array.ndim else float(array)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _jacobian(coordinates: Coordinates, vector: Array) -> dict[str, Array]:
-    return jax.jacfwd(coordinates.to_values)(vector)
+def series_method(owner: Any, name: str) -> Any:
+    if not hasattr(owner, name):
+        raise ValueError(f"{name} is for a GaussianProcess. With a latent model, use predict.")
+    return getattr(owner, name)
+
+
+@compiled
+def _reported(
+    coordinates: Coordinates, parameters: HasParameters, vector: Array
+) -> tuple[Any, Any]:
+    """The slopes, and the values, of the estimates and of what is derived from them."""
+
+    def both(vector: Array) -> tuple[Any, Any]:
+        values = coordinates.to_values(vector)
+        reported = values, parameters._with_values(values)._derived()
+        return reported, reported
+
+    return jax.jacfwd(both, has_aux=True)(vector)
+
+
+def _propagated(
+    values: dict[str, Any], slopes: dict[str, Any], covariance: np.ndarray, undetermined: np.ndarray
+) -> tuple[np.ndarray, dict[str, Estimate]]:
+    """The covariance and the standard errors of functions of the vector, by the delta method."""
+    size = len(covariance)
+    blocks = [np.reshape(slopes[name], (np.size(value), size)) for name, value in values.items()]
+    jacobian = np.concatenate([np.zeros((0, size)), *blocks])
+    lost = np.any(jacobian[:, undetermined] != 0, axis=1)
+    natural = np.where(lost[:, None] | lost, np.nan, jacobian @ covariance @ jacobian.T)
+    errors = np.split(np.sqrt(np.diagonal(natural)), np.cumsum([len(block) for block in blocks]))
+    pairs = zip(values.items(), errors, strict=False)
+    return natural, {name: plain(e.reshape(np.shape(value))) for (name, value), e in pairs}
+
+
+def estimated(
+    model: Model,
+    parameters: HasParameters,
+    coordinates: Coordinates,
+    vector: np.ndarray,
+    covariance: np.ndarray,
+    undetermined: np.ndarray,
+) -> dict[str, Any]:
+    """The fields of a `Fit` that follow from an unconstrained estimate and its covariance."""
+    slopes, (found, derived) = _reported(coordinates, parameters, vector)
+    values = {name: found[name] for name in coordinates.names}
+    natural, errors = _propagated(values, slopes[0], covariance, undetermined)
+    fitted = model._with_values(values)
+    return {
+        "model": fitted,
+        "estimates": {name: plain(value) for name, value in values.items()},
+        "stderr": errors,
+        "covariance": natural,
+        "derived": {name: plain(value) for name, value in derived.items()},
+        "derived_stderr": _propagated(derived, slopes[1], covariance, undetermined)[1],
+        "fixed": {name: plain(v) for name, v in fitted.parameters.items() if name not in values},
+        "num_parameters": coordinates.size,
+        "_coordinates": coordinates,
+        "_vector": vector,
+        "_vector_stderr": np.where(undetermined, np.nan, np.sqrt(np.diagonal(covariance))),
+    }
+
+
+def flat_warning(coordinates: Coordinates, undetermined: np.ndarray) -> str | None:
+    loose = [name for name in coordinates.names if undetermined[coordinates.index([name])].any()]
+    if not loose:
+        return None
+    return (
+        f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
+        "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
+        "it a prior."
+    )
 
 
 def summarise(model: Model, y: Any, problem: Problem, summit: Summit) -> Fit:
     objective, vector = summit.objective, summit.vector
-    coordinates = objective.coordinates
-    values = coordinates.to_values(vector)
+    coordinates, parameters = objective.coordinates, problem.likelihood.parameters
     covariance, undetermined = summit.covariance()
-
-    slopes = _jacobian(coordinates, vector) if coordinates.size else {}
-    blocks = [np.asarray(slopes[name]).reshape(-1, coordinates.size) for name in coordinates.names]
-    jacobian = np.concatenate([np.zeros((0, coordinates.size)), *blocks])
-    lost = np.any(jacobian[:, undetermined] != 0, axis=1)
-    natural = np.where(lost[:, None] | lost, np.nan, jacobian @ covariance @ jacobian.T)
-    errors = np.split(np.sqrt(np.diagonal(natural)), np.cumsum([len(block) for block in blocks]))
-
     converged = summit.decrement < CONVERGED
-    loose = [name for name in coordinates.names if undetermined[coordinates.index([name])].any()]
-    messages = [problem.advice(problem.likelihood.parameters._with_values(values))]
-    if not converged:
+    messages = [problem.advice(parameters._with_values(coordinates.to_values(vector)))]
+    if converged:
+        messages.append(flat_warning(coordinates, undetermined))
+    else:
         messages.append(
             f"The fit did not converge in {summit.steps} steps. Raise max_steps, or fix some "
             "parameters."
-        )
-    elif loose:
-        messages.append(
-            f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
-            "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
-            "it a prior."
         )
     if objective.across_edge is not None:
         messages.append(
             "The estimates are on the bound of the valid set, where standard errors mislead."
         )
-    fitted = model._with_values(values)
     return Fit(
-        model=fitted,
+        **estimated(model, parameters, coordinates, vector, covariance, undetermined),
         y=copy.copy(as_numbers(y, "y")),
-        estimates={name: plain(values[name]) for name in coordinates.names},
-        stderr={
-            part.name: plain(e.reshape(part.shape))
-            for part, e in zip(coordinates.parts, errors, strict=False)
-        },
-        covariance=natural,
-        fixed={
-            name: plain(value) for name, value in fitted.parameters.items() if name not in values
-        },
         log_likelihood=float(summit.expansion.point.log_likelihood),
         converged=bool(converged),
         warnings=tuple(message for message in messages if message),
         method="reml" if objective.restricted else "map" if objective.priors else "ml",
         solver=problem.solver,
         num_observations=problem.likelihood.count,
-        num_parameters=coordinates.size,
         num_steps=summit.steps,
         _description=problem.description,
-        _coordinates=coordinates,
-        _vector=vector,
-        _vector_stderr=np.where(undetermined, np.nan, np.sqrt(np.diagonal(covariance))),
     )

@@ -33,7 +33,10 @@ def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
         vector = np.array(coordinates.to_vector(candidate.parameters | least_squares), float)
         # A value on a bound, or one that its prior rules out, starts in the middle of its range.
         vector[~(np.abs(vector) < np.where(coordinates.is_unitless, 700, np.inf))] = 0.0
-        if objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO:
+        is_small = (
+            objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO
+        )
+        if is_small and not objective.likelihood.by_differences:
             summit = Summit(objective, objective.expand(vector))
             scored.append((summit.value, summit.vector))
         else:

@@ -1,22 +1,22 @@
 """Plain-text tables of parameters."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gaussjax.params import Range
+from gaussjax.params import Slot
 
 
-def entries(
-    name: str, shape: tuple[int, ...], allowed: Range
-) -> Iterator[tuple[str, tuple[int, ...]]]:
+def entries(slot: Slot, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:
     """A label and an index for each row of a parameter.
 
-    A symmetric or antisymmetric one shows half.
+    A correlation matrix, or an antisymmetric one, shows half.
     """
+    is_mirrored = math.prod(slot.range.unconstrained_shape(shape)) < math.prod(shape)
     for index in np.ndindex(shape):
-        if allowed.constraint.event_dim < 2 or index[-2] < index[-1]:
-            yield name + (str(list(index)) if index else ""), index
+        if not (is_mirrored and len(shape) == 2) or index[0] < index[1]:
+            yield slot.label(index), index
 
 
 def number(value: float, error: float | None = None) -> str:

@@ -7,12 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
-from numpyro.distributions import constraints as ranges
 
 from gaussjax._checks import as_numbers
 from gaussjax.kernels._arguments import sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
-from gaussjax.params import Range, Slot, Value, check_names, is_marked_fixed, read_value
+from gaussjax.params import Slot, Value, read_named, scaled_guesses
 
 
 class _FromFunction(Kernel):
@@ -27,15 +26,8 @@ class _FromFunction(Kernel):
             raise ValueError(f"function must be callable, but is {self.function!r}.")
         if "sigma" in self.values:
             raise ValueError("The name sigma is taken by the factor in front. Pass it as sigma=.")
-        given = dict(self.constraints or {})
-        check_names(given, self.values, "constraints")
-        allowed = {name: Range(given.get(name, ranges.real)) for name in self.values}
-        self.constraints = tuple(allowed.items())
-        self._fixed += tuple(name for name, value in self.values.items() if is_marked_fixed(value))
-        self.values = {
-            name: read_value(value, name, allowed[name], (0, 1, 2))
-            for name, value in self.values.items()
-        }
+        self.values, self.constraints, fixed = read_named(self.values, self.constraints)
+        self._fixed += fixed
         lags = jax.ShapeDtypeStruct((3, 5), self.sigma.dtype)
         shape = jax.eval_shape(
             lambda lag, values: self.function(lag, **values), lags, self.values
@@ -54,12 +46,7 @@ class _FromFunction(Kernel):
         return self.sigma**2 * self.function(lag, **self.values)
 
     def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
-        # Nothing says what the parameters mean, so the positive ones are tried smaller and larger.
-        positive = [name for name, allowed in self.constraints if allowed.bounds == (0, jnp.inf)]
-        changes = [
-            {k: self.values[k] * factor} for k in positive for factor in (0.01, 0.1, 10, 100)
-        ]
-        return [{}, *changes]
+        return scaled_guesses(self.values, self.constraints, (0.01, 0.1, 10, 100))
 
 
 class Custom(_FromFunction, Stationary):

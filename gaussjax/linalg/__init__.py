@@ -2,6 +2,8 @@
 
 from gaussjax.linalg._circulant import Circulant
 from gaussjax.linalg._operator import Operator
+from gaussjax.linalg._sparse import SparseMatrix
+from gaussjax.linalg._sparse_cholesky import SparseCholesky
 from gaussjax.linalg._toeplitz import Toeplitz, toeplitz_matmul
 
-__all__ = ["Circulant", "Operator", "Toeplitz", "toeplitz_matmul"]
+__all__ = ["Circulant", "Operator", "SparseCholesky", "SparseMatrix", "Toeplitz", "toeplitz_matmul"]

@@ -13,7 +13,7 @@ from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.linalg._precision import Precision
 from gaussjax.process._covariance import Sites, noise_variance
-from gaussjax.process._data import read_covariates
+from gaussjax.process._covariates import read_covariates
 from gaussjax.process._grid import Grid
 from gaussjax.process._kriging import Kriging
 from gaussjax.process._layout import Layout

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import Likelihood, Problem, Regression, Terms, regress
+from gaussjax._likelihood import (
+    Likelihood,
+    Problem,
+    Regression,
+    Terms,
+    check_enough,
+    check_varies,
+    regress,
+)
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._fourier import Convolver, squared_modulus
 from gaussjax.process._parameters import ProcessParameters
@@ -81,30 +89,16 @@ def make_problem(
     parameters: ProcessParameters, plan: Plan, values: np.ndarray, covariates: Any
 ) -> Problem:
     slots = parameters._slots()
-    unknowns = sum(
-        slot.get(parameters).size for slot in slots if not slot.fixed and slot.range.is_elementwise
-    )
-    if plan.count <= max(unknowns, 2):
-        what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
-        raise ValueError(
-            f"y is too short: it has {plan.count} {what}, and {unknowns} free parameter(s) need "
-            f"at least {max(unknowns, 2) + 1}. Give more data, or wrap some parameters in "
-            "gj.fixed."
-        )
+    what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
+    check_enough(parameters, plan.count, what)
     y, p = plan.select(values), plan.kernel._components or 1
     for component in range(p):
-        own = y[plan.entries % p == component]
-        if np.ptp(own) <= 4 * np.finfo(float).eps * np.abs(own).max():
-            where = f"Component {component} of y" if p > 1 else "y"
-            raise ValueError(
-                f"{where} is constant ({own[0]:g} throughout), so it has no covariance to fit."
-            )
+        check_varies(
+            y[plan.entries % p == component], f"Component {component} of y" if p > 1 else "y"
+        )
 
     blocks = _design(parameters, plan, covariates)
-    for slot in slots:
-        if slot.fixed and slot.name in blocks:
-            y = y - blocks.pop(slot.name).reshape(len(y), -1) @ np.ravel(slot.get(parameters))
-    regression, rows = regress(y, blocks, plan.contrasts)
+    regression, rows = regress(y, blocks, parameters, plan.contrasts)
     memory = _memory(parameters, plan, regression) if starts_from_value(plan.kernel) else ()
     exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
 

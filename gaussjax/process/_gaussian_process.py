@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from gaussjax._checks import as_count, as_sample_shape, check_choice, is_concrete, warn_if_float32
-from gaussjax._likelihood import Problem
+from gaussjax._data import read_mask, read_values
+from gaussjax._likelihood import Problem, check_concrete
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax.kernels import Kernel
@@ -19,7 +20,7 @@ from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import HasParameters, Range, Slot, Value, read_value, unmarked
 from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
-from gaussjax.process._data import read_covariates, read_mask, read_values
+from gaussjax.process._covariates import read_covariates
 from gaussjax.process._fitting import make_problem
 from gaussjax.process._grid import Grid
 from gaussjax.process._layout import Layout
@@ -243,10 +244,7 @@ class GaussianProcess(HasParameters):
         return [slot.inside("_parameters") for slot in self._parameters._slots()]
 
     def _problem(self, y: ArrayLike) -> Problem:
-        if not is_concrete((self, y)):
-            raise ValueError(
-                "A fit needs concrete data and starting values, so it cannot run under jit or vmap."
-            )
+        check_concrete(self, y)
         values, mask = self._read(y)
         return make_problem(self._parameters, self._plan(mask), values, self.covariates)
 

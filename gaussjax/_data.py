@@ -1,9 +1,8 @@
-"""Reading the data of a Gaussian process."""
+"""Reading the data y of a model."""
 
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -48,14 +47,3 @@ def read_mask(
             )
         mask = mask.reshape(*(values.shape[:-1] if mask.size > math.prod(shape) else ()), -1)
     return None if mask.all() else mask
-
-
-def read_covariates(
-    covariates: Any, shape: tuple[int, ...], name: str = "covariates"
-) -> Float[Any, "n k"]:
-    values, size = as_finite(covariates, name), math.prod(shape)
-    if values.size == 0 or not {values.shape, values.shape[:-1]} & {shape, (size,)}:
-        raise ValueError(
-            f"{name} must have one row for each of {size} points, but has shape {values.shape}."
-        )
-    return values.reshape(size, -1).astype(float if is_concrete(values) else jnp.result_type(float))

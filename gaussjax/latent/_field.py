@@ -1,0 +1,67 @@
+"""One term of a latent model, as users describe it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxtyping import ArrayLike
+
+from gaussjax.latent._noise import Noise, Normal, read_noise
+from gaussjax.latent._operator import Operator, check_operator
+
+_RESERVED = ("noise", "fixed")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """A field that solves K W = noise, and where each row of the data reads it.
+
+    Args:
+        operator: gives K. For replicates on meshes of their own, a dict of operators by replicate,
+            or a list in the order of the sorted replicates. All take the parameters of the first.
+        at: for each row, the step, level or point that the operator expects. A SciPy or
+            `linalg.SparseMatrix` is instead the observation matrix itself, with a column for each
+            node. In `Model.from_formula`, column names.
+        noise: what drives the field, and `Normal()` by default. A number is its sigma.
+        name: the prefix of its parameters, and its key in `predict`.
+        subset: booleans that say which rows the field applies to. The others ignore `at`.
+        group: one or more of the model's groups, as the only ones that the field applies to.
+        replicates: labels of its own in place of the model's. False gives one field for all rows.
+        values: holds W at these values. They then count as data for the field's parameters.
+    """
+
+    operator: Operator | Sequence[Operator] | Mapping[Any, Operator]
+    at: Any
+    noise: Noise = dataclasses.field(default_factory=Normal)
+    name: str = "field"
+    _: dataclasses.KW_ONLY
+    subset: ArrayLike | str | None = None
+    group: Any = None
+    replicates: ArrayLike | str | bool | None = None
+    values: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if (
+            not isinstance(self.name, str)
+            or not self.name
+            or "." in self.name
+            or self.name in _RESERVED
+        ):
+            raise ValueError(
+                "name must be text without a dot, and neither 'noise' nor 'fixed', but is "
+                f"{self.name!r}."
+            )
+        for operator in self._operators:
+            check_operator(operator, "operator")
+        object.__setattr__(self, "noise", read_noise(self.noise, "noise"))
+
+    @property
+    def _operators(self) -> tuple[Operator, ...]:
+        if isinstance(self.operator, Mapping | Sequence) and self.operator:
+            return tuple(
+                self.operator.values() if isinstance(self.operator, Mapping) else self.operator
+            )
+        return (self.operator,)  # type: ignore[return-value]
+
+    def __repr__(self) -> str:
+        return f"Field({self.operator!r}, noise={self.noise!r}, name={self.name!r})"

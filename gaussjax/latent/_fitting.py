@@ -1,0 +1,101 @@
+"""Posing the fit of a latent model."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gaussjax._likelihood import (
+    Likelihood,
+    Problem,
+    Regression,
+    Terms,
+    check_enough,
+    check_varies,
+    regress,
+)
+from gaussjax.latent._conditional import gaussian_terms
+from gaussjax.latent._parameters import LatentParameters
+from gaussjax.latent._products import prefixed
+from gaussjax.latent._starts import candidates
+from gaussjax.latent._structure import Structure
+from gaussjax.latent._system import System
+
+SOLVER = "sparse Cholesky"
+
+
+class Sparse(Likelihood):
+    # Second derivatives of the factorisations take several times as long to compile.
+    by_differences: ClassVar[bool] = True
+
+    parameters: LatentParameters
+    regression: Regression
+    count: int = eqx.field(static=True)
+    system: System
+    columns: Float[Array, "n k+1"]
+    observed: Bool[Array, " n"]
+
+    @property
+    def working_size(self) -> int:
+        return self.system.elimination.working_size
+
+    def terms(self, parameters: LatentParameters) -> Terms:
+        return Terms(*gaussian_terms(parameters, self.system, self.columns, self.observed))
+
+
+def gaussian_problem(
+    parameters: LatentParameters,
+    structure: Structure,
+    covariates: Any,
+    y: Float[np.ndarray, " n"],
+    observed: Bool[np.ndarray, " n"],
+) -> Problem:
+    seen, count = y[observed], int(observed.sum()) + structure.system.held_count
+    check_enough(parameters, len(seen))
+    check_varies(seen, "y")
+    blocks = {"mean": np.ones(len(seen))}
+    if covariates is not None:
+        blocks["beta"] = np.asarray(covariates, float)[observed]
+    regression, rows = regress(seen, blocks, parameters)
+    columns = np.zeros((len(y), len(rows)))
+    columns[observed] = rows.T
+
+    starts = candidates(parameters, structure, columns[:, 0], observed)
+    units = prefixed("noise", parameters.noise._units())
+    for field in starts[0].fields:
+        units |= prefixed(field.name, field.operator._units() | field.noise._units())
+    data = jax.device_put((columns, observed))
+    return Problem(
+        likelihood=Sparse(parameters, regression, count, structure.system, *data),
+        amplitudes=_amplitudes(parameters),
+        candidates=starts,
+        approximation=None,
+        description=describe(parameters, len(seen), structure.system.size),
+        solver=SOLVER,
+        advice=lambda fitted: None,
+        units=units,
+    )
+
+
+def describe(parameters: LatentParameters, observations: int, nodes: int) -> str:
+    fields = " + ".join(field.name for field in parameters.fields)
+    return f"Latent model ({fields}) with {nodes:,} nodes on {observations:,} observations"
+
+
+def _amplitudes(parameters: LatentParameters) -> tuple[str, ...]:
+    """The scales of all noises, if all of them are free."""
+    slots = {slot.name: slot for slot in parameters._slots()}
+    powers = prefixed("noise", {s.name: 1 for s in parameters.noise._slots() if s.amplitude})
+    for field in parameters.fields:
+        own = field.operator._amplitudes() or {
+            s.name: 1 for s in field.noise._slots() if s.amplitude
+        }
+        powers |= prefixed(field.name, own)
+    # A skewed noise with a held V has a mean, which a scale in the operator would move too.
+    is_plain = all(
+        not (f.operator._amplitudes() and hasattr(f.noise, "mu")) for f in parameters.fields
+    )
+    are_free = all(power == 1 and not slots[name].fixed for name, power in powers.items())
+    return tuple(powers) if are_free and is_plain else ()

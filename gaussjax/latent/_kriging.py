@@ -1,0 +1,146 @@
+"""The exact law of targets, given the data, under Gaussian noise."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._chunks import map_in_chunks
+from gaussjax._module import compiled
+from gaussjax.latent._conditional import Conditional
+from gaussjax.latent._parameters import LatentParameters
+from gaussjax.latent._simulation import draw_errors
+from gaussjax.latent._system import System
+from gaussjax.latent._targets import Targets
+from gaussjax.linalg._indexing import sum_into, take, take_or_zero
+from gaussjax.linalg._pattern import Pattern, Products, narrow, pairs_in_rows
+
+
+class Kriging(eqx.Module):
+    parameters: LatentParameters
+    conditional: Conditional
+    filter: Float[Array, " z"] | None
+    mean: Float[Array, " nodes"]
+
+
+@compiled
+def krige(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Float[Array, " n"],
+    observed: Bool[Array, " n"],
+    *,
+    matched: bool = False,
+) -> Kriging:
+    """With `matched`, each noise is replaced by the Gaussian one of the same variance."""
+    equations = system.equations(parameters, observed)
+    means, variances = equations.moments()
+    if matched:
+        variances = jnp.concatenate([law.variance() for law in equations.laws])
+    conditional = Conditional(system, equations.values, variances, observed)
+    data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
+    mean = conditional.minimiser(data)[:, 0] + (0 if system.held is None else system.held)
+    return Kriging(
+        parameters,
+        conditional,
+        equations.filter,
+        jnp.where(conditional.factor.valid, mean, jnp.nan),
+    )
+
+
+class TargetLaw:
+    """A `GaussianLaw`."""
+
+    def __init__(self, kriging: Kriging, targets: Targets, pattern: Pattern, precision: Pattern):
+        self._kriging, self._targets = kriging, targets
+        self._pattern, self._precision = pattern, precision
+
+    def mean(self) -> Float[Array, " t"]:
+        return _mean(self._kriging, self._targets)
+
+    def variance(self) -> Float[Array, " t"]:
+        """From the selected inverse if that has all the entries, and otherwise by solving."""
+        left, right = pairs_in_rows(self._pattern)
+        places = self._precision.find(self._pattern.columns[left], self._pattern.columns[right])
+        if np.all(places >= 0):
+            products = Products(*map(narrow, (left, right, places)))
+            return _selected_variance(self._kriging, self._targets, products)
+        return _solved(self._kriging, self._targets, self._entries, whole=False)
+
+    def covariance(self) -> Float[Array, "t t"]:
+        return _solved(self._kriging, self._targets, self._entries, whole=True)
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        return _deviations(self._kriging, self._targets, key, count)
+
+    @functools.cached_property
+    def _entries(self) -> Int[np.ndarray, "t most"]:
+        """Those of each row, padded."""
+        starts = self._pattern.starts
+        entries = starts[:-1, None] + np.arange(np.diff(starts).max(initial=1))
+        return np.where(entries < starts[1:, None], entries, starts[-1])
+
+
+def _error_moments(targets: Targets) -> tuple[Any, Any]:
+    if targets.errors is None:
+        return 0.0, jnp.zeros(targets.count)
+    law = targets.errors.noise._law(targets.errors.drive)
+    return (law.moments()[0] if law.mixing is None else 0.0), law.variance()
+
+
+@compiled
+def _mean(kriging: Kriging, targets: Targets) -> Array:
+    fields = targets.read(kriging.filter, kriging.mean[:, None])[:, 0]
+    return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
+
+
+@compiled
+def _selected_variance(kriging: Kriging, targets: Targets, products: Products) -> Array:
+    values, rows, count = targets.design.values(kriging.filter), targets.rows, targets.count
+    if not len(values):
+        return _error_moments(targets)[1]
+    product = kriging.conditional.times_covariance(values, rows, targets.columns, count, products)
+    return sum_into(values * product, rows, count) + _error_moments(targets)[1]
+
+
+@compiled
+def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) -> Array:
+    """The covariance if `whole`, and otherwise its diagonal."""
+    system, values = kriging.conditional.system, targets.design.values(kriging.filter)
+
+    def chunk(entries: Array) -> Array:
+        index = take_or_zero(targets.columns, entries), jnp.arange(len(entries))[:, None]
+        columns = (
+            jnp.zeros((system.size, len(entries))).at[index].add(take_or_zero(values, entries))
+        )
+        solved = kriging.conditional.solve(columns)
+        return (
+            targets.read(kriging.filter, solved).T if whole else jnp.sum(columns * solved, axis=0)
+        )
+
+    result = map_in_chunks(chunk, entries, system.size + whole * len(values))
+    variance = _error_moments(targets)[1]
+    if not whole:
+        return result + variance
+    if targets.errors is not None and (partner := targets.errors.partner) is not None:
+        own = jnp.arange(targets.count)
+        between = (
+            (partner != own) * kriging.parameters.rho * jnp.sqrt(variance * take(variance, partner))
+        )
+        result = result.at[own, partner].add(2 * between)
+    return (result + result.T) / 2 + jnp.diag(variance)
+
+
+@compiled
+def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: int) -> Array:
+    node_key, error_key = jax.random.split(key)
+    nodes = kriging.conditional.minimiser(kriging.conditional.perturbations(node_key, count))
+    draws = targets.read(kriging.filter, nodes).T
+    if targets.errors is None:
+        return draws
+    errors = draw_errors(targets.errors, kriging.parameters.rho, error_key, count)
+    return draws + errors - _error_moments(targets)[0]

@@ -1,0 +1,288 @@
+"""The latent model that users build."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from gaussjax._checks import as_sample_shape, warn_if_float32
+from gaussjax._data import read_mask, read_values
+from gaussjax._likelihood import Problem, check_concrete
+from gaussjax._module import compiled
+from gaussjax._prediction import Prediction
+from gaussjax.latent._conditional import log_density
+from gaussjax.latent._conditioned import ConditionedModel
+from gaussjax.latent._field import Field
+from gaussjax.latent._fitting import gaussian_problem
+from gaussjax.latent._formula import Formula, from_columns, resolved
+from gaussjax.latent._kriging import TargetLaw, krige
+from gaussjax.latent._noise import Noise, Normal, read_noise
+from gaussjax.latent._parameters import LatentParameters
+from gaussjax.latent._products import Replicated
+from gaussjax.latent._rows import name_rows
+from gaussjax.latent._simulation import draw_prior
+from gaussjax.latent._structure import Structure
+from gaussjax.latent._system import System
+from gaussjax.latent._targets import Request, TargetReader, read_covariates
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
+
+NOT_DEFINITE = (
+    "The precision of the latent nodes",
+    "An operator is singular, or too smooth for so fine a mesh, or the noise is too small.",
+)
+
+
+class Model(HasParameters):
+    """y = mean + covariates @ beta + the sum of the fields + noise. NaN in y marks a missing value.
+
+    Args:
+        fields: one `Field`, or several with different names.
+        mean: the intercept. `fixed(0.0)` drops it.
+        noise: that of the measurements. A number is the sd of Gaussian noise. By default it is
+            Gaussian, with one sd for each group.
+        covariates: shape (n, k), with no column of ones.
+        beta: their coefficients. Zero by default.
+        groups: for several responses in one vector, the label of each row's response.
+        replicates: a label for each row. Replicates have independent fields and common parameters.
+        pairs: a label for each row. The errors of two rows with the same label are correlated.
+        pair_correlation: that correlation, which a fit reports as `noise.rho`.
+    """
+
+    _parameters: LatentParameters
+    _structure: Structure = eqx.field(static=True)
+    _formula: Formula | None = eqx.field(static=True)
+    covariates: Float[Array, "n k"] | None
+
+    def __init__(
+        self,
+        fields: Field | Sequence[Field],
+        mean: Value = 0.0,
+        noise: Noise | Value = None,
+        covariates: ArrayLike | None = None,
+        *,
+        beta: Value = None,
+        groups: ArrayLike | None = None,
+        replicates: ArrayLike | None = None,
+        pairs: ArrayLike | None = None,
+        pair_correlation: Value = None,
+        _formula: Formula | None = None,
+    ):
+        self._structure = structure = Structure(_read_fields(fields), groups, replicates, pairs)
+        self._formula = _formula
+        if noise is None:
+            noise = Normal(np.ones(len(structure.groups)) if structure.groups else 1.0)
+        noise = read_noise(noise, "noise")
+        self.covariates = (
+            None if covariates is None else read_covariates(covariates, structure.count)
+        )
+        if self.covariates is None and beta is not None:
+            raise ValueError("beta was given, but no covariates.")
+        if self.covariates is not None:
+            shape = self.covariates.shape[1:]
+            beta = np.zeros(shape) if beta is None else beta
+            if np.shape(unmarked(beta)) != shape:
+                raise ValueError(
+                    f"beta must have shape {shape}, but has {np.shape(unmarked(beta))}."
+                )
+        if pairs is None and pair_correlation is not None:
+            raise ValueError("pair_correlation was given, but no pairs.")
+        rho = 0.0 if pairs is not None and pair_correlation is None else pair_correlation
+        names = (
+            _formula.covariate_names
+            if _formula
+            else tuple(map(str, getattr(covariates, "columns", ())))
+        )
+        self._parameters = LatentParameters(structure.place(noise), noise, names, mean, beta, rho)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        fields: Field | Sequence[Field],
+        *,
+        noise: Noise | Value = None,
+        groups: Any = None,
+        replicates: Any = None,
+        pairs: Any = None,
+        pair_correlation: Value = None,
+    ) -> tuple["Model", Float[np.ndarray, " n"]]:
+        """The model and its y, from a pandas data frame. It needs the `formula` extra.
+
+            space = latent.Field(latent.Matern(mesh), at=["lon", "lat"], name="space")
+            model, y = latent.Model.from_formula("temp ~ sal + C(season)", data, space)
+
+        `groups`, `replicates`, `pairs`, and a field's `at`, `subset` and `replicates`, may be
+        column names. The model then predicts from a data frame with the same columns.
+        """
+        source, y = Formula.read(formula, data, _read_fields(fields), groups, replicates)
+        return cls(
+            [resolved(field, data) for field in source.fields],
+            0.0 if source.has_intercept else fixed(0.0),
+            noise,
+            source.covariates(data),
+            groups=from_columns(groups, data),
+            replicates=from_columns(replicates, data),
+            pairs=from_columns(pairs, data),
+            pair_correlation=pair_correlation,
+            _formula=source,
+        ), y
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        """By name, with the present parameters."""
+        fields = {}
+        for given, own in zip(self._structure.fields, self._parameters.fields, strict=True):
+            operator: Any = own.operator
+            if isinstance(operator, Replicated):
+                parts = operator.parts
+                operator = parts if len(parts) > 1 else parts[0]
+                if isinstance(given.operator, dict):
+                    operator = dict(zip(given.operator, parts, strict=True))
+            fields[own.name] = dataclasses.replace(given, operator=operator, noise=own.noise)
+        return fields
+
+    @property
+    def mean(self) -> Array:
+        return self._parameters.mean
+
+    @property
+    def beta(self) -> Array | None:
+        return self._parameters.beta
+
+    @property
+    def noise(self) -> Noise:
+        return self._parameters.noise
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The shape of one set of data."""
+        return (self._structure.count,)
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        sample_shape: tuple[int, ...] = (),
+        *,
+        include_noise: bool | None = None,
+        **where: Any,
+    ) -> Float[Array, "... t"]:
+        """Exact draws from the prior, by default of the data.
+
+        It takes the arguments of `ConditionedModel.predict`, such as `at` and `part`. One key gives
+        the same fields whatever they are. The noise is included unless a `part` is named.
+        """
+        shape = as_sample_shape(sample_shape)
+        include_noise = where.get("part") is None if include_noise is None else include_noise
+        targets, _ = self._reader(Request(include_noise=include_noise, **where))
+        draws = draw_prior(self._parameters, self._structure.system, targets, key, math.prod(shape))
+        check_positive_definite(jnp.isfinite(draws).all(), draws, *NOT_DEFINITE)
+        return draws.reshape(*shape, targets.count)
+
+    def covariance(self, at: Any = None, **where: Any) -> Float[Array, "t t"]:
+        """The prior covariance of the linear predictor, of one field, or of the data.
+
+        It takes the arguments of `ConditionedModel.predict`, such as `part` and `include_noise`.
+        """
+        targets, pattern = self._reader(Request(at, **where), needs_trend=False)
+        unseen = np.zeros(self.shape, bool)
+        prior = krige(self._parameters, self._structure.system, 0.0 * unseen, unseen, matched=True)
+        check_positive_definite(prior.conditional.factor.valid, prior.mean, *NOT_DEFINITE)
+        return TargetLaw(prior, targets, pattern, self._structure.precision).covariance()
+
+    def log_prob(self, y: ArrayLike, observed: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """The log-density of the observed entries of y. Leading axes of y are independent draws.
+
+        Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`. An
+        invalid model raises `ValueError`, or gives minus infinity under a JAX transformation.
+        """
+        if not self._parameters.is_gaussian:
+            raise ValueError(
+                "With noise that is not Gaussian the likelihood has no closed form. gj.fit and "
+                "gj.hmc work without it, and gj.cross_validate compares models."
+            )
+        values, mask = self._read(y, observed, batch=True)
+        density, valid = _log_prob(
+            self._parameters, self._structure.system, self.covariates, values, mask
+        )
+        check_positive_definite(valid, density, *NOT_DEFINITE)
+        return density
+
+    def condition(self, y: ArrayLike, observed: ArrayLike | None = None) -> ConditionedModel:
+        """The model given y. It factorises once, and then serves any number of predictions."""
+        values, mask = self._read(y, observed)
+        residuals = _residuals(self._parameters, self.covariates, values)
+        nodes = krige(self._parameters, self._structure.system, residuals, mask)
+        check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
+        return ConditionedModel(self._reader, nodes)
+
+    def predict(
+        self, y: ArrayLike, *args: Any, observed: ArrayLike | None = None, **kwargs: Any
+    ) -> Prediction:
+        """The law at new rows, given y. See `ConditionedModel.predict`."""
+        return self.condition(y, observed).predict(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return f"Model({self._structure.count:,} rows: {self._describe_values()})"
+
+    def _slots(self) -> list[Slot]:
+        return [slot.inside("_parameters") for slot in self._parameters._slots()]
+
+    def _derived(self) -> dict[str, Array]:
+        return self._parameters._derived()
+
+    def _problem(self, y: ArrayLike) -> Problem:
+        check_concrete(self, y)
+        values, mask = self._read(y)
+        return gaussian_problem(self._parameters, self._structure, self.covariates, values, mask)
+
+    @property
+    def _reader(self) -> TargetReader:
+        return TargetReader(self._parameters, self._structure, self.covariates, self._formula)
+
+    def _read(self, y: Any, observed: Any = None, *, batch: bool = False) -> tuple[Any, np.ndarray]:
+        warn_if_float32()
+        values = read_values(y, self.shape, batch=batch)
+        mask = read_mask(values, observed, self.shape)
+        return values, np.ones(self.shape, bool) if mask is None else mask
+
+
+def _read_fields(fields: Any) -> list[Field]:
+    fields = list(fields) if isinstance(fields, list | tuple) else [fields]
+    if not fields or not all(isinstance(field, Field) for field in fields):
+        raise ValueError("fields must be one or more of latent.Field(operator, at=...).")
+    names = [field.name for field in fields]
+    for name in names:
+        if len(same := [k for k, other in enumerate(names) if other == name]) > 1:
+            raise ValueError(
+                f"The field name {name!r} is repeated, in {name_rows(same, 'field')}. Give each "
+                "field a name of its own."
+            )
+    return fields
+
+
+@compiled
+def _residuals(parameters: LatentParameters, covariates: Array | None, values: Array) -> Array:
+    return values - parameters.trend(covariates, values.shape[-1])
+
+
+@compiled
+def _log_prob(
+    parameters: LatentParameters,
+    system: System,
+    covariates: Array | None,
+    values: Array,
+    mask: Array,
+) -> tuple[Array, Array]:
+    def one(residuals: Array, observed: Array) -> tuple[Array, Array]:
+        return log_density(parameters, system, residuals, observed)
+
+    return jnp.vectorize(one, signature="(n),(n)->(),()")(
+        _residuals(parameters, covariates, values), mask
+    )

@@ -1,0 +1,357 @@
+"""The noise that drives a field, or disturbs a measurement: μ (V - E V) + σ √V ε."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import constraints
+
+from gaussjax._checks import as_finite, is_concrete, outside_jit
+from gaussjax.latent._mixing import GammaMixing, InverseGammaMixing, InverseGaussianMixing, Mixing
+from gaussjax.latent._operator import Rows
+from gaussjax.latent._rows import refuse
+from gaussjax.latent._varying import Varied
+from gaussjax.linalg._indexing import take
+from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
+
+# A gamma variable of small shape can be 1e-100, which no factorisation survives.
+_GAL_FLOOR = 1e-6
+
+
+class Drive(eqx.Module):
+    """The rows that a noise acts on, and which of them share a mixing variable."""
+
+    mass: Float[Any, " m"]
+    component: Int[Any, " m"]
+    # The variable of each row, and a row and the mass of each variable. None if none is shared.
+    owner: Int[Any, " m"] | None = None
+    leader: Int[Any, " v"] | None = None
+    owner_mass: Float[Any, " v"] | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, *, single: bool = False, shared: bool = False) -> "Drive":
+        if not (single or shared):
+            return cls(rows.mass, rows.component)
+        place = rows.replicate if single else rows.site
+        key = place if shared else place * (rows.component.max() + 1) + rows.component
+        _, leader, owner = np.unique(key, return_index=True, return_inverse=True)
+        mass = np.ones(len(leader)) if single else rows.mass[leader]
+        return cls(rows.mass, rows.component, owner, leader, mass)
+
+
+class RowLaw(eqx.Module):
+    """Given u = V / h, a row has the law N(shift · u + offset, spread · u + floor)."""
+
+    shift: Float[Array, " m"]
+    offset: Float[Array, " m"]
+    spread: Float[Array, " m"]
+    floor: Float[Array, " m"] | None = None
+    # Without a mixing law, u is 1.
+    mixing: Mixing | None = eqx.field(static=True, default=None)
+    shape: Float[Array, " v"] | None = None
+    owner: Int[Array, " m"] | None = None
+
+    @classmethod
+    def normal(cls, variance: Array, mean: Any = 0.0) -> "RowLaw":
+        zeros = jnp.zeros_like(variance)
+        return cls(zeros, zeros + mean, variance)
+
+    def by_row(self, values: Float[Array, " v"]) -> Float[Array, " m"]:
+        return values if self.owner is None else take(values, self.owner)
+
+    def moments(self, u: Any = 1.0) -> tuple[Array, Array]:
+        variance = self.spread * u
+        return (
+            self.shift * u + self.offset,
+            variance if self.floor is None else variance + self.floor,
+        )
+
+    def variance(self) -> Float[Array, " m"]:
+        """With u integrated out."""
+        if self.mixing is None:
+            return self.spread
+        mean, variance = map(self.by_row, self.mixing.moments(self.shape))
+        return self.moments(mean)[1] + jnp.where(self.shift == 0, 0, variance) * self.shift**2
+
+
+class Noise(Varied):
+    """Base class of noises.
+
+    Each parameter is a number, or a vector with an entry for each component or group, or `Varying`
+    with a row for each node or observation.
+    """
+
+    sigma: eqx.AbstractVar[Value]
+
+    @property
+    def _may_vary(self) -> tuple[str, ...]:
+        return tuple(self._declared())
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return True
+
+    def _drive(self, rows: Rows) -> Drive:
+        return Drive.of(rows)
+
+    def _at_rows(self, name: str, drive: Drive) -> tuple[Array, Any]:
+        """A parameter's baseline at each row, and its basis times its coefficients."""
+        value, change, count = getattr(self, name), self._change(name), len(drive.mass)
+        value = take(value, drive.component) if value.ndim else jnp.full(count, value)
+        return value, jnp.tile(change, count // len(change)) if np.ndim(change) else change
+
+    def _positive(self, name: str, drive: Drive, lowest: float = 0.0) -> Array:
+        value, change = self._at_rows(name, drive)
+        return lowest + (value - lowest) * jnp.exp(change)
+
+    def _law(self, drive: Drive) -> RowLaw:
+        return RowLaw.normal(self._positive("sigma", drive) ** 2 * drive.mass)
+
+    def _variance(self) -> Array:
+        """For unit mass, at the baseline."""
+        return self.sigma**2
+
+    def _units(self) -> dict[str, Any]:
+        sd = float(np.mean(self.sigma))
+        units = self._basis_units() | {"mu": 1.0}
+        return {name: unit * sd ** name.startswith("mu") for name, unit in units.items()}
+
+    def _sd(self) -> Array | None:
+        """The root of `_variance`, if that is the true one."""
+        return jnp.sqrt(self._variance())
+
+    def _mean_variance(self) -> Array:
+        """`_variance`, averaged over the rows."""
+        return jnp.mean(self._variance()) * jnp.mean(jnp.exp(2 * self._change("sigma")))
+
+    def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
+        count = len(rows.mass)
+        blocks = {1, int(rows.replicate.max()) + 1}
+        blocks |= {size * (components or 1) for size in blocks if of == "node"}
+        for name in self._declared():
+            shapes = [(count // size,) for size in sorted(blocks) if count % size == 0]
+            self._check_basis(name, *shapes, of=of)
+            if (shape := getattr(self, name).shape) not in ((), (components,)):
+                raise ValueError(
+                    f"The noise's {name} has shape {shape}, but there are {components or 'no'} "
+                    "components or groups."
+                )
+
+    def _for_components(self, count: int) -> Self:
+        """With its own parameters for each component, as these may have their own units."""
+        with outside_jit():
+            names = [name for name in self._declared() if name != "nu" or self._has_own_variables]
+            return self._with_values(
+                {k: jnp.broadcast_to(getattr(self, k), (count,)) for k in names}
+            )
+
+    @property
+    def _has_own_variables(self) -> bool:
+        return True
+
+
+def _scale() -> Any:
+    return parameter(constraints.positive, 1.0, amplitude=True, ndim=(0, 1))
+
+
+def _skew() -> Any:
+    return parameter(default=0.0, ndim=(0, 1))
+
+
+def _tail(default: float = 1.0) -> Any:
+    return parameter(constraints.positive, default, ndim=(0, 1))
+
+
+class Normal(Noise):
+    """Gaussian noise, of variance sigma² h."""
+
+    sigma: Value = _scale()
+
+
+class Mixture(Noise):
+    """Base class of the noises that are Gaussian given a mixing variable V.
+
+    Args:
+        min_nu: a lower bound for nu.
+        single: whether one variable serves all nodes of a component, as V = h v.
+        shared: whether the components share their variables.
+        mixing: values at which V is held, one for each row. The model is then Gaussian.
+    """
+
+    _mixing_law: ClassVar[Mixing]
+
+    nu: eqx.AbstractVar[Value]
+    min_nu: float = eqx.field(static=True, default=0.0, kw_only=True)
+    single: bool = eqx.field(static=True, default=False, kw_only=True)
+    shared: bool = eqx.field(static=True, default=False, kw_only=True)
+    mixing: Any = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.min_nu < np.inf:
+            raise ValueError(f"min_nu must be a number of at least 0, but is {self.min_nu!r}.")
+        self.min_nu = float(self.min_nu)
+        check_range(self.nu, "nu", self._nu_range)
+        if self.shared and self.nu.ndim:
+            raise ValueError("Components that share V have one nu, but it is a vector.")
+        if self.mixing is not None:
+            held = as_finite(self.mixing, "mixing").ravel()
+            if is_concrete(held):
+                refuse(held <= 0, "mixing must be positive.")
+            self.mixing = jnp.asarray(held)
+
+    @property
+    def _nu_range(self) -> Range:
+        return Range(constraints.greater_than(self.min_nu) if self.min_nu else constraints.positive)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return self.mixing is not None
+
+    @property
+    def _has_own_variables(self) -> bool:
+        return not self.shared
+
+    def _slots(self) -> list[Slot]:
+        slots = [
+            s._replace(range=self._nu_range) if s.name == "nu" else s for s in super()._slots()
+        ]
+        return [
+            s.unidentified() if self._is_gaussian and s.name.startswith("nu") else s for s in slots
+        ]
+
+    def _drive(self, rows: Rows) -> Drive:
+        return Drive.of(rows, single=self.single, shared=self.shared)
+
+    def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
+        super()._check_shapes(rows, components, of)
+        if self.mixing is not None and len(self.mixing) != len(rows.mass):
+            raise ValueError(
+                f"mixing has {len(self.mixing)} values, but needs one for each {of}: "
+                f"{len(rows.mass)}."
+            )
+        if self.single and "nu" in self._variations:
+            raise ValueError("With a single V, nu cannot vary by a basis.")
+
+    def _mean_of_u(self, nu: Array) -> Any:
+        return 1.0
+
+    def _floor(self, drive: Drive, spread: Array) -> Array | None:
+        return None
+
+    def _law(self, drive: Drive) -> RowLaw:
+        nu, spread = self._positive("nu", drive, self.min_nu), super()._law(drive).spread
+        shift = drive.mass * (sum(self._at_rows("mu", drive)) if hasattr(self, "mu") else 0.0)
+        if drive.owner is None:
+            shape = self._mixing_law.shape(nu, drive.mass)
+        else:
+            shape = self._mixing_law.shape(nu := take(nu, drive.leader), drive.owner_mass)
+            nu = take(nu, drive.owner)
+        offset, floor = -shift * self._mean_of_u(nu), self._floor(drive, spread)
+        law = RowLaw(shift, offset, spread, floor, self._mixing_law, shape, drive.owner)
+        return (
+            law
+            if self.mixing is None
+            else RowLaw.normal(*law.moments(self.mixing / drive.mass)[::-1])
+        )
+
+    def _variance(self) -> Array:
+        return self.sigma**2 + (0 if self._is_gaussian else self.mu**2 / self.nu)  # type: ignore[attr-defined]
+
+    def _as_normal(self) -> Normal:
+        """The Gaussian noise that a fit starts from."""
+        with outside_jit():
+            normal = Normal(fixed(self.sigma) if "sigma" in self._fixed else self.sigma)
+        kept = {name: v for name, v in self._variations.items() if name == "sigma"}
+        return eqx.tree_at(lambda noise: noise._variations, normal, kept)
+
+
+class NIG(Mixture):
+    """Normal inverse Gaussian noise: V is inverse Gaussian, with mean h and variance h / nu.
+
+    mu skews it, and the smaller nu h is, the heavier are its tails. See `Mixture` for keywords.
+    """
+
+    _mixing_law: ClassVar[Mixing] = InverseGaussianMixing()
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail()
+
+
+class NormalNIG(NIG):
+    """NIG noise plus independent Gaussian noise of variance sigma_normal² h."""
+
+    sigma_normal: Value = _scale()
+
+    def _floor(self, drive: Drive, spread: Array) -> Array:
+        return self._positive("sigma_normal", drive) ** 2 * drive.mass
+
+    def _variance(self) -> Array:
+        return super()._variance() + self.sigma_normal**2
+
+
+class GAL(Mixture):
+    """Generalised asymmetric Laplace noise: V is gamma, with mean h and variance h / nu.
+
+    Its variance is sigma² (V + h / 1,000,000), which keeps the factorisations sound where V is
+    almost 0. See `Mixture` for keywords.
+    """
+
+    _mixing_law: ClassVar[Mixing] = GammaMixing()
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail()
+
+    def _floor(self, drive: Drive, spread: Array) -> Array | None:
+        return None if self._is_gaussian else _GAL_FLOOR * spread
+
+
+class _Student(Mixture):
+    _mixing_law: ClassVar[Mixing] = InverseGammaMixing()
+
+    def _variance(self) -> Array:
+        """The true one may be infinite."""
+        return self.sigma**2
+
+    def _sd(self) -> None:
+        return None
+
+
+class StudentT(_Student):
+    """Student's t noise, of scale sigma √h and nu degrees of freedom. See `Mixture` for keywords.
+
+    Unlike NIG and GAL noise, it gives a field that has no limit as the mesh is refined.
+    """
+
+    sigma: Value = _scale()
+    nu: Value = _tail(5.0)
+
+
+class SkewT(_Student):
+    """`StudentT`, skewed by mu and centred on 0, for which nu must exceed 2."""
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail(5.0)
+
+    def __post_init__(self) -> None:
+        self.min_nu = max(self.min_nu, 2.0)
+        super().__post_init__()
+
+    def _mean_of_u(self, nu: Array) -> Any:
+        return nu / (nu - 2)
+
+
+def read_noise(noise: Any, name: str) -> Noise:
+    if isinstance(noise, Noise):
+        return noise
+    if noise is None or isinstance(noise, type | str):
+        raise ValueError(
+            f"{name} must be a noise, such as latent.Normal() or latent.NIG(), or a standard "
+            f"deviation, but is {noise!r}."
+        )
+    return Normal(noise)

@@ -1,0 +1,41 @@
+"""Pairs of measurements whose errors are correlated."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from gaussjax.latent._placement import read_row_labels
+from gaussjax.latent._rows import read_points, refuse
+from gaussjax.linalg._pattern import Indices
+
+
+def pairs_by_distance(points: ArrayLike, within: float) -> Indices:
+    """Labels for a model's `pairs`: two points no further apart than `within` get the same one.
+
+    The closest points pair first, and no point has two partners.
+    """
+    from scipy.spatial import KDTree  # Slow to import.
+
+    known = read_points(points, (*np.shape(points), 1, 1)[1], "points")
+    if not within >= 0:
+        raise ValueError(f"within must be a distance, but is {within!r}.")
+    near = KDTree(known).query_pairs(within, output_type="ndarray")
+    distances = np.linalg.norm(known[near[:, 0]] - known[near[:, 1]], axis=1)
+    labels, taken = np.arange(len(known)), np.zeros(len(known), bool)
+    for first, second in near[np.lexsort((*near.T[::-1], distances))]:
+        if not (taken[first] or taken[second]):
+            labels[second], taken[[first, second]] = first, True
+    return labels
+
+
+def read_partners(pairs: Any, count: int) -> Indices:
+    """For each row, the first one that has its label."""
+    labels = read_row_labels(pairs, "pairs", count)
+    _, first, which, sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )  # type: ignore[call-overload]
+    refuse(sizes[which] > 2, "more than two rows have the same label in pairs.")
+    if sizes.max() < 2:
+        raise ValueError("No two rows have the same label in pairs, so none is correlated.")
+    return first[which]

@@ -1,0 +1,127 @@
+"""A latent model as one stack of equations, M x + data = noise, with independent rows.
+
+x holds the nodes of all fields. The rows are those of each field's K, each followed by its extra
+rows, and then one for each observation, which holds minus the design.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from gaussjax.latent._design import Design
+from gaussjax.latent._noise import Drive, RowLaw
+from gaussjax.latent._parameters import LatentParameters
+from gaussjax.linalg._indexing import sum_into, take
+from gaussjax.linalg._pattern import Products
+from gaussjax.linalg._symbolic import Elimination
+
+# log u for each block of rows, or None for a Gaussian one.
+Mixed = tuple[Float[Array, " v"] | None, ...]
+
+
+class Equations(NamedTuple):
+    values: Float[Array, " entries"]
+    laws: tuple[RowLaw, ...]
+    # The entries of Z for all fields.
+    filter: Float[Array, " z"] | None
+    # How much of its partner's error each observation takes in.
+    coupling: Float[Array, " n"] | None
+
+    def moments(self, mixed: Mixed | None = None) -> tuple[Array, Array]:
+        """Each row's mean and variance, given the mixing variables, or at u = 1."""
+        pairs = zip(self.laws, mixed or (None,) * len(self.laws), strict=True)
+        each = [law.moments(1.0 if s is None else law.by_row(jnp.exp(s))) for law, s in pairs]
+        means, variances = zip(*each, strict=True)
+        return jnp.concatenate(means), jnp.concatenate(variances)
+
+    def by_block(self, values: Float[Array, " rows"]) -> list[Array]:
+        return jnp.split(
+            values, list(itertools.accumulate(len(law.spread) for law in self.laws[:-1]))
+        )
+
+
+class System(eqx.Module):
+    """The structure of the equations. It is an argument of compiled functions."""
+
+    rows: Int[Any, " entries"]
+    columns: Int[Any, " entries"]
+    # M' M as sums of products, and the analysis of its lower triangle.
+    products: Products
+    elimination: Elimination
+    design: Design
+    # For each field, and then for the measurements.
+    drives: tuple[Drive, ...]
+    # How often the normalising constant of each row above the observations counts.
+    counts: Float[Any, " latent"]
+    # The first of its pair for each observation that is the second, and otherwise itself.
+    partner: Int[Any, " n"] | None
+    constraints: Float[Any, "k nodes"] | None
+    pins: Int[Any, " k"] | None
+    # The values of the nodes that are held, and which are.
+    held: Float[Any, " nodes"] | None
+    is_held: Bool[Any, " nodes"] | None
+    # The number of values that the held nodes add to the data.
+    held_count: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.elimination.node_places)
+
+    @property
+    def observations(self) -> int:
+        return len(self.drives[-1].mass)
+
+    def equations(self, parameters: LatentParameters, observed: Bool[Array, " n"]) -> Equations:
+        values, laws, filters = [], [], []
+        for field, drive in zip(parameters.fields, self.drives, strict=False):
+            operator, smoother, extra = field.operator._matrices(field.variances())
+            values.append(operator.values)
+            laws.append(field.noise._law(drive))
+            filters.append(jnp.ones(operator.shape[1]) if smoother is None else smoother.values)
+            if extra is not None:
+                variance = field.noise._mean_variance()
+                values.append(extra.values)
+                laws.append(RowLaw.normal(jnp.full(extra.shape[0], variance)))
+        law, coupling = self._measurements(parameters, observed)
+        smoother = None if self.design.filter is None else jnp.concatenate(filters)
+        design = self.design.values(
+            smoother, None if coupling is None else jnp.append(1, -coupling)
+        )
+        return Equations(jnp.concatenate([*values, -design]), (*laws, law), smoother, coupling)
+
+    def _measurements(self, parameters: LatentParameters, observed: Array) -> tuple[RowLaw, Any]:
+        """The second error of a pair is replaced by what the first does not explain."""
+        law = parameters.noise._law(self.drives[-1])
+        if self.partner is None:
+            return law, None
+        is_second = (self.partner != jnp.arange(self.observations)) & take(observed, self.partner)
+        rho = jnp.where(is_second, parameters.rho, 0)
+        coupling = rho * jnp.sqrt(law.spread / take(law.spread, self.partner))
+        shift, offset = (v - coupling * take(v, self.partner) for v in (law.shift, law.offset))
+        spread, floor = (None if v is None else v * (1 - rho**2) for v in (law.spread, law.floor))
+        return RowLaw(shift, offset, spread, floor, law.mixing, law.shape, law.owner), coupling
+
+    def logdet(self, parameters: LatentParameters) -> Any:
+        return sum(field.operator._logdet(field.variances()) for field in parameters.fields)
+
+    def data(self, equations: Equations, residuals: Float[Array, "n k"]) -> Float[Array, "rows k"]:
+        """The data term, for observations less their trend. Held nodes enter its first column."""
+        if equations.coupling is not None:
+            residuals -= equations.coupling[:, None] * take(residuals, self.partner)
+        data = jnp.pad(residuals, ((len(self.counts), 0), (0, 0)))
+        if self.held is None:
+            return data
+        return data.at[:, :1].add(self.multiply(equations.values, self.held[:, None]))
+
+    def multiply(self, values: Array, nodes: Float[Array, "nodes k"]) -> Float[Array, "rows k"]:
+        size = len(self.counts) + self.observations
+        return sum_into(values[:, None] * take(nodes, self.columns), self.rows, size)
+
+    def transposed(self, values: Array, rows: Float[Array, "rows k"]) -> Float[Array, "nodes k"]:
+        return sum_into(values[:, None] * take(rows, self.rows), self.columns, self.size)
+
+    def counted(self, observed: Bool[Array, " n"]) -> Float[Array, " rows"]:
+        return jnp.concatenate([self.counts, observed.astype(self.counts.dtype)])

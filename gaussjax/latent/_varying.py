@@ -1,0 +1,123 @@
+"""Parameters that vary from place to place, through a basis."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gaussjax._checks import as_finite, is_concrete
+from gaussjax.params import Parameterised, Slot, Value, is_marked_fixed, parameter, unmarked
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Varying:
+    """Pass it in place of a parameter's value, to let that vary by a basis.
+
+    A positive parameter becomes baseline · exp(basis @ beta), and a real one baseline +
+    basis @ beta. A fit reports `kappa` for the baseline, say, and `kappa_beta`.
+
+    Args:
+        basis: shape (n, k), with a row for each node or observation. As with covariates, it holds
+            no column of ones, unless the baseline is fixed.
+        baseline: the value where the basis is zero. By default, the parameter's own default.
+        beta: shape (k,), and zero by default.
+    """
+
+    basis: ArrayLike
+    baseline: Value = None
+    beta: Value = None
+
+
+class Variation(Parameterised):
+    basis: Float[Array, "*places k"]
+    beta: Value = parameter(ndim=(1,))
+
+
+class Varied(Parameterised):
+    """Base class of modules whose parameters, if `_may_vary` lists them, accept `Varying`."""
+
+    _variations: dict[str, Variation] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        self._unwrap_variations()
+        super().__post_init__()
+
+    def _unwrap_variations(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.init and isinstance(value := getattr(self, field.name), Varying):
+                if field.name not in self._may_vary:
+                    raise ValueError(
+                        f"{field.name} of {type(self).__name__} cannot vary by a basis."
+                    )
+                self._variations[field.name] = _read(value, field.name)
+                baseline = field.default if value.baseline is None else value.baseline
+                setattr(self, field.name, baseline)
+
+    @property
+    def _may_vary(self) -> tuple[str, ...]:
+        return ()
+
+    def _slots(self) -> list[Slot]:
+        slots = []
+        for slot in super()._slots():
+            slots.append(slot)
+            if slot.name in self._variations:
+                (beta,) = self._variations[slot.name]._slots()
+                slots.append(
+                    beta.inside("_variations", slot.name)._replace(name=f"{slot.name}_beta")
+                )
+        return slots
+
+    def _change(self, name: str) -> Any:
+        """basis @ beta, or 0."""
+        variation = self._variations.get(name)
+        return 0.0 if variation is None else variation.basis @ variation.beta
+
+    def _check_basis(self, name: str, *shapes: tuple[int, ...], of: str) -> None:
+        if (
+            name in self._variations
+            and (shape := self._variations[name].basis.shape)[:-1] not in shapes
+        ):
+            wanted = " or ".join(f"({', '.join(map(str, places))}, k)" for places in shapes)
+            raise ValueError(
+                f"The basis of {name} must have shape {wanted}, with a row for each {of}, but has "
+                f"{shape}."
+            )
+
+    def _basis_units(self) -> dict[str, np.ndarray]:
+        """The change in each coefficient that moves basis @ beta by about 1."""
+        return {
+            f"{name}_beta": 1
+            / np.sqrt(
+                np.mean(np.square(basis := np.asarray(v.basis)), tuple(range(basis.ndim - 1)))
+            )
+            for name, v in self._variations.items()
+        }
+
+
+def _read(varying: Varying, name: str) -> Variation:
+    basis = as_finite(varying.basis, f"The basis of {name}")
+    basis = basis[:, None] if basis.ndim == 1 else basis
+    if basis.ndim < 2 or not basis.size:
+        raise ValueError(f"The basis of {name} must have shape (n, k), but has {basis.shape}.")
+    beta = np.zeros(basis.shape[-1]) if varying.beta is None else varying.beta
+    if np.shape(unmarked(beta)) != basis.shape[-1:]:
+        raise ValueError(
+            f"The basis of {name} has {basis.shape[-1]} columns, but beta has shape "
+            f"{np.shape(unmarked(beta))}."
+        )
+    if is_concrete(basis) and not is_marked_fixed(beta):
+        columns = basis.reshape(-1, basis.shape[-1])
+        has_constant = basis.ndim == 2 and not is_marked_fixed(varying.baseline)
+        design = np.column_stack([np.ones((len(columns), int(has_constant))), columns])
+        kept = np.zeros(design.shape[1])
+        kept[: len(design)] = np.abs(np.diagonal(np.linalg.qr(design, mode="r")))
+        if (lost := kept <= 1e-11 * np.linalg.norm(design, axis=0)).any():
+            raise ValueError(
+                f"The basis of {name} is collinear: column {lost.argmax() - has_constant} is "
+                "constant, or a combination of earlier ones. Drop it, or fix the baseline."
+            )
+    return Variation(jnp.asarray(basis), beta)

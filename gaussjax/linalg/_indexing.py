@@ -1,0 +1,45 @@
+"""Gathers and sums over indices that are known to be in range."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from gaussjax._checks import is_concrete
+from gaussjax.linalg._pattern import narrow
+
+
+def _opaque(indices: Any, beside: Any) -> Any:
+    # XLA would fold arithmetic on a long constant in its slow interpreter.
+    if not isinstance(indices, np.ndarray):
+        return indices
+    return narrow(indices) if is_concrete(beside) else lax.optimization_barrier(narrow(indices))
+
+
+def _are_on_host(*arrays: Any) -> bool:
+    return all(isinstance(array, np.ndarray) for array in arrays)
+
+
+def take(values: Any, indices: Any) -> Any:
+    """`values[indices]`. Host arrays stay on the host."""
+    if _are_on_host(values, indices):
+        return values[indices]
+    chosen = jnp.asarray(values).at[_opaque(indices, values)]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_or_zero(values: Any, indices: Any) -> Any:
+    """Like `take`, where the index one past the end stands for zero."""
+    xp = np if _are_on_host(values) else jnp
+    return take(xp.concatenate([values, xp.zeros((1, *values.shape[1:]), values.dtype)]), indices)
+
+
+def sum_into(values: Any, indices: Any, size: int) -> Array:
+    """Adds up the values that have the same index, along the first axis."""
+    if _are_on_host(values, indices) and values.ndim == 1:
+        return np.bincount(indices, values, size)  # type: ignore[return-value]
+    total = jnp.zeros((size, *values.shape[1:]), jnp.result_type(values))
+    chosen = total.at[_opaque(indices, values)]
+    return chosen.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
