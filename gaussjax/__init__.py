@@ -2,7 +2,18 @@
 
 from gaussjax import distributions, kernels, latent, linalg, special, spectral
 from gaussjax._prediction import Prediction
-from gaussjax.inference import Fit, Posterior, fit, hmc
+from gaussjax.inference import (
+    CrossValidation,
+    Fit,
+    Posterior,
+    StochasticFit,
+    cross_validate,
+    fit,
+    hmc,
+    optim,
+    sgld,
+    validation,
+)
 from gaussjax.params import fixed, free, parameter, unconstrain
 from gaussjax.process import ConditionedProcess, GaussianProcess, Grid
 
@@ -10,11 +21,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConditionedProcess",
+    "CrossValidation",
     "Fit",
     "GaussianProcess",
     "Grid",
     "Posterior",
     "Prediction",
+    "StochasticFit",
+    "cross_validate",
     "distributions",
     "fit",
     "fixed",
@@ -23,8 +37,11 @@ __all__ = [
     "kernels",
     "latent",
     "linalg",
+    "optim",
     "parameter",
+    "sgld",
     "special",
     "spectral",
     "unconstrain",
+    "validation",
 ]

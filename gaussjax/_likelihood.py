@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gaussjax._checks import is_concrete
 from gaussjax.params import HasParameters
@@ -72,6 +72,60 @@ class Likelihood(eqx.Module):
     def terms(self, parameters: Any) -> Terms: ...
 
 
+class Augmented(eqx.Module):
+    """A likelihood that has a closed form only given a state of hidden variables."""
+
+    parameters: eqx.AbstractVar[HasParameters]
+    count: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def first_state(self) -> Any:
+        """A pytree of zeros."""
+
+    @abc.abstractmethod
+    def step(
+        self, parameters: Any, state: Any, key: PRNGKeyArray, nudge: Float[Array, " c"]
+    ) -> tuple[Float[Array, " 2"], Float[Array, " c"], Any]:
+        """Two numbers whose gradients are unbiased for the score, controls, and the next state.
+
+        The second gradient is that of log p(y, state), and the first has less variance. Each leaf
+        of the state has a flow f, along which `nudge` first moves it. Its control, of mean zero,
+        is f · ∇ log p(y, state) + div f.
+        """
+
+    @abc.abstractmethod
+    def log_density(self, parameters: Any, standard: Any) -> Float[Array, ""]:
+        """That of y and of a state that is given on a standard scale."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Limit:
+    """A simpler model at infinity. Once `parameter` passes `bound`, a fit holds `values`."""
+
+    parameter: str
+    bound: float
+    values: Mapping[str, Any]
+    # What to tell the user if it does, and if it does not.
+    reached: str
+    otherwise: str | None
+
+
+class Departure(NamedTuple):
+    """Where a stochastic fit starts."""
+
+    values: Mapping[str, Any]
+    units: Mapping[str, Any]
+    limits: Sequence[Limit]
+
+
+class Hidden(NamedTuple):
+    likelihood: Augmented
+    # From the estimates under Gaussian noise.
+    depart: Callable[[Mapping[str, Any]], Departure]
+    # So many independent parts of the likelihood.
+    batches: Callable[[int], Sequence[Augmented]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """A likelihood, and what helps to maximise it."""
@@ -87,6 +141,8 @@ class Problem:
     advice: Callable[[Any], str | None]
     # A sizeable step in real parameters, where that is not 1.
     units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    # If the model is not Gaussian, its own likelihood. All the above is then of a Gaussian twin.
+    hidden: Hidden | None = None
 
 
 class Model(Protocol):
@@ -95,6 +151,16 @@ class Model(Protocol):
     def _with_values(self, values: Mapping[str, Any]) -> Any: ...
 
     def condition(self, y: Any) -> Any: ...
+
+    @property
+    def _is_gaussian(self) -> bool: ...
+
+    @property
+    def _groups(self) -> np.ndarray | None:
+        """The response that each value of the flattened y belongs to."""
+
+    def _dense_precision(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Where it beats conditioning anew: the observed entries, Σ⁻¹, and Σ⁻¹ (y - mean)."""
 
 
 def check_concrete(model: Model, y: Any) -> None:

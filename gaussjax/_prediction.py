@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -32,6 +33,15 @@ class Prediction(abc.ABC):
     def sd(self) -> Float[Array, "*shape"]:
         uncertain = self.variance != 0
         return jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, self.variance, 1)), 0)
+
+    @property
+    def median(self) -> Float[Array, "*shape"]:
+        return self.quantile(0.5)
+
+    @property
+    def mode(self) -> Float[Array, "*shape"]:
+        """The peak of each value's density. For draws, that of a kernel estimate."""
+        return self._once("mode", self._mode)
 
     def interval(
         self, level: float = 0.95
@@ -58,6 +68,9 @@ class Prediction(abc.ABC):
         if is_concrete(value):  # A traced value must not outlive its trace.
             self._kept[name] = value
         return value
+
+    def _mode(self) -> Array:
+        return self.mean
 
     def _quantile(self, probability: float) -> Array:
         return self.mean + NormalDist().inv_cdf(probability) * self.sd
@@ -153,6 +166,9 @@ class MixturePrediction(Prediction):
             self._means, self._sds, probability, NormalDist().inv_cdf(probability)
         )
 
+    def _mode(self) -> Array:
+        return _mixture_mode(self._means, self._sds)
+
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         choice_key, *keys = jax.random.split(key, count + 1)
         chosen = jax.random.randint(choice_key, (count,), 0, len(self._parts)).tolist()
@@ -162,6 +178,52 @@ class MixturePrediction(Prediction):
             for k in (k for k, choice in enumerate(chosen) if choice == which):
                 draws[k] = part.sample(keys[k])
         return jnp.array(draws)
+
+
+class SampledPrediction(Prediction):
+    """A law that is known through `draws`, of shape (count, *shape). `sample` draws among them."""
+
+    def __init__(self, draws: Array, mean: Array):
+        super().__init__()
+        self.draws, self._centre = draws, mean
+
+    def covariance(self) -> Float[Array, "t t"]:
+        return jnp.atleast_2d(jnp.cov(self.draws, rowvar=False))
+
+    def _mean(self) -> Array:
+        return self._centre
+
+    def _variance(self) -> Array:
+        return jnp.mean((self.draws - self._centre) ** 2, axis=0)
+
+    def _quantile(self, probability: float) -> Array:
+        return jnp.asarray(np.quantile(self.draws, probability, axis=0))
+
+    def _mode(self) -> Array:
+        low, high = self.interval(0.5)
+        width = 0.7 * (high - low) * len(self.draws) ** (-1 / 7)
+        return _mixture_mode(self.draws, jnp.broadcast_to(width, self.draws.shape))
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return jax.random.choice(key, self.draws, (count,), replace=count > len(self.draws))
+
+
+@jax.jit
+def _mixture_mode(means: Array, sds: Array) -> Array:
+    """The best of a few quantiles of the means, and then steps uphill by mean shift."""
+    safe = jnp.where(sds > 0, sds, 1)
+
+    def heights(x: Array) -> Array:
+        return jnp.exp(-0.5 * ((x - means) / safe) ** 2) / safe
+
+    def shift(_: int, x: Array) -> Array:
+        weights = heights(x) / safe**2
+        return jnp.sum(weights * means, axis=0) / weights.sum(axis=0)
+
+    tried = jnp.quantile(means, jnp.linspace(0.02, 0.98, 25), axis=0, method="nearest")
+    best = jax.lax.map(lambda x: heights(x).sum(axis=0), tried).argmax(axis=0)
+    start = jnp.take_along_axis(tried, best[None], axis=0)[0]
+    return jnp.where(sds.max(axis=0) > 0, jax.lax.fori_loop(0, 30, shift, start), tried[12])
 
 
 @jax.jit

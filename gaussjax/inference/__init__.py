@@ -1,8 +1,23 @@
-"""Estimation by maximum likelihood and by Hamiltonian Monte Carlo, for any model."""
+"""Estimation, posterior sampling and cross-validation, for any model."""
 
+from gaussjax.inference import optim, validation
+from gaussjax.inference._cross_validation import CrossValidation, cross_validate
 from gaussjax.inference._fit import fit
 from gaussjax.inference._hmc import hmc
 from gaussjax.inference._posterior import Posterior
 from gaussjax.inference._result import Fit
+from gaussjax.inference._sgld import sgld
+from gaussjax.inference._stochastic_result import StochasticFit
 
-__all__ = ["Fit", "Posterior", "fit", "hmc"]
+__all__ = [
+    "CrossValidation",
+    "Fit",
+    "Posterior",
+    "StochasticFit",
+    "cross_validate",
+    "fit",
+    "hmc",
+    "optim",
+    "sgld",
+    "validation",
+]

@@ -17,6 +17,8 @@ from gaussjax.params import HasParameters, Range, check_names
 
 Priors = Mapping[str, Distribution]
 
+_AT_ONCE = 512
+
 
 class Coordinate(NamedTuple):
     name: str
@@ -61,18 +63,19 @@ class Coordinates:
         return [part.name for part in self.parts]
 
     @functools.cached_property
-    def _owners(self) -> np.ndarray:
+    def owners(self) -> np.ndarray:
+        """The name of the parameter at each position."""
         sizes = [math.prod(part.unconstrained_shape) for part in self.parts]
         return np.repeat(np.array(self.names, str), sizes)
 
     @property
     def size(self) -> int:
-        return len(self._owners)
+        return len(self.owners)
 
     def index(self, names: Iterable[str]) -> Int[np.ndarray, " k"]:
         """The positions of these parameters in the vector."""
         return np.concatenate(
-            [np.zeros(0, int), *(np.flatnonzero(self._owners == name) for name in names)]
+            [np.zeros(0, int), *(np.flatnonzero(self.owners == name) for name in names)]
         )
 
     @property
@@ -83,7 +86,7 @@ class Coordinates:
             for p in self.parts
             if p.range.bounds != (-math.inf, math.inf) or not p.range.is_elementwise
         ]
-        return np.isin(self._owners, bounded)
+        return np.isin(self.owners, bounded)
 
     def spread(self, units: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
         """A vector with the given values at the real parameters that are named, and 1 elsewhere."""
@@ -107,6 +110,28 @@ class Coordinates:
         return jnp.concatenate(
             [jnp.zeros(0), *(p.transform.inv(values[p.name]).ravel() for p in self.parts)]
         )
+
+    def to_many_values(self, vectors: Float[np.ndarray, "*batch size"]) -> dict[str, np.ndarray]:
+        """A fixed number at a time, so that any batch shares one program."""
+        flat, values = vectors.reshape(-1, self.size), {}
+        pieces = np.resize(flat, (len(flat) // _AT_ONCE + 1, _AT_ONCE, self.size))
+        found = [self._to_some_values(piece) for piece in pieces]
+        for name, shape, _ in self.parts:
+            joined = np.concatenate([piece[name] for piece in found])
+            values[name] = joined[: len(flat)].reshape(*vectors.shape[:-1], *shape)
+        return values
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _to_some_values(self, vectors: Array) -> dict[str, Array]:
+        return jax.lax.map(self.to_values, vectors)
+
+    def to_start(self, values: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
+        """A value on a bound, or ruled out by its prior, starts in the middle of its range."""
+        vector = np.array(
+            self.to_vector({name: np.asarray(values[name], float) for name in self.names}), float
+        )
+        vector[~(np.abs(vector) < np.where(self.is_unitless, 700, np.inf))] = 0.0
+        return vector
 
     def log_jacobian(self, vector: Float[Array, " size"]) -> Any:
         pieces = self._pieces(vector)

@@ -1,18 +1,23 @@
 """Maximum likelihood."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from gaussjax._checks import as_count, check_choice, warn
 from gaussjax._likelihood import Model, Problem
 from gaussjax._progress import progress_bar
+from gaussjax.inference import _stochastic_result
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._optax import descend
 from gaussjax.inference._result import Fit, summarise
 from gaussjax.inference._search import maximise, no_valid_start, ranked_starts
+from gaussjax.inference._stochastic import Options, Run, begin, iterate
+from gaussjax.params import HasParameters
 
 
 def fit(
@@ -23,54 +28,115 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     priors: Priors | None = None,
     method: str = "ml",
+    start: Any = None,
     max_steps: int | None = None,
     progress: bool | None = None,
+    num_chains: int = 2,
+    tolerance: float = 0.1,
+    batches: int = 1,
 ) -> Fit:
-    """Estimate every parameter that is not fixed, by maximising the exact likelihood.
+    """Estimate every parameter that is not fixed, by maximum likelihood.
 
-    Starting values come from the data, with the model's own values as one more candidate.
-    Standard errors come from the observed information. A fit that does not converge, or that ends
-    on a bound, warns.
+    A Gaussian likelihood is maximised exactly. Its starting values come from the data, with the
+    model's own values as one more candidate. Any other fit starts from the Gaussian one, averages
+    stochastic gradient steps, and returns a `StochasticFit`. Standard errors come from the observed
+    information. A fit that does not converge, or that ends on a bound, warns.
 
     Args:
-        model: such as a `GaussianProcess`.
+        model: a `GaussianProcess` or a `latent.Model`.
         y: the data. NaN marks a missing value.
-        key: for models whose fit is random. A Gaussian likelihood needs none.
-        optimizer: any Optax optimiser, in place of Newton's method.
+        key: for a stochastic fit. The same key, or none, gives the same result.
+        optimizer: any Optax optimiser, in place of Newton's method or `optim.natural_gradient`.
         priors: NumPyro distributions by parameter name. The fit is then the posterior mode, on
             the natural scale, with a flat prior for the other parameters.
         method: `"ml"`, or `"reml"` for the likelihood of the residuals from mean and covariates.
-        max_steps: by default 100 for Newton's method, and 5,000 for an Optax optimiser.
+        start: an earlier fit, or a model, to start from wherever the names of parameters match.
+            A stochastic fit of the same model and data goes on where it stopped, with its own key.
+        max_steps: by default 100 for Newton's method, and otherwise 5,000 passes over the data.
         progress: whether to show a progress bar. By default one appears after five seconds.
+        num_chains: those of a stochastic fit.
+        tolerance: a stochastic fit stops at a Monte Carlo error of so many standard errors.
+        batches: a stochastic fit divides the replicates into so many, and each step uses one.
     """
     check_choice(method, "method", ("ml", "reml"))
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must be an Optax optimiser, such as optax.adam(0.05), but is {optimizer!r}."
         )
-    default_steps = 100 if optimizer is None else 5000
-    max_steps = default_steps if max_steps is None else as_count(max_steps, "max_steps")
-    problem = pose(model, y)
-    objective = Objective.of(problem, priors or {}, restricted=method == "reml")
-
+    if not tolerance > 0:
+        raise ValueError(f"tolerance must be positive, such as 0.1, but is {tolerance!r}.")
+    options = Options(
+        jax.random.key(0) if key is None else key,
+        optimizer,
+        priors or {},
+        None if max_steps is None else as_count(max_steps, "max_steps"),
+        as_count(num_chains, "num_chains"),
+        tolerance,
+        as_count(batches, "batches"),
+    )
+    problem, values = pose(model, y), _starting_values(start, model)
     with progress_bar("fit", None, progress) as bar:
-
-        def report(value: float) -> None:
-            bar.set_postfix_str(f"log-likelihood {-value:.3f}", refresh=False)
-            bar.update()
-
-        if optimizer is None:
-            summit = maximise(problem, objective, max_steps, report)
+        if problem.hidden is None:
+            result = _exact_fit(model, y, problem, options, values, method, bar)
+        elif method == "reml":
+            raise ValueError("REML needs Gaussian noise. Use the default method.")
         else:
-            starts = ranked_starts(problem, objective)
-            if not starts:
-                raise no_valid_start()
-            summit = descend(objective, starts[0], optimizer, max_steps, report)
-
-    result = summarise(model, y, problem, summit)
+            run = _resumed(start, problem, options) or begin(problem, options, values)
+            result = _stochastic_result.summarise(model, y, problem, iterate(run, options, bar))
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _exact_fit(
+    model: Model,
+    y: ArrayLike,
+    problem: Problem,
+    options: Options,
+    start: dict[str, Any],
+    method: str,
+    bar: Any,
+) -> Fit:
+    def report(value: float) -> None:
+        bar.set_postfix_str(f"log-likelihood {-value:.3f}", refresh=False)
+        bar.update()
+
+    if start:
+        first = [problem.candidates[0]._with_values(start)]
+        problem = dataclasses.replace(problem, candidates=first, approximation=None)
+    objective = Objective.of(problem, options.priors, restricted=method == "reml")
+    if options.optimizer is None:
+        summit = maximise(problem, objective, options.max_steps or 100, report)
+    elif starts := ranked_starts(problem, objective):
+        summit = descend(objective, starts[0], options.optimizer, options.max_steps or 5000, report)
+    else:
+        raise no_valid_start()
+    return summarise(model, y, problem, summit)
+
+
+def _starting_values(start: Any, model: Any) -> dict[str, Any]:
+    if start is None:
+        return {}
+    source = start.model if isinstance(start, Fit) else start
+    if not isinstance(source, HasParameters):
+        raise ValueError(f"start must be a fit or a model, but is a {type(start).__name__}.")
+    shapes = {slot.name: slot.get(model).shape for slot in model._slots() if not slot.fixed}
+    values = {k: value for k, value in source.parameters.items() if shapes.get(k) == value.shape}
+    if not values:
+        raise ValueError(f"start has none of the free parameters: {', '.join(shapes)}.")
+    return values
+
+
+def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
+    """The run of an earlier fit, if it is of this very problem."""
+    run: Run | None = getattr(start, "_run", None)
+    if run is None or not run.is_of(problem, options):
+        return None
+    if options.optimizer in (None, run.chains.optimizer):
+        return run
+    chains = dataclasses.replace(run.chains, optimizer=options.optimizer)
+    state = run.state._replace(optimizer=chains.fresh_optimizer(run.state.positions))
+    return dataclasses.replace(run, chains=chains, state=state)
 
 
 def pose(model: Any, y: ArrayLike) -> Problem:

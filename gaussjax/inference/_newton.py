@@ -137,7 +137,8 @@ def _approach(
     """
     from scipy.optimize import minimize  # Slow to import.
 
-    searched, values = objective.searched, []
+    values: list[float] = []
+    searched = objective.searched
     units = objective.units[searched]
 
     def moved(step: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The result of Hamiltonian Monte Carlo."""
+"""The result of posterior sampling."""
 
 import copy
 import dataclasses
@@ -33,6 +33,7 @@ class Posterior:
         priors: those that were used, defaults included.
         warnings: what the run warned about.
         solver: the method of the likelihood.
+        sampler: `"NUTS"` or `"SGLD"`.
     """
 
     model: Any
@@ -44,6 +45,7 @@ class Posterior:
     priors: Priors
     warnings: tuple[str, ...]
     solver: str
+    sampler: str
     _description: str
 
     @property
@@ -53,6 +55,12 @@ class Posterior:
             name: draws.reshape(-1, *draws.shape[2:])
             for name, draws in self.samples_by_chain.items()
         }
+
+    @property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Draws of functions of the parameters, such as the range of a Matérn field."""
+        found = jax.vmap(lambda values: self.model._with_values(values)._derived())(self.samples)
+        return jax.device_get(found)
 
     @property
     def divergences(self) -> int:
@@ -85,6 +93,11 @@ class Posterior:
             return series_method(model.condition(self.y), method)(*args, **kwargs)
 
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
+        if not self.model._is_gaussian:
+            draws = {name: values[chosen] for name, values in samples.items()}
+            return series_method(self.model._condition_on_draws(self.y, draws, None), method)(
+                *args, **kwargs
+            )
         return MixturePrediction([functools.partial(given, draw) for draw in chosen])
 
     def __repr__(self) -> str:
@@ -116,7 +129,7 @@ class Posterior:
         chains, draws = self.diverging.shape
         return "\n".join(
             [
-                f"{self._description}, by NUTS",
+                f"{self._description}, by {self.sampler}",
                 f"solver: {self.solver}",
                 "",
                 render(["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"], rows),
@@ -134,6 +147,7 @@ def summarise(
     draws: dict[str, np.ndarray],
     diverging: np.ndarray,
     priors: Priors,
+    sampler: str,
 ) -> Posterior:
     with np.errstate(
         invalid="ignore", divide="ignore"
@@ -161,5 +175,6 @@ def summarise(
         priors=priors,
         warnings=tuple(message for message in messages if message),
         solver=problem.solver,
+        sampler=sampler,
         _description=problem.description,
     )

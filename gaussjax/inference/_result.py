@@ -54,7 +54,7 @@ class Fit:
     derived: dict[str, Estimate]
     derived_stderr: dict[str, Estimate]
     fixed: dict[str, Estimate]
-    log_likelihood: float
+    log_likelihood: float | None
     converged: bool
     warnings: tuple[str, ...]
     method: str
@@ -68,31 +68,40 @@ class Fit:
     _vector_stderr: np.ndarray
 
     @property
-    def aic(self) -> float:
+    def aic(self) -> float | None:
         """Under REML, compare it only between models with the same mean and covariates."""
-        return 2 * self.num_parameters - 2 * self.log_likelihood
+        return self._criterion(2)
 
     @property
-    def bic(self) -> float:
-        return math.log(self.num_observations) * self.num_parameters - 2 * self.log_likelihood
+    def bic(self) -> float | None:
+        return self._criterion(math.log(self.num_observations))
+
+    def _criterion(self, penalty: float) -> float | None:
+        return (
+            None
+            if self.log_likelihood is None
+            else penalty * self.num_parameters - 2 * self.log_likelihood
+        )
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
         """Confidence intervals.
 
         They are symmetric on the log or logit scale, and so stay in range.
         """
+        return self._interval(level, self._vector_stderr, self.stderr)
+
+    def _interval(
+        self, level: float, of_vector: np.ndarray, errors: dict[str, Estimate]
+    ) -> dict[str, tuple[Estimate, Estimate]]:
         check_level(level)
         score = NormalDist().inv_cdf((1 + level) / 2)
-        ends = [
-            self._coordinates.to_values(self._vector + s * self._vector_stderr)
-            for s in (-score, score)
-        ]
+        ends = [self._coordinates.to_values(self._vector + s * of_vector) for s in (-score, score)]
         intervals = {}
         for name, _, allowed in self._coordinates.parts:
             if allowed.is_elementwise:
                 low, high = np.sort([np.asarray(end[name]) for end in ends], axis=0)
             else:
-                low, high = (self.estimates[name] + s * self.stderr[name] for s in (-score, score))
+                low, high = (self.estimates[name] + s * errors[name] for s in (-score, score))
             intervals[name] = plain(low), plain(high)
         return intervals
 
@@ -114,10 +123,19 @@ class Fit:
     @functools.cached_property
     def _conditioned(self) -> Any:
         with outside_jit():
-            return self.model.condition(self.y)
+            return self._condition()
+
+    def _condition(self) -> Any:
+        return self.model.condition(self.y)
+
+    def _more_columns(self, name: str, index: tuple[int, ...]) -> dict[str, str]:
+        return {}
+
+    def _verdict(self) -> str:
+        return f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
 
     def __repr__(self) -> str:
-        rows, intervals = [], self.interval()
+        rows, intervals, more = [], self.interval(), {}
         for slot in self.model._slots():
             value = np.asarray(slot.get(self.model))
             for label, index in entries(slot, value.shape):
@@ -140,11 +158,14 @@ class Fit:
                         number(error),
                         number(low, error),
                         number(high, error),
+                        *(more := self._more_columns(slot.name, index)).values(),
                     ]
                 )
-        for name, value in self.derived.items():
-            for index in np.ndindex(np.shape(value)):
-                estimate, error = (np.asarray(a)[index] for a in (value, self.derived_stderr[name]))
+        for name, derived in self.derived.items():
+            for index in np.ndindex(np.shape(derived)):
+                estimate, error = (
+                    np.asarray(a)[index] for a in (derived, self.derived_stderr[name])
+                )
                 label = f"({name}{list(index) or ''})"
                 rows.append([label, number(estimate, error), number(error)])
         method = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode"}[self.method]
@@ -154,10 +175,9 @@ class Fit:
                 f"{self._description}, by {method}",
                 f"solver: {self.solver}",
                 "",
-                render(["parameter", "estimate", "std. error", "2.5%", "97.5%"], rows),
+                render(["parameter", "estimate", "std. error", "2.5%", "97.5%", *more], rows),
                 "",
-                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC "
-                f"{self.bic:.2f}   {outcome}",
+                f"{self._verdict()}   {outcome}",
                 *(f"warning: {message}" for message in self.warnings),
             ]
         )

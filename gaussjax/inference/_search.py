@@ -15,6 +15,8 @@ from gaussjax.inference._objective import Objective
 
 Report = Callable[[float], None]
 
+# A logarithm or logit with this standard error is left open by the data.
+OPEN_SD = 2.0
 _ROUGH = 1e-2
 _CANDIDATES_PER_CLIMB = 6
 _MOST_CLIMBS = 5
@@ -30,9 +32,7 @@ def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
     least_squares = regression.named(np.asarray(regression.least_squares))
     scored = []
     for candidate in [*problem.candidates, problem.likelihood.parameters]:
-        vector = np.array(coordinates.to_vector(candidate.parameters | least_squares), float)
-        # A value on a bound, or one that its prior rules out, starts in the middle of its range.
-        vector[~(np.abs(vector) < np.where(coordinates.is_unitless, 700, np.inf))] = 0.0
+        vector = coordinates.to_start(candidate.parameters | least_squares)
         is_small = (
             objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO
         )
@@ -85,6 +85,14 @@ def maximise(problem: Problem, objective: Objective, max_steps: int, report: Rep
     if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
         return best
     return _follow_edge(best, max_steps, report)
+
+
+def settled(problem: Problem, summit: Summit) -> tuple[np.ndarray, np.ndarray]:
+    """A summit's vector and covariance, with what the data leave open at the size they suggest."""
+    coordinates, (covariance, loose) = summit.objective.coordinates, summit.covariance()
+    loose |= coordinates.is_unitless & (np.diagonal(covariance) > OPEN_SD**2)
+    centre = np.where(loose, coordinates.to_start(problem.candidates[0].parameters), summit.vector)
+    return centre, np.where(loose[:, None] | loose, np.eye(len(loose)), covariance)
 
 
 def _follow_edge(stuck: Summit, max_steps: int, report: Report) -> Summit:

@@ -19,11 +19,10 @@ def entries(slot: Slot, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int
             yield slot.label(index), index
 
 
-def number(value: float, error: float | None = None) -> str:
-    """Five digits, or as many more as the error needs."""
+def number(value: float, error: float | None = None, *, digits: int = 5) -> str:
+    """So many digits, or as many more as the error needs."""
     if np.isnan(value):
         return "-"
-    digits = 5
     if error is not None and 0 < error < abs(value):
         digits = min(max(digits, int(np.log10(abs(value) / error)) + 3), 15)
     return f"{value:#.{digits}g}".rstrip(".")

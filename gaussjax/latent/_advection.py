@@ -16,7 +16,7 @@ from gaussjax.latent._operator import Matrices, Operator, Rows, Variances, gener
 from gaussjax.latent._rows import row_products, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
-from gaussjax.linalg._sparse import from_blocks
+from gaussjax.linalg._sparse import from_blocks, identity
 from gaussjax.params import Value, parameter, unmarked
 
 
@@ -138,9 +138,7 @@ class AdvectionDiffusion(Operator):
         now = SparseMatrix.from_entries(
             values, offsets + steps.rows, offsets + n + steps.columns, shape
         )
-        before = SparseMatrix.from_entries(
-            np.tile(self.mesh._lumped, count), *np.tile(np.arange(shape[0]), (2, 1)), shape
-        )
+        before = from_blocks([(0, 0, identity(count).kron(self.mesh.mass()))], shape)
         extra = from_blocks([(0, 0, start)], (start.shape[0], shape[1]))
         return Matrices(now - jnp.sqrt(self.c) * before, extra=extra)
 

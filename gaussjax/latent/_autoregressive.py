@@ -22,7 +22,7 @@ from gaussjax.latent._stationary import (
 )
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
-from gaussjax.linalg._sparse import from_blocks, identity
+from gaussjax.linalg._sparse import from_blocks, full, identity
 from gaussjax.params import Value, parameter, unmarked
 
 correlation = constraints.open_interval(-1.0, 1.0)
@@ -173,16 +173,12 @@ class VAR1(_Steps):
         )
 
     def _matrices(self, variances: Variances) -> Matrices:
-        p, later, shape = self._components, np.arange(1, self.n), (self.n, self.n)
-        first, rest, lag = (
-            SparseMatrix.from_entries(np.ones(len(rows)), rows, columns, shape)
-            for rows, columns in (([0], [0]), (later, later), (later, later - 1))
+        steps, shape = identity(self.n - 1), (self.n, self.n)
+        first = full(self._start(variances)).kron(from_blocks([(0, 0, identity(1))], shape))
+        rest = identity(self._components).kron(from_blocks([(1, 1, steps)], shape))
+        return Matrices(
+            first + rest - full(self.transition).kron(from_blocks([(1, 0, steps)], shape))
         )
-        start, transition = (
-            SparseMatrix.from_entries(block, *np.indices((p, p)), (p, p))
-            for block in (self._start(variances), self.transition)
-        )
-        return Matrices(start.kron(first) + identity(p).kron(rest) - transition.kron(lag))
 
     def _logdet(self, variances: Variances) -> Any:
         return jnp.sum(jnp.log(jnp.diagonal(self._start(variances))))

@@ -84,6 +84,14 @@ class Conditional(eqx.Module):
         scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
         return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
 
+    def row_variances(self) -> tuple[Float[Array, " rows"], Float[Array, " entries"]]:
+        """The variance of each row of M x, and M Σ at the entries of M."""
+        system, height = self.system, len(self.weights)
+        moves = self.times_covariance(
+            self.values, system.rows, system.columns, height, system.products
+        )
+        return jnp.maximum(sum_into(self.values * moves, system.rows, height), 0), moves
+
     def times_covariance(
         self, values: Array, rows: Array, columns: Array, count: int, products: Products
     ) -> Float[Array, " entries"]:

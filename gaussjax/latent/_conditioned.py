@@ -2,19 +2,60 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._prediction import GaussianPrediction, Prediction
-from gaussjax.latent._kriging import Kriging, TargetLaw
+from gaussjax.latent._draws import Stretch, predict_from
+from gaussjax.latent._kriging import Kriging, TargetLaw, draw_nodes
 from gaussjax.latent._targets import Request, TargetReader
 
 
 class ConditionedModel:
-    """What `Model.condition` returns. The parameters count as known."""
+    """What `Model.condition` returns. The parameters count as known.
 
-    def __init__(self, reader: TargetReader, nodes: Kriging):
-        self._reader, self._nodes = reader, nodes
+    Under Gaussian noise its predictions are exact. Otherwise they come from Gibbs sampling.
+    """
+
+    def __init__(
+        self,
+        reader: TargetReader,
+        nodes: Kriging | list[Stretch],
+        key: PRNGKeyArray | None,
+        num_draws: int,
+    ):
+        self._reader, self._nodes, self._key, self._num_draws = reader, nodes, key, num_draws
+
+    def node_draws(self) -> dict[str, Float[Array, "draws nodes"]]:
+        """Posterior draws of W, by field. Replicates and components follow one another."""
+        if isinstance(self._nodes, Kriging):
+            draws = draw_nodes(self._nodes, self._random_key, self._num_draws)
+        else:
+            draws = jnp.asarray(np.concatenate([stretch.nodes for stretch in self._nodes]))
+        structure = self._reader.structure
+        return {
+            f.name: draws[:, nodes.start : nodes.stop]
+            for f, nodes in zip(structure.fields, structure.nodes, strict=True)
+        }
+
+    def mixing_draws(self) -> dict[str, Float[Array, "draws m"]]:
+        """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one."""
+        if isinstance(self._nodes, Kriging):
+            return {}
+        by_noise = zip(
+            self._reader.parameters.noises, *(s.mixing for s in self._nodes), strict=True
+        )
+        return {
+            name: jnp.asarray(np.concatenate(parts))
+            for name, *parts in by_noise
+            if parts[0] is not None
+        }
+
+    @property
+    def _random_key(self) -> PRNGKeyArray:
+        return jax.random.key(0) if self._key is None else self._key
 
     def predict(
         self,
@@ -42,5 +83,7 @@ class ConditionedModel:
         """
         request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
         targets, pattern = self._reader(request)
+        if not isinstance(self._nodes, Kriging):
+            return predict_from(self._nodes, targets, self._random_key)
         law = TargetLaw(self._nodes, targets, pattern, self._reader.structure.precision)
         return GaussianPrediction(law, jnp.zeros(()), None, (targets.count,))

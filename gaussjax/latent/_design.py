@@ -51,5 +51,5 @@ def plan_design(
         )
         coupling = None if coupling is None else coupling[term]
     pattern, target = Pattern.of(rows, columns, (matrix.shape[0], width))
-    indices = (None if index is None else narrow(index) for index in (place, coupling, target))
-    return Design(matrix.values[entry], *indices, len(pattern)), pattern  # type: ignore[call-arg]
+    place, coupling = (None if index is None else narrow(index) for index in (place, coupling))
+    return Design(matrix.values[entry], place, coupling, narrow(target), len(pattern)), pattern

@@ -22,7 +22,7 @@ from gaussjax.latent._rows import (
 )
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
-from gaussjax.linalg._sparse import identity
+from gaussjax.linalg._sparse import full, identity
 from gaussjax.params import Slot, Value, parameter, unmarked
 
 
@@ -112,7 +112,7 @@ class RandomEffects(_Levels):
     def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
         labels, covariates = split(at, (1, len(self.sd)))
         values = read_points(covariates, len(self.sd), "The second part of at")
-        dense = SparseMatrix.from_entries(values, *np.indices(values.shape), values.shape)
+        dense = full(values)
         return row_products(self._indicator(labels), dense)
 
     def _amplitudes(self) -> dict[str, int]:

@@ -18,7 +18,7 @@ from gaussjax._likelihood import (
 )
 from gaussjax.latent._conditional import gaussian_terms
 from gaussjax.latent._parameters import LatentParameters
-from gaussjax.latent._products import prefixed
+from gaussjax.latent._products import gathered, prefixed
 from gaussjax.latent._starts import candidates
 from gaussjax.latent._structure import Structure
 from gaussjax.latent._system import System
@@ -63,9 +63,6 @@ def gaussian_problem(
     columns[observed] = rows.T
 
     starts = candidates(parameters, structure, columns[:, 0], observed)
-    units = prefixed("noise", parameters.noise._units())
-    for field in starts[0].fields:
-        units |= prefixed(field.name, field.operator._units() | field.noise._units())
     data = jax.device_put((columns, observed))
     return Problem(
         likelihood=Sparse(parameters, regression, count, structure.system, *data),
@@ -75,8 +72,17 @@ def gaussian_problem(
         description=describe(parameters, len(seen), structure.system.size),
         solver=SOLVER,
         advice=lambda fitted: None,
-        units=units,
+        units=step_units(starts[0], structure),
     )
+
+
+def step_units(parameters: LatentParameters, structure: Structure) -> dict[str, Any]:
+    units = gathered(
+        {field.name: field.operator for field in parameters.fields}, lambda o: o._units()
+    )
+    for (name, noise), drive in zip(parameters.noises.items(), structure.drives, strict=True):
+        units |= prefixed(name, noise._units(drive))
+    return units
 
 
 def describe(parameters: LatentParameters, observations: int, nodes: int) -> str:

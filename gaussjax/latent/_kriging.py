@@ -52,6 +52,14 @@ def krige(
     )
 
 
+@compiled
+def draw_nodes(kriging: Kriging, key: PRNGKeyArray, count: int) -> Float[Array, "count nodes"]:
+    return (
+        kriging.mean
+        + kriging.conditional.minimiser(kriging.conditional.perturbations(key, count)).T
+    )
+
+
 class TargetLaw:
     """A `GaussianLaw`."""
 
@@ -86,10 +94,7 @@ class TargetLaw:
 
 
 def _error_moments(targets: Targets) -> tuple[Any, Any]:
-    if targets.errors is None:
-        return 0.0, jnp.zeros(targets.count)
-    law = targets.errors.noise._law(targets.errors.drive)
-    return (law.moments()[0] if law.mixing is None else 0.0), law.variance()
+    return (0.0, jnp.zeros(targets.count)) if targets.errors is None else targets.errors.moments()
 
 
 @compiled

@@ -1,22 +1,26 @@
 """The latent model that users build."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_sample_shape, warn_if_float32
+from gaussjax._checks import as_count, as_sample_shape, is_concrete, warn_if_float32
 from gaussjax._data import read_mask, read_values
 from gaussjax._likelihood import Problem, check_concrete
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
+from gaussjax.latent._batches import in_batches
 from gaussjax.latent._conditional import log_density
 from gaussjax.latent._conditioned import ConditionedModel
+from gaussjax.latent._draws import run_sampler
 from gaussjax.latent._field import Field
 from gaussjax.latent._fitting import gaussian_problem
 from gaussjax.latent._formula import Formula, from_columns, resolved
@@ -28,10 +32,12 @@ from gaussjax.latent._rows import name_rows
 from gaussjax.latent._simulation import draw_prior
 from gaussjax.latent._structure import Structure
 from gaussjax.latent._system import System
+from gaussjax.latent._tails import stochastic_problem
 from gaussjax.latent._targets import Request, TargetReader, read_covariates
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
 
+_DRAWS, _WARMUP = 1000, 100
 NOT_DEFINITE = (
     "The precision of the latent nodes",
     "An operator is singular, or too smooth for so fine a mesh, or the noise is too small.",
@@ -202,7 +208,7 @@ class Model(HasParameters):
         Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`. An
         invalid model raises `ValueError`, or gives minus infinity under a JAX transformation.
         """
-        if not self._parameters.is_gaussian:
+        if not self._is_gaussian:
             raise ValueError(
                 "With noise that is not Gaussian the likelihood has no closed form. gj.fit and "
                 "gj.hmc work without it, and gj.cross_validate compares models."
@@ -214,19 +220,42 @@ class Model(HasParameters):
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
 
-    def condition(self, y: ArrayLike, observed: ArrayLike | None = None) -> ConditionedModel:
-        """The model given y. It factorises once, and then serves any number of predictions."""
+    def condition(
+        self,
+        y: ArrayLike,
+        observed: ArrayLike | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        num_draws: int = _DRAWS,
+        num_warmup: int = _WARMUP,
+    ) -> ConditionedModel:
+        """The model given y. It does its work once, and then serves any number of predictions.
+
+        If a noise is not Gaussian, a Gibbs sampler keeps `num_draws` sweeps, rounded up to tens,
+        after `num_warmup`. Without a `key` it gives the same draws each time.
+        """
+        num_draws, num_warmup = (
+            as_count(num_draws, "num_draws"),
+            as_count(num_warmup, "num_warmup", 0),
+        )
+        if not self._is_gaussian:
+            return self._sampled([self._parameters], y, observed, key, num_draws, num_warmup)
         values, mask = self._read(y, observed)
         residuals = _residuals(self._parameters, self.covariates, values)
         nodes = krige(self._parameters, self._structure.system, residuals, mask)
         check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
-        return ConditionedModel(self._reader, nodes)
+        return ConditionedModel(self._reader, nodes, key, num_draws)
 
     def predict(
-        self, y: ArrayLike, *args: Any, observed: ArrayLike | None = None, **kwargs: Any
+        self,
+        y: ArrayLike,
+        *args: Any,
+        observed: ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
+        **kwargs: Any,
     ) -> Prediction:
         """The law at new rows, given y. See `ConditionedModel.predict`."""
-        return self.condition(y, observed).predict(*args, **kwargs)
+        return self.condition(y, observed, key=key).predict(*args, **kwargs)
 
     def __repr__(self) -> str:
         return f"Model({self._structure.count:,} rows: {self._describe_values()})"
@@ -240,7 +269,49 @@ class Model(HasParameters):
     def _problem(self, y: ArrayLike) -> Problem:
         check_concrete(self, y)
         values, mask = self._read(y)
-        return gaussian_problem(self._parameters, self._structure, self.covariates, values, mask)
+        data = self._parameters, self._structure, self.covariates, values, mask
+        if self._is_gaussian:
+            return gaussian_problem(*data)
+        return stochastic_problem(*data, functools.partial(in_batches, *data))
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return self._parameters.is_gaussian
+
+    @property
+    def _groups(self) -> np.ndarray | None:
+        return self._structure.labels.groups
+
+    def _dense_precision(self, y: ArrayLike) -> None:
+        """Conditioning on other rows compiles nothing, and costs one sparse factorisation."""
+
+    def _condition_on_draws(
+        self, y: ArrayLike, draws: Mapping[str, np.ndarray], key: PRNGKeyArray | None
+    ) -> ConditionedModel:
+        """Averaged over several values of the parameters."""
+        each = (
+            dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)
+        )
+        settings = [self._parameters._with_values(jax.device_put(values)) for values in each]
+        return self._sampled(settings, y, None, key, _DRAWS, _WARMUP)
+
+    def _sampled(
+        self,
+        settings: list[LatentParameters],
+        y: Any,
+        observed: Any,
+        key: PRNGKeyArray | None,
+        num_draws: int,
+        num_warmup: int,
+    ) -> ConditionedModel:
+        if not is_concrete((self, y, key)):
+            raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
+        sampler_key, key = jax.random.split(jax.random.key(0) if key is None else key)
+        data = self._structure.system, self.covariates, *self._read(y, observed)
+        stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
+        valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
+        check_positive_definite(valid, stretches, *NOT_DEFINITE)
+        return ConditionedModel(self._reader, stretches, key, num_draws)
 
     @property
     def _reader(self) -> TargetReader:

@@ -21,7 +21,7 @@ from gaussjax.latent._products import (
     side_by_side,
 )
 from gaussjax.linalg import SparseMatrix
-from gaussjax.linalg._sparse import block_diagonal, identity
+from gaussjax.linalg._sparse import block_diagonal, full, identity
 from gaussjax.params import Slot, Value, parameter, unmarked
 
 
@@ -35,7 +35,7 @@ class Multivariate(Operator):
         operators: p operators on the same nodes: a dict by group label, or a list in the order of
             the sorted labels. Their parameters are named `u.kappa`, or `0.kappa`.
         rho: a real number for each pair of components, in the order (1, 0), (2, 0), (2, 1), ...
-        theta: an angle for each pair. Only noise that is not Gaussian identifies it.
+        theta: an angle for each pair. It takes noise with a V for each component to identify it.
         scale: the factors c. They are fixed at 1, unless given in `gj.free`.
         sd: for `Matern` operators, the standard deviation of each component, which then sets c.
         tied: whether all components have the parameters of the first.
@@ -127,7 +127,7 @@ class Multivariate(Operator):
                 .at[j]
                 .set(sin * mixing[i] + cos * mixing[j])
             )
-        across = SparseMatrix.from_entries(mixing, *np.indices((p, p)), (p, p))
+        across = full(mixing)
         operator = across.kron(identity(len(self.operators[0].mass))) @ block_diagonal(
             [m.operator for m in each]
         )

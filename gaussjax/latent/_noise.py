@@ -13,7 +13,7 @@ from gaussjax.latent._mixing import GammaMixing, InverseGammaMixing, InverseGaus
 from gaussjax.latent._operator import Rows
 from gaussjax.latent._rows import refuse
 from gaussjax.latent._varying import Varied
-from gaussjax.linalg._indexing import take
+from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
 
 # A gamma variable of small shape can be 1e-100, which no factorisation survives.
@@ -28,7 +28,7 @@ class Drive(eqx.Module):
     # The variable of each row, and a row and the mass of each variable. None if none is shared.
     owner: Int[Any, " m"] | None = None
     leader: Int[Any, " v"] | None = None
-    owner_mass: Float[Any, " v"] | None = None
+    owner_mass: Float[Any, " v"] = None
 
     @classmethod
     def of(cls, rows: Rows, *, single: bool = False, shared: bool = False) -> "Drive":
@@ -48,18 +48,24 @@ class RowLaw(eqx.Module):
     offset: Float[Array, " m"]
     spread: Float[Array, " m"]
     floor: Float[Array, " m"] | None = None
-    # Without a mixing law, u is 1.
-    mixing: Mixing | None = eqx.field(static=True, default=None)
-    shape: Float[Array, " v"] | None = None
+    # A `Mixing` law and its shapes. Without them, u is 1.
+    mixing: Any = eqx.field(static=True, default=None)
+    shape: Float[Any, " v"] = None
     owner: Int[Array, " m"] | None = None
+    # Whether these are an operator's extra rows.
+    is_extra: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def normal(cls, variance: Array, mean: Any = 0.0) -> "RowLaw":
+    def normal(cls, variance: Array, mean: Any = 0.0, *, is_extra: bool = False) -> "RowLaw":
         zeros = jnp.zeros_like(variance)
-        return cls(zeros, zeros + mean, variance)
+        return cls(zeros, zeros + mean, variance, is_extra=is_extra)
 
     def by_row(self, values: Float[Array, " v"]) -> Float[Array, " m"]:
         return values if self.owner is None else take(values, self.owner)
+
+    def by_variable(self, values: Float[Array, " m"]) -> Float[Array, " v"]:
+        """Sums over the rows that share each variable."""
+        return values if self.owner is None else sum_into(values, self.owner, len(self.shape))
 
     def moments(self, u: Any = 1.0) -> tuple[Array, Array]:
         variance = self.spread * u
@@ -113,8 +119,8 @@ class Noise(Varied):
         """For unit mass, at the baseline."""
         return self.sigma**2
 
-    def _units(self) -> dict[str, Any]:
-        sd = float(np.mean(self.sigma))
+    def _units(self, drive: Drive) -> dict[str, Any]:
+        sd = float(np.mean(self.sigma) / np.sqrt(np.median(drive.mass)))
         units = self._basis_units() | {"mu": 1.0}
         return {name: unit * sd ** name.startswith("mu") for name, unit in units.items()}
 
@@ -138,6 +144,9 @@ class Noise(Varied):
                     f"The noise's {name} has shape {shape}, but there are {components or 'no'} "
                     "components or groups."
                 )
+
+    def _with_basis(self, name: str, basis: Any) -> Self:
+        return eqx.tree_at(lambda noise: noise._variations[name].basis, self, basis)
 
     def _for_components(self, count: int) -> Self:
         """With its own parameters for each component, as these may have their own units."""

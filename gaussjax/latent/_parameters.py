@@ -19,8 +19,10 @@ class FieldParameters(HasParameters):
     noise: Noise
 
     def _slots(self) -> list[Slot]:
+        # Components that share V are Gaussian given it, so their rotation does not show either.
+        is_elliptical = self.noise._is_gaussian or not self.noise._has_own_variables
         own = [
-            slot.unidentified() if slot.needs_tails and self.noise._is_gaussian else slot
+            slot.unidentified() if slot.needs_tails and is_elliptical else slot
             for slot in self.operator._slots()
         ]
         is_scaled = bool(self.operator._amplitudes())

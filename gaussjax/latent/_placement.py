@@ -25,10 +25,10 @@ from gaussjax.linalg import SparseMatrix
 
 
 class Labels(NamedTuple):
-    """The group and the replicate of each row, where the model has them."""
+    """The group and the replicate of each row, or None where the model has none."""
 
-    groups: np.ndarray | None
-    replicates: np.ndarray | None
+    groups: Any
+    replicates: Any
 
 
 def is_matrix(at: Any) -> bool:

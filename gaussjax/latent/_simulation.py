@@ -1,5 +1,7 @@
 """Draws from the prior: of noise, of the nodes that it drives, and of measurement errors."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -31,9 +33,7 @@ def _draw_noise(law: RowLaw, key: PRNGKeyArray, count: int) -> Float[Array, "cou
     return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape, mean.dtype)
 
 
-def draw_errors(
-    errors: Errors, rho: Array | None, key: PRNGKeyArray, count: int
-) -> Float[Array, "count t"]:
+def draw_errors(errors: Errors, rho: Any, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
     mixing_key, key = jax.random.split(key)
     mean, variance = draw_moments(errors.noise._law(errors.drive), mixing_key, count)
     white = jax.random.normal(key, mean.shape, mean.dtype)

@@ -60,7 +60,7 @@ class Structure:
         placed = [place(field, self.labels, self.count) for field in self.fields]
         self.placements, parameters, self.designs = zip(*placed, strict=True)
         rows = self.measured_rows(self.labels, self.count, self.partner)
-        noise._check_shapes(rows, self.groups and len(self.groups), "observation")
+        noise._check_shapes(rows, len(self.groups) if self.groups else None, "observation")
         if getattr(noise, "shared", False):
             raise ValueError("Measurements share V within pairs. Pass pairs=, and drop shared.")
         self.drives = (

@@ -58,7 +58,8 @@ class System(eqx.Module):
     counts: Float[Any, " latent"]
     # The first of its pair for each observation that is the second, and otherwise itself.
     partner: Int[Any, " n"] | None
-    constraints: Float[Any, "k nodes"] | None
+    # These, and the rows that stand in for them, are None if there are none.
+    constraints: Float[Any, "k nodes"]
     pins: Int[Any, " k"] | None
     # The values of the nodes that are held, and which are.
     held: Float[Any, " nodes"] | None
@@ -84,13 +85,11 @@ class System(eqx.Module):
             if extra is not None:
                 variance = field.noise._mean_variance()
                 values.append(extra.values)
-                laws.append(RowLaw.normal(jnp.full(extra.shape[0], variance)))
+                laws.append(RowLaw.normal(jnp.full(extra.shape[0], variance), is_extra=True))
         law, coupling = self._measurements(parameters, observed)
-        smoother = None if self.design.filter is None else jnp.concatenate(filters)
-        design = self.design.values(
-            smoother, None if coupling is None else jnp.append(1, -coupling)
-        )
-        return Equations(jnp.concatenate([*values, -design]), (*laws, law), smoother, coupling)
+        whole = None if self.design.filter is None else jnp.concatenate(filters)
+        design = self.design.values(whole, None if coupling is None else jnp.append(1, -coupling))
+        return Equations(jnp.concatenate([*values, -design]), (*laws, law), whole, coupling)
 
     def _measurements(self, parameters: LatentParameters, observed: Array) -> tuple[RowLaw, Any]:
         """The second error of a pair is replaced by what the first does not explain."""
@@ -101,7 +100,10 @@ class System(eqx.Module):
         rho = jnp.where(is_second, parameters.rho, 0)
         coupling = rho * jnp.sqrt(law.spread / take(law.spread, self.partner))
         shift, offset = (v - coupling * take(v, self.partner) for v in (law.shift, law.offset))
-        spread, floor = (None if v is None else v * (1 - rho**2) for v in (law.spread, law.floor))
+        spread, floor = (
+            law.spread * (1 - rho**2),
+            None if law.floor is None else law.floor * (1 - rho**2),
+        )
         return RowLaw(shift, offset, spread, floor, law.mixing, law.shape, law.owner), coupling
 
     def logdet(self, parameters: LatentParameters) -> Any:

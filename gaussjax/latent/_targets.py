@@ -17,6 +17,7 @@ from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._placement import Labels, check_length, read_row_labels, rows_of
 from gaussjax.latent._rows import name_rows
 from gaussjax.latent._structure import Structure, measurement_drive, to_device
+from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._pattern import Pattern
 
@@ -37,6 +38,16 @@ class Errors(eqx.Module):
     noise: Noise
     drive: Drive
     partner: Int[Array, " t"] | None
+
+    def at(self, parameters: LatentParameters) -> "Errors":
+        """With other parameters, and the same basis."""
+        return Errors(
+            self.noise._with_values(parameters.noise.parameters), self.drive, self.partner
+        )
+
+    def moments(self) -> tuple[Any, Float[Array, " t"]]:
+        law = self.noise._law(self.drive)
+        return (law.moments()[0] if law.mixing is None else 0.0), law.variance()
 
 
 class Targets(eqx.Module):
@@ -103,14 +114,14 @@ class TargetReader:
             ]
             covariates = self.covariates if request.covariates is None else request.covariates
         else:
-            request, count = self._from_frame(request, wanted, has_trend)
-            count, labels, designs = self._new_rows(request, wanted, count)
+            request, length = self._from_frame(request, wanted, has_trend)
+            count, labels, designs = self._new_rows(request, wanted, length)
             covariates = request.covariates
         design, pattern = plan_design(structure.joined(designs, count), structure.filter)
         errors = self._errors(request, labels, count, is_own) if request.include_noise else None
         covariates = self._covariates(covariates, count) if has_trend else None
-        parts = to_device((design, pattern.rows, pattern.columns))
-        return Targets(*parts, covariates, errors, count, has_trend), pattern
+        design, rows, columns = to_device((design, pattern.rows, pattern.columns))
+        return Targets(design, rows, columns, covariates, errors, count, has_trend), pattern
 
     def _from_frame(
         self, request: Request, wanted: list[str], has_trend: bool
@@ -157,7 +168,8 @@ class TargetReader:
         if count is None:
             first = next(iter(at), None)
             count = len(request.covariates) if first is None else rows_of(at[first], first)
-        groups, designs = read_row_labels(request.groups, "groups", count), []
+        designs: list[SparseMatrix | None] = []
+        groups = read_row_labels(request.groups, "groups", count)
         for placement, field in zip(placements, self.parameters.fields, strict=True):
             if (name := placement.name) not in wanted:
                 designs.append(None)
@@ -210,6 +222,6 @@ class TargetReader:
                     f"The noise's {name} varies, so pass noise_basis=, of shape {shape}."
                 )
             basis = jnp.asarray(as_finite(basis, "noise_basis")).reshape(shape)
-            noise = eqx.tree_at(lambda n, name=name: n._variations[name].basis, noise, basis)
+            noise = noise._with_basis(name, basis)
         rows = structure.measured_rows(labels, count, None)
         return Errors(noise, to_device(measurement_drive(noise, rows, is_paired=False)), None)

@@ -39,12 +39,12 @@ class SparseMatrix(Module):
         if not sparse.issparse(matrix):
             matrix = as_finite(matrix, "The matrix")
             if not is_concrete(matrix) and matrix.ndim == 2:
-                return cls(Pattern(np.arange(matrix.size), matrix.shape), matrix.ravel())
+                return full(matrix)
         if matrix.ndim != 2:
             raise ValueError(f"Expected a matrix, but got shape {matrix.shape}.")
         entries = sparse.coo_array(matrix)
         return cls.from_entries(
-            as_finite(entries.data, "The matrix"), *entries.coords, matrix.shape
+            as_finite(entries.data, "The matrix"), entries.row, entries.col, matrix.shape
         )
 
     @classmethod
@@ -62,7 +62,7 @@ class SparseMatrix(Module):
                 index.dtype.kind not in "iu" or not 0 <= index.min() <= index.max() < size
             ):
                 raise ValueError(f"{name} must hold integers from 0 to {size - 1}.")
-        pattern, places = Pattern.of(*(index.astype(int) for index in indices), shape)
+        pattern, places = Pattern.of(indices[0].astype(int), indices[1].astype(int), shape)
         if len(pattern) < len(places):
             return cls(pattern, sum_into(entries.ravel(), places, len(pattern)))
         if np.all(places[1:] > places[:-1]):
@@ -166,6 +166,11 @@ class SparseMatrix(Module):
 
     def __repr__(self) -> str:
         return f"SparseMatrix({self.shape[0]} x {self.shape[1]}, {len(self._pattern):,} entries)"
+
+
+def full(values: Float[Any, "m n"]) -> SparseMatrix:
+    """With every position as an entry, even where it holds 0."""
+    return SparseMatrix(Pattern(np.arange(values.size), values.shape), values.ravel())
 
 
 def identity(n: int) -> SparseMatrix:

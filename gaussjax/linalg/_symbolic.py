@@ -167,8 +167,15 @@ class _Fronts:
         front = self.step[first] * batch + self.group[first]
         places = (front * level.block + self.slot[first]) * size
         places += self._locate(k, front, self.second[entries])
-        own, onward, origin = (a.reshape(spans.steps, batch, -1) for a in (own, onward, origin))
-        return Stage(own, onward, origin, parent, entries, places)
+        shape = spans.steps, batch, -1
+        return Stage(
+            own.reshape(shape),
+            onward.reshape(shape),
+            origin.reshape(shape),
+            parent,
+            entries,
+            places,
+        )
 
     def elimination(self) -> Elimination:
         stages = tuple(map(self._stage, range(len(self.levels))))

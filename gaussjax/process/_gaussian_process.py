@@ -32,6 +32,9 @@ from gaussjax.process._sampling import sample_observations
 from gaussjax.process._solvers import Solver
 from gaussjax.process._started import check_start, starts_from_value, without_initial
 
+# Each new pattern of gaps compiles afresh, so small data sets are validated from one inverse.
+_DENSE_PRECISION_UP_TO = 3000
+
 
 class GaussianProcess(HasParameters):
     """y(x) = mean + covariates @ beta + X(x) + noise, where X has the covariance `kernel`.
@@ -249,6 +252,26 @@ class GaussianProcess(HasParameters):
         return make_problem(self._parameters, self._plan(mask), values, self.covariates)
 
     @property
+    def _is_gaussian(self) -> bool:
+        return True
+
+    @property
+    def _groups(self) -> np.ndarray | None:
+        components = self.kernel._components
+        return None if components is None else np.arange(math.prod(self.shape)) % components
+
+    def _dense_precision(self, y: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        values, mask = self._read(y)
+        if np.isfinite(values).sum() > _DENSE_PRECISION_UP_TO:
+            return None
+        plan = self._plan(mask)
+        precision, weights, valid = _inverse(
+            self._parameters, plan.solver, plan.order, values, self._regressors
+        )
+        check_positive_definite(valid, weights, *NOT_DEFINITE)
+        return plan.entries, np.asarray(precision), np.asarray(weights)
+
+    @property
     def _where(self) -> Any:
         return self._traced_points if self._layout is None else self._layout
 
@@ -325,6 +348,20 @@ def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regresso
     return draws + parameters.trend(
         regressors, draws.shape[1] // (parameters.kernel._components or 1)
     )
+
+
+@compiled
+def _inverse(
+    parameters: ProcessParameters,
+    solver: Solver,
+    order: Array | None,
+    values: Array,
+    regressors: Regressors,
+) -> tuple[Array, Array, Array]:
+    precision = solver.precision(parameters.covariance, parameters.noise)
+    residuals = parameters.residuals(values, regressors, order)
+    solved = precision.solve(jnp.concatenate([residuals[None], jnp.eye(len(residuals))]))
+    return solved[1:], solved[0], precision.valid
 
 
 @compiled

@@ -185,8 +185,8 @@ TRUTHS = {
         (DAYS % 8, SITES),
     ),
     "advection": (
-        lambda: latent.AdvectionDiffusion(10, SMALL, 0.5, [1.5, -1.0], 1.5),
-        (DAYS % 10, SITES),
+        lambda: latent.AdvectionDiffusion(30, SMALL, 0.5, [1.5, -1.0], 1.5),
+        (DAYS % 30, SITES),
     ),
     "bivariate": (
         lambda: latent.Multivariate([latent.AR1(600, 0.7), latent.AR1(600, 0.2)], 0.8),

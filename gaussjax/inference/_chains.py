@@ -1,0 +1,267 @@
+"""Chains of stochastic gradient steps, a block at a time, with what each block saw."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._likelihood import Augmented
+from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+
+_DIFFERENCE = 1e-4
+# In sizeable steps from the start: e^40 is beyond any sensible change of scale.
+_FARTHEST = 40.0
+_MOST_FAILURES = 10
+
+
+class Block(NamedTuple):
+    """Everything is in units of a sizeable step, and is a gradient of the whole log-density."""
+
+    positions: Float[np.ndarray, "steps chains p"]
+    # What the optimiser was given.
+    gradients: Float[np.ndarray, "steps chains p"]
+    # For the batch of each step: the smoothed score, the complete one, and terms of mean zero.
+    batches: Int[np.ndarray, " steps"]
+    smoothed: Float[np.ndarray, "steps chains p"]
+    complete: Float[np.ndarray, "steps chains p"]
+    controls: Float[np.ndarray, "steps chains c"]
+    # The slopes of each batch's smoothed score, in the position and along each control's flow.
+    slopes: Float[np.ndarray, "batches chains p p+c"] | None
+
+
+class State(NamedTuple):
+    step: int
+    positions: Float[np.ndarray, "chains p"]
+    hidden: tuple[Any, ...]
+    optimizer: Any
+    # The last smoothed score of each batch.
+    latest: Float[np.ndarray, "batches chains p"]
+
+
+class Diverged(Exception):
+    def __init__(self, coordinate: int, step: int):
+        self.coordinate, self.step = coordinate, step
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chains:
+    batches: Sequence[Augmented]
+    coordinates: Coordinates
+    priors: Priors
+    origin: Float[np.ndarray, " p"]
+    units: Float[np.ndarray, " p"]
+    moving: Bool[np.ndarray, " p"]
+    optimizer: optax.GradientTransformation
+    key: PRNGKeyArray
+    # Whether the density is that of the unconstrained vector, as sampling needs.
+    with_jacobian: bool = False
+
+    @property
+    def count(self) -> int:
+        return sum(batch.count for batch in self.batches)
+
+    def vectors(self, positions: np.ndarray) -> np.ndarray:
+        return self.origin + self.units * positions
+
+    def start(self, positions: Float[np.ndarray, "chains p"]) -> State:
+        hidden = tuple(
+            jax.tree.map(
+                lambda leaf: np.zeros((len(positions), *leaf.shape), leaf.dtype),
+                jax.eval_shape(type(b).first_state, b),
+            )
+            for b in self.batches
+        )
+        latest = np.zeros((len(self.batches), *positions.shape))
+        return State(0, positions, hidden, self.fresh_optimizer(positions), latest)
+
+    def fresh_optimizer(self, positions: np.ndarray) -> Any:
+        state = self.optimizer.init(jnp.asarray(positions[0]))
+        return jax.tree.map(
+            lambda leaf: jnp.stack([jnp.asarray(leaf, jnp.result_type(leaf))] * len(positions)),
+            state,
+        )
+
+    @functools.cached_property
+    def _flat(self) -> list[tuple[Any, Any]]:
+        # Flattening a model costs as much as a small model's step, so it is done once.
+        return [jax.tree.flatten((batch, dict(self.priors), self.key)) for batch in self.batches]
+
+    @functools.cached_property
+    def _seed(self) -> list[int]:
+        return np.asarray(jax.random.key_data(self.key)).tolist()
+
+    def _scores(
+        self, batch: int, positions: np.ndarray, hidden: Any, step: int, nudge: Any = 0.0
+    ) -> tuple:
+        leaves, tree = self._flat[batch]
+        nudge = nudge + np.zeros(len(jax.tree.leaves(hidden)))
+        share = self.batches[batch].count / self.count
+        both, controls, following = _scores(
+            tree,
+            self.coordinates,
+            self.with_jacobian,
+            leaves,
+            self.vectors(positions),
+            hidden,
+            nudge,
+            share,
+            step,
+        )
+        smoothed, complete = np.moveaxis(np.asarray(both) * self.units * self.moving, 1, 0)
+        return smoothed, complete, np.asarray(controls), following
+
+    def advance(
+        self, state: State, steps: int, metric: np.ndarray | None, *, measure: bool = True
+    ) -> tuple[State, Block]:
+        """Without a metric the positions stay where they are."""
+        step, positions, _, optimizer, latest = state
+        records: list[tuple] = []
+        hidden, latest, failures = list(state.hidden), latest.copy(), 0
+        shares = np.array([batch.count for batch in self.batches]) / self.count
+        random, before = np.random.default_rng([*self._seed, step]), positions
+        while len(records) < steps:
+            batch = (
+                len(records) % len(shares)
+                if metric is None
+                else random.choice(len(shares), p=shares)
+            )
+            smoothed, complete, controls, following = self._scores(
+                batch, positions, hidden[batch], step
+            )
+            step += 1
+            if not (
+                sound := np.isfinite(smoothed + complete).all(axis=1)
+                & np.isfinite(controls).all(axis=1)
+            ).all():
+                if (failures := failures + 1) > _MOST_FAILURES:
+                    raise Diverged(int(np.abs(positions[~sound]).max(axis=0).argmax()), step)
+                # The last step may have left the valid set, or V may be too extreme to factorise.
+                positions = np.where(sound[:, None], positions, before)
+                hidden[batch] = jax.tree.map(
+                    lambda leaf, sound=sound: np.where(sound[:, None], leaf, leaf / 2),
+                    hidden[batch],
+                )
+                continue
+            # The other batches' last scores take the place of theirs, which removes most noise.
+            gradient = (smoothed - latest[batch]) / shares[batch] + latest.sum(axis=0)
+            hidden[batch], latest[batch], before = following, smoothed, positions
+            records.append((positions, gradient, batch, smoothed, complete, controls))
+            if metric is not None:
+                change, optimizer = _update(
+                    self.optimizer,
+                    gradient,
+                    optimizer,
+                    positions,
+                    metric,
+                    self.count,
+                    self.key,
+                    step,
+                )
+                positions = positions + np.asarray(change) * self.moving
+                if (far := ~(np.abs(positions) < _FARTHEST)).any():
+                    raise Diverged(
+                        int(
+                            np.where(far, np.nan_to_num(np.abs(positions), nan=0) + 1, 0)
+                            .max(axis=0)
+                            .argmax()
+                        ),
+                        step,
+                    )
+        state = State(step, positions, tuple(hidden), optimizer, latest)
+        slopes = np.array([self._slopes(state, k) for k in range(len(hidden))]) if measure else None
+        return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
+
+    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains p p+c"]:
+        """By differences with the hidden state held, which needs no second program."""
+        hidden, size = state.hidden[batch], len(self.origin)
+        base, _, controls, _ = self._scores(batch, state.positions, hidden, state.step)
+        columns = []
+        for k, change in enumerate(_DIFFERENCE * np.eye(size + controls.shape[1])):
+            is_still = k < size and not self.moving[k]
+            moved = (
+                base
+                if is_still
+                else self._scores(
+                    batch, state.positions + change[:size], hidden, state.step, change[size:]
+                )[0]
+            )
+            columns.append((moved - base) / _DIFFERENCE)
+        return np.stack(columns, axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _scores(
+    tree: Any,
+    coordinates: Coordinates,
+    with_jacobian: bool,
+    leaves: list,
+    vectors: Array,
+    hidden: Any,
+    nudge: Array,
+    share: Array,
+    step: Array,
+) -> tuple[Array, Array, Any]:
+    likelihood, priors, key = jax.tree.unflatten(tree, leaves)
+
+    def chain(inputs: tuple) -> tuple[Array, Array, Any]:
+        vector, state, key = inputs
+
+        def surrogates(vector: Array) -> tuple[Array, tuple]:
+            values = coordinates.to_values(vector)
+            both, *rest = likelihood.step(
+                likelihood.parameters._with_values(values), state, key, nudge
+            )
+            prior = log_prior(priors, values) + (
+                coordinates.log_jacobian(vector) if with_jacobian else 0
+            )
+            return both + share * prior, tuple(rest)
+
+        both, rest = jax.jacrev(surrogates, has_aux=True)(vector)
+        return both, *rest
+
+    inputs = vectors, hidden, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
+    # On a CPU, a batch of factorisations is no quicker than one after another.
+    return lax.map(chain, inputs) if jax.default_backend() == "cpu" else jax.vmap(chain)(inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(
+    optimizer: optax.GradientTransformation,
+    scores: Array,
+    states: Any,
+    positions: Array,
+    metric: Array,
+    count: Array,
+    key: PRNGKeyArray,
+    step: Array,
+) -> tuple[Array, Any]:
+    update = optax.with_extra_args_support(optimizer).update
+
+    def chain(inputs: tuple) -> tuple[Array, Any]:
+        score, state, position, key = inputs
+        value = score @ jnp.linalg.solve(metric, score)
+        try:
+            return update(
+                -score / count,
+                state,
+                position,
+                information=metric / count,
+                count=count,
+                key=key,
+                value=value,
+            )
+        except TypeError as error:
+            raise ValueError(
+                "This optimiser needs more than a stochastic gradient, such as a line search does. "
+                f"Use one like optax.adam(0.05). It said: {error}"
+            ) from None
+
+    keys = jax.random.split(jax.random.fold_in(key, 2 * step + 1), len(scores))
+    return lax.map(chain, (scores, states, positions, keys))

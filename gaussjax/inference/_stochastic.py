@@ -1,0 +1,246 @@
+"""Maximum likelihood by averaged stochastic gradients, for models with hidden variables."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+
+from gaussjax._likelihood import Augmented, Departure, Limit, Problem
+from gaussjax._progress import progress_bar
+from gaussjax.inference._chains import Block, Chains, Diverged, State
+from gaussjax.inference._coordinates import Coordinates, Priors
+from gaussjax.inference._louis import Assessment, assess, step_metric
+from gaussjax.inference._objective import Objective
+from gaussjax.inference._search import OPEN_SD, maximise, no_valid_start, settled
+from gaussjax.inference.optim import natural_gradient, polynomial_decay
+
+# In passes over the data: sweeps before the first step, the first blocks, and the later ones.
+_BURN_IN, _EARLY, _BLOCK = 10, (10, 10, 15, 15), 25
+_FEWEST_AVERAGED = 4
+_SCATTER = 0.1
+_LARGEST_R_HAT, _LARGEST_STDERR_ERROR = 1.1, 0.1
+# After this many blocks, noisy standard errors no longer hold a fit up.
+_PATIENCE = 40
+
+
+class Options(NamedTuple):
+    key: PRNGKeyArray
+    optimizer: optax.GradientTransformation | None
+    priors: Priors
+    max_steps: int | None
+    num_chains: int
+    tolerance: float
+    batches: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """All that a fit needs to go on. It changes only between blocks, so an interruption is safe."""
+
+    likelihood: Augmented
+    chains: Chains
+    state: State
+    blocks: tuple[Block, ...]
+    # Limits that may yet be reached, and those that were.
+    ahead: tuple[Limit, ...]
+    reached: tuple[Limit, ...] = ()
+    # The trajectories before the last limit was reached.
+    earlier: tuple[np.ndarray, ...] = ()
+
+    @property
+    def steps(self) -> int:
+        return sum(map(len, self.earlier)) + sum(len(b.positions) for b in self.blocks[1:])
+
+    @property
+    def averaged(self) -> tuple[Block, ...]:
+        """The last two thirds, after the early blocks."""
+        first = 1 + len(_EARLY)
+        return self.blocks[min(max(first, len(self.blocks) // 3 + 1), len(self.blocks) - 1) :]
+
+    def is_of(self, problem: Problem, options: Options) -> bool:
+        """Whether these have its data, its structure, its fixed values and its priors."""
+        assert problem.hidden is not None
+
+        def essence(likelihood: Augmented, priors: Priors) -> tuple[list, Any]:
+            free = [slot.name for slot in likelihood.parameters._slots() if not slot.fixed]
+            blank = likelihood.parameters._with_values(dict.fromkeys(free, 0.0))
+            return jax.tree.flatten(
+                (dataclasses.replace(likelihood, parameters=blank), dict(priors))
+            )
+
+        own, own_tree = essence(self.likelihood, self.chains.priors)
+        other, other_tree = essence(problem.hidden.likelihood, options.priors)
+        is_alike = own_tree == other_tree and len(self.chains.batches) == options.batches
+        return is_alike and all(map(np.array_equal, own, other))
+
+    def trajectories(self) -> np.ndarray:
+        """Unconstrained vectors, of shape (steps, chains, p)."""
+        own = [self.chains.vectors(block.positions) for block in self.blocks[1:]]
+        return np.concatenate([np.zeros((0, *self.state.positions.shape)), *self.earlier, *own])
+
+
+class Outcome(NamedTuple):
+    run: Run
+    converged: bool
+    # Why it stopped early, if it did.
+    trouble: str | None
+
+
+@functools.cache
+def default_optimizer(batches: int) -> optax.GradientTransformation:
+    """One object for all fits, so that they share its compiled update."""
+    return natural_gradient(polynomial_decay(0.5 / batches, offset=15.0 * batches), 0.3 / batches)
+
+
+def departure(problem: Problem, priors: Priors) -> Departure:
+    """From the fit of the Gaussian model."""
+    assert problem.hidden is not None
+    names = problem.likelihood.parameters.parameters
+    objective = Objective.of(problem, {k: prior for k, prior in priors.items() if k in names})
+    centre, _ = settled(problem, maximise(problem, objective, 50, lambda value: None))
+    return problem.hidden.depart(jax.device_get(objective.coordinates.to_values(centre)))
+
+
+def begin(problem: Problem, options: Options, start: Mapping[str, Any]) -> Run:
+    """`start` holds values to use in place of those that the data suggest."""
+    assert problem.hidden is not None
+    likelihood, priors = problem.hidden.likelihood, options.priors
+    coordinates = Coordinates.of(likelihood.parameters, priors)
+    if not coordinates.size:
+        raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
+    values, units, limits = departure(problem, priors)
+    chains = Chains(
+        batches=problem.hidden.batches(options.batches) if options.batches > 1 else [likelihood],
+        coordinates=coordinates,
+        priors=priors,
+        origin=coordinates.to_start({**values, **start}),
+        units=coordinates.spread(problem.likelihood.regression.units() | dict(units)),
+        moving=np.ones(coordinates.size, bool),
+        optimizer=options.optimizer or default_optimizer(options.batches),
+        key=options.key,
+    )
+    ahead = tuple(limit for limit in limits if limit.parameter not in priors)
+    return Run(likelihood, chains, _scattered(chains, options.num_chains), (), ahead)
+
+
+def _scattered(chains: Chains, count: int) -> State:
+    """The first chain starts at the origin, and the others near it."""
+    offsets = np.array(jax.random.normal(chains.key, (count, len(chains.origin))))
+    offsets[0] = 0
+    return chains.start(_SCATTER * offsets * chains.moving)
+
+
+def iterate(run: Run, options: Options, bar: Any) -> Outcome:
+    passes = len(run.chains.batches)
+    last = run.steps + (options.max_steps or 5000 * passes)
+    try:
+        while run.steps < last:
+            before = run.steps
+            run = _past_limits(_with_block(run, last - run.steps))
+            bar.update(run.steps - before)
+            # The checks grow costly, and so grow rare.
+            if (
+                len(run.averaged) >= _FEWEST_AVERAGED
+                and len(run.blocks) % math.ceil(len(run.blocks) / 30) == 0
+            ):
+                assessment = assess(run.averaged)
+                bar.set_postfix_str(
+                    f"Monte Carlo error {assessment.relative_error.max():.2f} se", refresh=False
+                )
+                if _has_converged(assessment, options.tolerance, len(run.blocks)):
+                    return Outcome(run, True, None)
+    except KeyboardInterrupt:
+        if not run.blocks:
+            raise
+        return Outcome(
+            run,
+            False,
+            f"The fit was interrupted after {run.steps} steps. To go on, pass it as start=.",
+        )
+    except Diverged as error:
+        name = run.chains.coordinates.owners[error.coordinate]
+        step = run.steps + error.step - run.state.step
+        return Outcome(
+            run,
+            False,
+            f"The fit diverged in {name} at step {step}. The estimates are from before that. "
+            "Lower the learning rate, or fix the parameter or give it a prior.",
+        )
+    return Outcome(
+        run, False, f"The fit did not converge in {run.steps} steps. To go on, pass it as start=."
+    )
+
+
+def rough_fit(
+    problem: Problem, priors: Priors, key: PRNGKeyArray, num_chains: int, progress: bool | None
+) -> Outcome:
+    """Good enough to centre and scale a sampler."""
+    options = Options(key, None, priors, 400, num_chains, 0.3, 1)
+    with progress_bar("fit", None, progress) as bar:
+        return iterate(begin(problem, options, {}), options, bar)
+
+
+def opened(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and its covariance, with what the data leave open at a moderate size."""
+    if not run.blocks:
+        raise no_valid_start()
+    chains, found = run.chains, assess(run.averaged)
+    loose = found.undetermined | (np.diagonal(found.covariance) > OPEN_SD**2)
+    centre = np.where(loose, chains.origin, chains.vectors(found.position))
+    for limit in run.reached:
+        bound = chains.coordinates.to_values(centre)[limit.parameter] * 0 + limit.bound
+        centre = chains.coordinates.to_start(
+            chains.coordinates.to_values(centre) | {limit.parameter: bound}
+        )
+    covariance = np.where(loose[:, None] | loose, np.eye(len(loose)), found.covariance)
+    return centre, covariance * np.outer(chains.units, chains.units)
+
+
+def _with_block(run: Run, most: int) -> Run:
+    index, passes = len(run.blocks), len(run.chains.batches)
+    if index == 0:
+        state, _ = run.chains.advance(run.state, _BURN_IN * passes, None, measure=False)
+        state, block = run.chains.advance(state, _BURN_IN * passes, None)
+    else:
+        steps = passes * (_EARLY[index - 1] if index <= len(_EARLY) else _BLOCK)
+        metric = step_metric(run.blocks[-min(max(index // 2, 1), 20) :])
+        state, block = run.chains.advance(run.state, min(steps, most), metric)
+    return dataclasses.replace(run, state=state, blocks=(*run.blocks, block))
+
+
+def _has_converged(found: Assessment, tolerance: float, blocks: int) -> bool:
+    is_measured = found.stderr_error <= _LARGEST_STDERR_ERROR
+    return bool(
+        found.relative_error.max() <= tolerance
+        and np.abs(found.trend).max() <= tolerance
+        and not np.any(found.r_hat > _LARGEST_R_HAT)
+        and ((is_measured and not found.is_unsettled) or blocks >= _PATIENCE)
+    )
+
+
+def _past_limits(run: Run) -> Run:
+    """Holds the parameters of a limit that has been reached, and starts the others afresh."""
+    chains = run.chains
+    if len(run.blocks) <= len(_EARLY):
+        return run
+    values = chains.coordinates.to_values(
+        chains.vectors(run.blocks[-1].positions.mean(axis=(0, 1)))
+    )
+    reached = [limit for limit in run.ahead if np.min(values[limit.parameter]) > limit.bound]
+    if not reached:
+        return run
+    held = {name: value for limit in reached for name, value in limit.values.items()}
+    still = np.isin(chains.coordinates.owners, list(held))
+    origin = np.where(still, chains.coordinates.to_start(values | held), chains.origin)
+    chains = dataclasses.replace(chains, origin=origin, moving=chains.moving & ~still)
+    ahead = tuple(limit for limit in run.ahead if limit not in reached)
+    state = _scattered(chains, len(run.state.positions))
+    return Run(
+        run.likelihood, chains, state, (), ahead, (*run.reached, *reached), (run.trajectories(),)
+    )

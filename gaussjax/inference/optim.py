@@ -1,0 +1,127 @@
+"""The Optax transformations that stochastic fits need, and that Optax lacks.
+
+`gj.fit` hands an optimiser the gradient of the loss for one observation, in coordinates where 1 is
+a sizeable step. Its extra arguments are `information`, the Hessian of that loss; `count`, the
+number of observations; `key`; and `value`, the squared length of the gradient in standard errors,
+which `optax.contrib.reduce_on_plateau` watches.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray
+
+__all__ = ["adaptive_gd", "natural_gradient", "polynomial_decay", "scale_by_information", "sgld"]
+
+
+def polynomial_decay(
+    initial: float, power: float = 0.7, offset: float = 15.0, burn_in: int = 0
+) -> optax.Schedule:
+    """initial · (1 + t / offset)^-power, with t counted from the end of `burn_in`."""
+    if not (initial > 0 and offset > 0 and power >= 0):
+        raise ValueError("initial and offset must be positive, and power at least 0.")
+    return lambda count: initial * (1 + jnp.maximum(count - burn_in, 0) / offset) ** -power
+
+
+def scale_by_information() -> optax.GradientTransformationExtraArgs:
+    """Multiplies the gradient by the inverse of the extra argument `information`."""
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, information: Array, **_: Any
+    ) -> tuple:
+        flat, unravel = ravel_pytree(updates)
+        return unravel(jnp.linalg.solve(information, flat)), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+
+
+def natural_gradient(
+    learning_rate: optax.ScalarOrSchedule | None = None, max_step: float = 0.3
+) -> optax.GradientTransformationExtraArgs:
+    """The default optimiser: preconditioned steps, shortened to a length of at most `max_step`.
+
+    A learning rate of 1 is a Newton step. The default is `polynomial_decay(0.5)`.
+    """
+    rate = polynomial_decay(0.5) if learning_rate is None else learning_rate
+    return optax.chain(
+        scale_by_information(),
+        optax.scale_by_learning_rate(rate),
+        optax.clip_by_global_norm(max_step),
+    )
+
+
+class _AdaptiveState(NamedTuple):
+    rate: Array
+    growth: Array
+    params: Array
+    gradient: Array
+    steps: Array
+
+
+def adaptive_gd(initial_rate: float = 0.01) -> optax.GradientTransformationExtraArgs:
+    """Gradient descent whose rate follows the local curvature (Malitsky and Mishchenko 2020)."""
+
+    def init(params: Any) -> _AdaptiveState:
+        flat = ravel_pytree(params)[0]
+        rate, growth = jnp.array([initial_rate, jnp.inf], flat.dtype)
+        return _AdaptiveState(rate, growth, flat, 0 * flat, jnp.zeros((), jnp.int32))
+
+    def update(updates: Any, state: _AdaptiveState, params: Any = None, **_: Any) -> tuple:
+        if params is None:
+            raise ValueError(
+                "adaptive_gd needs the parameters: call update(gradient, state, params)."
+            )
+        (gradient, unravel), flat = ravel_pytree(updates), ravel_pytree(params)[0]
+        local = jnp.linalg.norm(flat - state.params) / (
+            2 * jnp.linalg.norm(gradient - state.gradient)
+        )
+        rate = jnp.minimum(jnp.sqrt(1 + state.growth) * state.rate, local)
+        rate = jnp.where((state.steps > 0) & jnp.isfinite(rate) & (rate > 0), rate, state.rate)
+        growth = jnp.where(state.steps > 0, rate / state.rate, state.growth)
+        return unravel(-rate * gradient), _AdaptiveState(
+            rate, growth, flat, gradient, state.steps + 1
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def sgld(
+    learning_rate: optax.ScalarOrSchedule,
+    temperature: float = 1.0,
+    *,
+    preconditioned: bool = False,
+    seed: int = 0,
+) -> optax.GradientTransformationExtraArgs:
+    """Langevin steps, which sample exp(-count · loss / temperature).
+
+    `count` is an extra argument, and 1 by default. The noise comes from the extra argument `key`,
+    or else from `seed`. If `preconditioned`, `information` is the metric.
+    """
+    if not temperature >= 0:
+        raise ValueError(f"temperature must be at least 0, but is {temperature!r}.")
+
+    def update(
+        updates: Any,
+        state: optax.ScaleByScheduleState,
+        params: Any = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        count: Any = 1,
+        **extra: Any,
+    ) -> tuple:
+        gradient, unravel = ravel_pytree(updates)
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        key = jax.random.fold_in(jax.random.key(seed) if key is None else key, state.count)
+        noise = jax.random.normal(key, gradient.shape, gradient.dtype)
+        if preconditioned:
+            inverse = jnp.linalg.inv(extra["information"])
+            gradient, noise = inverse @ gradient, jnp.linalg.cholesky(inverse) @ noise
+        step = jnp.sqrt(2 * rate * temperature / count) * noise - rate * gradient
+        return unravel(step), optax.ScaleByScheduleState(state.count + 1)
+
+    return optax.GradientTransformationExtraArgs(
+        lambda params: optax.ScaleByScheduleState(jnp.zeros((), jnp.int32)), update
+    )
