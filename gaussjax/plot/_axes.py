@@ -1,0 +1,51 @@
+"""Finding or making the axes to draw on. Only here is matplotlib imported, and only on first use."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gaussjax._checks import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+DATA_COLOUR = "0.35"
+
+
+def one_panel(ax: Axes | None) -> Axes:
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    if ax is None:
+        return pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+    if not isinstance(ax, pyplot.Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, but is a {type(ax).__name__}.")
+    return ax
+
+
+def panels(axes: Any, count: int, columns: int = 3) -> np.ndarray:
+    """A flat array of `count` axes: the first of those given, or those of a new figure."""
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    if axes is None:
+        rows = math.ceil(count / columns)
+        columns = math.ceil(count / rows)
+        figure = pyplot.figure(figsize=(3.3 * columns, 2.5 * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    flat = np.ravel(np.asarray(axes, object))
+    if len(flat) < count or not all(isinstance(ax, pyplot.Axes) for ax in flat):
+        raise ValueError(
+            f"axes must hold {count} matplotlib Axes, one for each panel, but holds {len(flat)} "
+            f"of type {', '.join(sorted({type(ax).__name__ for ax in flat})) or 'none'}."
+        )
+    return flat[:count]
+
+
+def literal(name: Any) -> str:
+    """A user's name as a label. Matplotlib would read text between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
