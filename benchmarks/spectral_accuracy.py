@@ -14,14 +14,15 @@ KERNELS = {
     "Matérn 1": kernels.Matern(1.0, 1.0),
 }
 NETWORKS = ("least_squares", "shallow", "deep_shared", "deep")
-# The points along each axis, the dimension, and the networks to fit.
+# The points along each axis, the dimension, and the networks to fit. The deep one
+# takes over a minute a fit on the paper's grids, so the networks are compared on coarser ones.
 GRIDS = [
-    (20, 2, NETWORKS),
-    (100, 1, NETWORKS),
-    (7, 3, NETWORKS),
-    (50, 2, NETWORKS[:1]),
     (200, 1, NETWORKS[:1]),
+    (50, 2, NETWORKS[:1]),
     (15, 3, NETWORKS[:1]),
+    (40, 1, NETWORKS),
+    (12, 2, NETWORKS),
+    (5, 3, NETWORKS),
 ]
 
 

@@ -82,7 +82,8 @@ def read_mask(mask: Any, grid: tuple[int, ...]) -> Bool[np.ndarray, "*grid"]:
         return np.ones(grid, bool)
     if not is_concrete(mask):
         raise ValueError("mask sets the number of points, so it cannot be traced. Close over it.")
-    given = as_numbers(mask, "mask")
+    # A mask that is computed from a masked array is one too.
+    given = as_numbers(mask.filled(0) if np.ma.isMaskedArray(mask) else mask, "mask")
     if given.shape != grid:
         raise ValueError(
             f"mask must have the shape of one field, {grid}, but has shape {given.shape}."
@@ -104,8 +105,10 @@ def _read_points(points: Any, used: np.ndarray) -> Float[Any, "D d"]:
         )
     given = as_finite(points.points if is_grid else points, "points")
     rows = given
-    if given.ndim == 1 or given.shape[:-1] == used.shape:
-        rows = given.reshape(used.size if given.ndim > 1 else len(given), -1 if given.size else 1)
+    if given.ndim == 1:
+        rows = given[:, None]
+    elif given.size and (used.ndim == 1 < given.ndim or given.shape[:-1] == used.shape):
+        rows = given.reshape(-1, given.shape[-1])
     if rows.ndim == 2 and rows.size:
         if len(rows) == used.size:
             return rows[used.ravel()]

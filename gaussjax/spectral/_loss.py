@@ -31,16 +31,16 @@ class Batch(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Means over `count` points."""
+    """Means over `size` points."""
 
     cross: Float[Array, "R times"]  # B X'
     square: Float[Array, "R R"]  # B B'
     energy: Float[Array, ""]
-    count: Float[Array, ""]
+    size: Float[Array, ""]
 
     def merged(self, other: "Moments") -> "Moments":
-        count = self.count + other.count
-        share = other.count / count
+        count = self.size + other.size
+        share = other.size / count
         cross, square, energy = (
             a + share * (b - a) for a, b in zip(self[:3], other[:3], strict=True)
         )
@@ -123,7 +123,7 @@ def _tuned_ridge(sums: Moments) -> Float[Array, ""]:
     shifted = jnp.maximum(values, 0) + ridges[:, None]
     kept = 1 - ridges[:, None] / shifted
     explained = ((2 - kept) / shifted) @ jnp.sum((vectors.T @ sums.cross) ** 2, axis=1)
-    freedom = 1 - kept.sum(axis=1) / sums.count
+    freedom = 1 - kept.sum(axis=1) / sums.size
     return ridges[jnp.argmin((sums.energy - explained) / freedom**2)]
 
 
