@@ -1,4 +1,4 @@
-"""Finding or making the axes to draw on. Only here is matplotlib imported, and only on first use."""
+"""Finding or making the axes to draw on. Matplotlib is imported on first use."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -49,3 +49,16 @@ def literal(name: Any) -> str:
 def legend(ax: Axes) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
+
+
+def set_aspect(ax: Axes, points: np.ndarray) -> None:
+    """Equal scales, unless the extents differ so much that the axes may have different units."""
+    width, height = np.ptp(points, axis=0)
+    if width < 5 * height and height < 5 * width:
+        ax.set_aspect("equal")
+
+
+def add_colorbar(ax: Axes, artist: Any, label: str | None) -> None:
+    # An inset keeps the bar as tall as axes that an equal aspect has shrunk.
+    bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.set_label(literal(label or ""))

@@ -1,0 +1,116 @@
+"""A model's series on its grid, with the second moments of the data and of the model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gaussjax._checks import as_count
+from gaussjax._data import read_values
+from gaussjax._module import compiled
+from gaussjax.inference import Fit, Posterior
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._base import Kind
+from gaussjax.process import GaussianProcess
+
+# Irregular times that were rounded also lie on a grid, but on one with few pairs at any lag.
+_MOST_CELLS_PER_POINT = 50
+
+
+def model_and_data(fit: Any, y: ArrayLike | None) -> tuple[GaussianProcess, np.ndarray]:
+    model = fit
+    if isinstance(fit, Fit | Posterior):
+        model, y = fit.model, fit.y if y is None else y
+    if not isinstance(model, GaussianProcess):
+        raise ValueError(
+            "This picture is of a GaussianProcess, or of its fit or posterior, but got a "
+            f"{type(model).__name__}. Check a latent model with gj.cross_validate."
+        )
+    if y is None:
+        raise ValueError("Pass the data y, or a fit that holds them.")
+    return model, np.asarray(read_values(y, model.shape)).reshape(model.shape)
+
+
+def lagged_sums(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """The sum of values[t] values[t + lag] at each lag, with NaN as 0."""
+    transform = np.fft.rfft(np.nan_to_num(np.asarray(values, float)), 2 * len(values))
+    return np.fft.irfft(np.abs(transform) ** 2)[: len(values)]
+
+
+def pair_counts(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    return np.round(lagged_sums(~np.isnan(values)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """One component of the data less the model's mean, in order of time, with NaN in the gaps."""
+
+    values: Float[np.ndarray, " n"]
+    step: float
+    kernel: Kernel
+    component: int
+    noise_variance: float
+
+    @classmethod
+    def of(cls, fit: Any, y: ArrayLike | None, component: int) -> "Series":
+        model, data = model_and_data(fit, y)
+        layout, parameters = model._where, model._parameters
+        grid, p = layout.grid, model.kernel._components or 1
+        if (
+            grid is None
+            or grid.ndim > 1
+            or layout.has_repeats
+            or grid.size > _MOST_CELLS_PER_POINT * layout.size
+        ):
+            raise ValueError(
+                "This picture needs a series at distinct, evenly spaced times, which may have "
+                "gaps. plot.residuals checks a model at any points."
+            )
+        model.kernel._require(Kind.PATH, "second moments that depend on the lag alone")
+        if as_count(component, "component", 0) >= p:
+            raise ValueError(f"component is {component}, but the model has {p}, counted from 0.")
+        trend = np.asarray(parameters.trend(model._regressors, layout.size))
+        values = np.full(grid.size, np.nan)
+        values[layout.cells] = (data.ravel() - trend)[component::p]
+        noise = 0.0 if model.noise is None else np.broadcast_to(model.noise, p)[component]
+        return cls(values, grid.step[0], parameters.covariance, component, float(noise) ** 2)
+
+    @property
+    def is_path(self) -> bool:
+        return self.kernel._kind is Kind.PATH
+
+    @property
+    def stationary(self) -> Float[np.ndarray, " m"]:
+        """The values, or the increments of a path."""
+        values = np.diff(self.values) if self.is_path else self.values
+        if np.isfinite(values).sum() < 3:
+            what = "increments between neighbouring times" if self.is_path else "observed values"
+            raise ValueError(f"This picture needs at least three {what}.")
+        return values
+
+    def model_autocovariance(self, count: int) -> Float[np.ndarray, " count"]:
+        """That of `stationary`, noise included, at the first `count` lags."""
+        lags = np.arange(float(count))
+        of_noise = 2.0 * (lags == 0) - (lags == 1) if self.is_path else lags == 0
+        of_process = _autocovariance(self.kernel, lags, np.asarray(self.step))
+        return self._own(of_process) + self.noise_variance * of_noise
+
+    def model_msd(self, lags: np.ndarray) -> np.ndarray:
+        return self._own(_msd(self.kernel, lags * self.step)) + 2 * self.noise_variance
+
+    def _own(self, values: Array) -> np.ndarray:
+        array = np.asarray(values)
+        return array if array.ndim == 1 else array[:, self.component, self.component]
+
+
+@compiled
+def _autocovariance(kernel: Kernel, lags: Array, step: Array) -> Array:
+    if kernel._kind is Kind.PATH:
+        return kernel.increment_autocovariance(lags, step)
+    return kernel.autocovariance(lags * step)
+
+
+@compiled
+def _msd(kernel: Kernel, lags: Array) -> Array:
+    return kernel.msd(lags)

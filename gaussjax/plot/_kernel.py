@@ -1,0 +1,67 @@
+"""A kernel, as a curve or as contours."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from gaussjax._checks import as_finite
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._arguments import as_points
+from gaussjax.kernels._base import Kind
+from gaussjax.plot._axes import Axes, add_colorbar, legend, literal, one_panel, set_aspect
+from gaussjax.process import Grid
+
+
+def kernel(
+    kernel: Kernel,
+    x: Any,
+    *,
+    origin: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Cov(X(x), X(origin)): a curve on a line, or contours on a 2-D `Grid`.
+
+    A kernel of several components has a curve [i, j] for X_i(x) with X_j(origin).
+
+    Args:
+        kernel: any kernel.
+        x: points on a line, or a `Grid` of one or two axes.
+        origin: the other point. By default 0 for a stationary kernel, so that x is the lag, and
+            otherwise the middle of x.
+        label: the name in the legend, by default that of the class, or on the colour bar.
+        ax: where to draw. By default, a new figure.
+    """
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"kernel must be a kernel, such as kernels.FGN(), but is {kernel!r}.")
+    points = np.asarray(as_points(x, "x"))
+    dimension, p = points.shape[1], kernel._components or 1
+    is_plane = isinstance(x, Grid) and dimension == 2 and min(x.shape) > 1 and p == 1
+    if dimension != 1 and not is_plane:
+        raise ValueError(
+            "x must hold points on a line, or be a Grid of at least 2 x 2 for the contours of a "
+            f"kernel with one component, but has shape {points.shape}."
+        )
+    is_lag = origin is None and kernel._kind is Kind.STATIONARY
+    if origin is None:
+        origin = np.zeros(dimension) if is_lag else (points.min(axis=0) + points.max(axis=0)) / 2
+    other = as_finite(origin, "origin").reshape(1, -1)
+    if other.size != dimension:
+        raise ValueError(
+            f"origin must have {dimension} coordinate(s), as x does, not {other.size}."
+        )
+    values = np.asarray(kernel.matrix(x, other)).reshape(len(points), p, p)
+    where = ", ".join(f"{coordinate:g}" for coordinate in other[0])
+    quantity, ax = "covariance" if is_lag else f"covariance with X({where})", one_panel(ax)
+    if is_plane:
+        contours = ax.contourf(*x.axes, values.reshape(x.shape).T, levels=12)
+        add_colorbar(ax, contours, label or quantity)
+        set_aspect(ax, points)
+        return ax
+    order, name = np.argsort(points[:, 0]), literal(label or type(kernel).__name__)
+    for i, j in np.ndindex(p, p):
+        ax.plot(points[order, 0], values[order, i, j], label=name + f" [{i}, {j}]" * (p > 1))
+    ax.set(xlabel="lag" if is_lag else "x", ylabel=quantity)
+    legend(ax)
+    return ax

@@ -1,0 +1,80 @@
+"""Checks that standardised residuals are Gaussian white noise."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+from scipy.special import ndtri
+
+from gaussjax._checks import as_count, as_finite
+from gaussjax.inference import Fit, Posterior
+from gaussjax.params import HasParameters
+from gaussjax.plot._axes import Axes, legend, panels
+from gaussjax.plot._evenly_spaced import lagged_sums, model_and_data
+
+_SCORE = float(ndtri(0.975))
+
+
+def residuals(
+    fit: Any, y: ArrayLike | None = None, *, max_lag: int = 30, axes: Any = None
+) -> np.ndarray:
+    """Three panels: the one-step residuals, their normal quantile plot, and their autocorrelation.
+
+    If the model is right, about 95% of the residuals and of the autocorrelations lie between the
+    dashed lines. Gaps are closed up, since the residuals on either side are independent too.
+
+    Args:
+        fit: a fit or a posterior of a `GaussianProcess`, or the model. It may also be an array
+            of standardised residuals, of shape (n,) or (n, components).
+        y: the data, and by default those of the fit.
+        max_lag: the last lag, counted in residuals.
+        axes: three axes. By default, a new figure.
+    """
+    where, name, errors = _read(fit, y)
+    max_lag = as_count(max_lag, "max_lag")
+    fewest = np.isfinite(errors).sum(axis=0).min()
+    if fewest < 3 or not np.nan_to_num(errors).any(axis=0).all():
+        raise ValueError("Each component needs at least three residuals, not all of them zero.")
+    in_order, quantiles, correlations = axes = panels(axes, 3)
+    for k, column in enumerate(errors.T):
+        seen = column[~np.isnan(column)]
+        style: dict[str, Any] = {"color": f"C{k}", "markersize": 3}
+        label = f"component {k}" if errors.shape[1] > 1 else None
+        in_order.plot(where, column, ".", **style)
+        normal = ndtri((np.arange(len(seen)) + 0.5) / len(seen))
+        quantiles.plot(normal, np.sort(seen), ".", label=label, **style)
+        sums = lagged_sums(seen)[: max_lag + 1]
+        lags = np.arange(1, len(sums))
+        correlations.plot(lags, sums[1:] / sums[0], "o", **style)
+        correlations.vlines(lags, 0, sums[1:] / sums[0], color=f"C{k}", linewidth=0.8)
+    _limits(in_order, _SCORE)
+    _limits(correlations, _SCORE / np.sqrt(fewest))
+    quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    in_order.set(xlabel=name, ylabel="standardised residual")
+    quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
+    correlations.set(xlabel="lag", ylabel="autocorrelation")
+    legend(quantiles)
+    return axes
+
+
+def _read(fit: Any, y: ArrayLike | None) -> tuple[np.ndarray, str, np.ndarray]:
+    """Where the residuals lie, what that is called, and a column of them for each component."""
+    if isinstance(fit, Fit | Posterior | HasParameters):
+        model, data = model_and_data(fit, y)
+        errors = np.asarray(model.residuals(data)).reshape(-1, model.kernel._components or 1)
+        times = np.asarray(model.x).ravel()
+        if len(times) == len(errors):
+            order = np.argsort(times, kind="stable")
+            return times[order], "x", errors[order]
+    else:
+        errors = as_finite(fit, "The residuals", allow_nan=True)
+        if errors.ndim not in (1, 2) or not errors.size:
+            raise ValueError(
+                f"The residuals must have shape (n,) or (n, components), but have {errors.shape}."
+            )
+    return np.arange(len(errors)), "index", errors.reshape(len(errors), -1)
+
+
+def _limits(ax: Axes, limit: float) -> None:
+    for height, style in ((-limit, "--"), (0, "-"), (limit, "--")):
+        ax.axhline(height, color="0.5", linestyle=style, linewidth=0.8)
