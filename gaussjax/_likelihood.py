@@ -11,10 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._checks import is_concrete
 from gaussjax.params import HasParameters
@@ -32,18 +31,24 @@ class Regression(eqx.Module):
     """The free parameters that enter the mean linearly, and their least-squares fit."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    least_squares: Float[Array, " k"]
-    triangle: Float[Array, "k k"]
-    residual_norm: Float[Array, ""]
+    least_squares: Float[Any, " k"]
+    triangle: Float[Any, "k k"]
+    residual_norm: Float[Any, ""]
 
     def units(self) -> dict[str, Any]:
         """The change in each coefficient that moves the mean by the residuals' size."""
         return self.named(float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0))
 
-    def named(self, coefficients: Float[Any, " k"]) -> dict[str, Array]:
+    @property
+    def arrays(self) -> tuple[Any, Any, Any]:
+        return self.least_squares, self.triangle, self.residual_norm
+
+    def named(self, coefficients: Float[Any, "*batch k"]) -> dict[str, Array]:
         ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
         return {
-            name: coefficients[ends[k] : ends[k + 1]].reshape(shape)
+            name: coefficients[..., ends[k] : ends[k + 1]].reshape(
+                (*coefficients.shape[:-1], *shape)
+            )
             for k, (name, shape) in enumerate(self.shapes)
         }
 
@@ -61,7 +66,7 @@ class Likelihood(eqx.Module):
 
     parameters: eqx.AbstractVar[HasParameters]
     regression: eqx.AbstractVar[Regression]
-    count: eqx.AbstractVar[int]
+    count: eqx.AbstractVar[Any]
 
     @property
     @abc.abstractmethod
@@ -145,8 +150,42 @@ class Problem:
     hidden: Hidden | None = None
 
 
+class Stack(NamedTuple):
+    """Separate problems whose likelihoods have one shape."""
+
+    indices: Int[np.ndarray, " series"]
+    # `joined` makes a likelihood of the first and of one entry of the second's leading axis.
+    shared: Any
+    own: Any
+    # Every parameter, with leading axes for the series and for the candidates.
+    starts: Mapping[str, np.ndarray]
+    amplitudes: tuple[str, ...]
+    solver: str
+    working_size: int
+    advice: Callable[[Any], str | None]
+    # Whether a CPU too is quicker on a batch than on one series after another.
+    prefers_batches: bool
+
+
+def joined(shared: Likelihood, own: Likelihood) -> Likelihood:
+    """Each has None in the fields that the other gives."""
+    parts = {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
+    return dataclasses.replace(shared, **{k: part for k, part in parts.items() if part is not None})
+
+
 class Model(Protocol):
-    def _problem(self, y: Any) -> Problem: ...
+    def _problem(self, y: Any, mesh: Any = None) -> Problem:
+        """`mesh` holds the devices among which to divide replicates."""
+
+    def _stacks(self, series: Sequence[Any]) -> tuple[list[Stack], dict[int, str]]:
+        """For fits of many series, and why some have none. Any others are fitted one by one."""
+
+    def _for_data(self, y: Any) -> Any:
+        """The model of a series of this length."""
+
+    def _holds_replicates(self, y: Any) -> bool: ...
+
+    def _margin(self) -> Array | None: ...
 
     def _with_values(self, values: Mapping[str, Any]) -> Any: ...
 
@@ -229,6 +268,6 @@ def regress(
         )
     shapes = tuple((name, block.shape[1:]) for name, block in blocks.items())
     regression = Regression(
-        shapes, *jax.device_put((coefficients, triangle, np.linalg.norm(residual)))
+        shapes, coefficients, triangle, np.linalg.norm(residual, keepdims=True)[0, ...]
     )
     return regression, np.concatenate([residual[None], (design @ inverse).T])

@@ -12,6 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from gaussjax._devices import each, spread
 from gaussjax._likelihood import Augmented
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
@@ -60,6 +61,7 @@ class Chains:
     moving: Bool[np.ndarray, " p"]
     optimizer: optax.GradientTransformation
     key: PRNGKeyArray
+    mesh: Any = None
     # Whether the density is that of the unconstrained vector, as sampling needs.
     with_jacobian: bool = False
 
@@ -107,6 +109,7 @@ class Chains:
             tree,
             self.coordinates,
             self.with_jacobian,
+            self.mesh,
             leaves,
             self.vectors(positions),
             hidden,
@@ -115,7 +118,12 @@ class Chains:
             step,
         )
         smoothed, complete = np.moveaxis(np.asarray(both) * self.units * self.moving, 1, 0)
-        return smoothed, complete, np.asarray(controls), following
+        return (
+            smoothed,
+            complete,
+            np.asarray(controls),
+            following if self.mesh is None else jax.device_get(following),
+        )
 
     def advance(
         self, state: State, steps: int, metric: np.ndarray | None, *, measure: bool = True
@@ -196,11 +204,12 @@ class Chains:
         return np.stack(columns, axis=-1)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _scores(
     tree: Any,
     coordinates: Coordinates,
     with_jacobian: bool,
+    mesh: Any,
     leaves: list,
     vectors: Array,
     hidden: Any,
@@ -227,8 +236,7 @@ def _scores(
         return both, *rest
 
     inputs = vectors, hidden, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
-    # On a CPU, a batch of factorisations is no quicker than one after another.
-    return lax.map(chain, inputs) if jax.default_backend() == "cpu" else jax.vmap(chain)(inputs)
+    return spread(mesh, each(chain), inputs)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +79,7 @@ class Coordinates:
             [np.zeros(0, int), *(np.flatnonzero(self.owners == name) for name in names)]
         )
 
-    @property
+    @functools.cached_property
     def is_unitless(self) -> np.ndarray:
         """Which positions hold a logarithm, a logit or the like, on which 1 is a sizeable step."""
         bounded = [
@@ -112,32 +113,46 @@ class Coordinates:
         )
 
     def to_many_values(self, vectors: Float[np.ndarray, "*batch size"]) -> dict[str, np.ndarray]:
-        """A fixed number at a time, so that any batch shares one program."""
-        flat, values = vectors.reshape(-1, self.size), {}
-        pieces = np.resize(flat, (len(flat) // _AT_ONCE + 1, _AT_ONCE, self.size))
-        found = [self._to_some_values(piece) for piece in pieces]
-        for name, shape, _ in self.parts:
-            joined = np.concatenate([piece[name] for piece in found])
-            values[name] = joined[: len(flat)].reshape(*vectors.shape[:-1], *shape)
-        return values
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def _to_some_values(self, vectors: Array) -> dict[str, Array]:
-        return jax.lax.map(self.to_values, vectors)
+        found = in_batches(Coordinates.to_values, self, vectors, vectors.shape[:-1])
+        return {name: found[name] for name in self.names}
 
     def to_start(self, values: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
         """A value on a bound, or ruled out by its prior, starts in the middle of its range."""
-        vector = np.array(
-            self.to_vector({name: np.asarray(values[name], float) for name in self.names}), float
-        )
-        vector[~(np.abs(vector) < np.where(self.is_unitless, 700, np.inf))] = 0.0
-        return vector
+        return self._usable(self.to_vector({k: np.asarray(values[k], float) for k in self.names}))
+
+    def to_many_starts(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, "m n size"]:
+        shape = next(iter(values.values())).shape[:2]
+        return self._usable(in_batches(Coordinates.to_vector, self, dict(values), shape))
+
+    def _usable(self, vectors: Any) -> np.ndarray:
+        vectors = np.asarray(vectors, float)
+        return np.where(np.abs(vectors) < np.where(self.is_unitless, 700, np.inf), vectors, 0.0)
 
     def log_jacobian(self, vector: Float[Array, " size"]) -> Any:
         pieces = self._pieces(vector)
         return sum(
             p.transform.log_abs_det_jacobian(piece, p.transform(piece)).sum() for p, piece in pieces
         )
+
+
+def in_batches(
+    function: Callable, coordinates: Coordinates, items: Any, shape: tuple[int, ...]
+) -> Any:
+    """`function(coordinates, item)` over leading axes, by a program that serves any number."""
+    count = math.prod(shape)
+    pieces = (count // _AT_ONCE + 1, _AT_ONCE)
+    split = jax.tree.map(lambda leaf: np.resize(leaf, pieces + leaf.shape[len(shape) :]), items)
+    found = [
+        _batch(function, coordinates, jax.tree.map(itemgetter(k), split)) for k in range(pieces[0])
+    ]
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1:]), *found
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _batch(function: Callable, coordinates: Coordinates, items: Any) -> Any:
+    return jax.lax.map(functools.partial(function, coordinates), items)
 
 
 def log_prior(priors: Priors, values: Mapping[str, Array]) -> Any:

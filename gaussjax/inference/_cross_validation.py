@@ -13,14 +13,14 @@ from gaussjax._checks import as_count, as_finite
 from gaussjax._progress import progress_bar
 from gaussjax.inference._fit import fit
 from gaussjax.inference._held_out import HeldOut, holding_out
-from gaussjax.inference._result import Fit
+from gaussjax.inference._result import Fit, one_data_set
 from gaussjax.inference._scores import Scores, normal_scores, sample_scores
 from gaussjax.inference._splits import Split, k_fold, numbered, read_split
-from gaussjax.inference._table import number, render
+from gaussjax.inference._table import Table, Tabular, number
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation:
+class CrossValidation(Tabular):
     """Mean scores, of which smaller is better. Print it for a table.
 
     Attributes:
@@ -59,7 +59,16 @@ class CrossValidation:
         }
         return {name: {label: each[label][name] for label in labels} for name in self.pointwise}
 
-    def __repr__(self) -> str:
+    def _columns(self) -> dict[str, Any]:
+        scores, errors = self.scores, self.stderr
+        columns = {name: [own[name] for own in scores.values()] for name in Scores._fields}
+        return (
+            {"model": list(scores)}
+            | columns
+            | {f"{k} stderr": [own[k] for own in errors.values()] for k in Scores._fields}
+        )
+
+    def _table(self) -> Table:
         rows, scores, by_group = [], self.scores, self.by_group
         best = self.pointwise[min(scores, key=lambda name: scores[name]["scrps"])]["scrps"]
         for name, own in self.pointwise.items():
@@ -74,7 +83,7 @@ class CrossValidation:
             ]
         header = ["model", "MAE", "MSE", "CRPS", "sCRPS", "sCRPS against best" * (len(scores) > 1)]
         counts = f"{len(self.rows):,} predictions in {len(np.unique(self.splits)):,} split(s)"
-        return f"{render(header, rows)}\n\n{counts}. Smaller is better."
+        return Table([], header, rows, [f"{counts}. Smaller is better."])
 
 
 def cross_validate(
@@ -153,7 +162,9 @@ def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
     fits = [item for item in given.values() if isinstance(item, Fit)]
     if y is None and not fits:
         raise ValueError("Pass the data y, or a fit that holds them.")
-    if y is None and not all(np.array_equal(item.y, fits[0].y, equal_nan=True) for item in fits):
+    if y is None and not all(
+        np.array_equal(one_data_set(item.y), fits[0].y, equal_nan=True) for item in fits
+    ):
         raise ValueError("The fits are of different data, so their scores cannot be compared.")
     data = np.asarray(as_finite(fits[0].y if y is None else y, "y", allow_nan=True), float)
     named = {str(name): getattr(item, "model", item) for name, item in given.items()}

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import optax
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from gaussjax._checks import as_count, check_choice, warn
+from gaussjax._devices import Devices, mesh_of
 from gaussjax._likelihood import Model, Problem
 from gaussjax._progress import progress_bar
 from gaussjax.inference import _stochastic_result
@@ -22,7 +24,7 @@ from gaussjax.params import HasParameters
 
 def fit(
     model: Model,
-    y: ArrayLike,
+    y: Any,
     *,
     key: PRNGKeyArray | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -34,6 +36,7 @@ def fit(
     num_chains: int = 2,
     tolerance: float = 0.1,
     batches: int = 1,
+    devices: Devices = None,
 ) -> Fit:
     """Estimate every parameter that is not fixed, by maximum likelihood.
 
@@ -44,7 +47,8 @@ def fit(
 
     Args:
         model: a `GaussianProcess` or a `latent.Model`.
-        y: the data. NaN marks a missing value.
+        y: the data. NaN marks a missing value. For a `GaussianProcess` it may be a list of
+            replicates that share the parameters, and on a 1-D grid these may have any lengths.
         key: for a stochastic fit. The same key, or none, gives the same result.
         optimizer: any Optax optimiser, in place of Newton's method or `optim.natural_gradient`.
         priors: NumPyro distributions by parameter name. The fit is then the posterior mode, on
@@ -57,6 +61,8 @@ def fit(
         num_chains: those of a stochastic fit.
         tolerance: a stochastic fit stops at a Monte Carlo error of so many standard errors.
         batches: a stochastic fit divides the replicates into so many, and each step uses one.
+        devices: `"all"`, a number or a list of devices, among which to divide a list of
+            replicates, or the chains of a stochastic fit.
     """
     check_choice(method, "method", ("ml", "reml"))
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -73,8 +79,9 @@ def fit(
         as_count(num_chains, "num_chains"),
         tolerance,
         as_count(batches, "batches"),
+        mesh_of(devices),
     )
-    problem, values = pose(model, y), _starting_values(start, model)
+    problem, values = pose(model, y, options.mesh), _starting_values(start, model)
     with progress_bar("fit", None, progress) as bar:
         if problem.hidden is None:
             result = _exact_fit(model, y, problem, options, values, method, bar)
@@ -132,18 +139,22 @@ def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
     run: Run | None = getattr(start, "_run", None)
     if run is None or not run.is_of(problem, options):
         return None
-    if options.optimizer in (None, run.chains.optimizer):
-        return run
-    chains = dataclasses.replace(run.chains, optimizer=options.optimizer)
+    chains = dataclasses.replace(run.chains, mesh=options.mesh)
+    if options.optimizer in (None, chains.optimizer):
+        return dataclasses.replace(run, chains=chains)
+    chains = dataclasses.replace(chains, optimizer=options.optimizer)
     state = run.state._replace(optimizer=chains.fresh_optimizer(run.state.positions))
     return dataclasses.replace(run, chains=chains, state=state)
 
 
-def pose(model: Any, y: ArrayLike) -> Problem:
+def check_model(model: Any) -> None:
     if not hasattr(model, "_problem"):
         raise ValueError(
             "model must be a model, such as GaussianProcess(kernel, x) or latent.Model(fields), "
-            "but is a "
-            f"{type(model).__name__}."
+            f"but is a {type(model).__name__}."
         )
-    return model._problem(y)
+
+
+def pose(model: Any, y: Any, mesh: Mesh | None = None) -> Problem:
+    check_model(model)
+    return model._problem(y, mesh)

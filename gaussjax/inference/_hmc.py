@@ -1,15 +1,17 @@
 """Posterior draws by NumPyro's No-U-Turn sampler."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS
 
 from gaussjax._checks import as_count, check_level, warn
+from gaussjax._devices import Devices, device_count, mesh_of, spread
 from gaussjax._likelihood import Model
 from gaussjax._module import compiled
 from gaussjax._progress import progress_bar
@@ -24,7 +26,7 @@ _STEPS_PER_CALL = 10
 
 def hmc(
     model: Model,
-    y: ArrayLike,
+    y: Any,
     *,
     key: PRNGKeyArray,
     priors: Priors | None = None,
@@ -32,6 +34,7 @@ def hmc(
     num_samples: int = 500,
     num_chains: int = 2,
     target_accept_prob: float = 0.85,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Draw every parameter that is not fixed from its posterior, under the exact likelihood.
@@ -49,8 +52,9 @@ def hmc(
             data suggest, and a wide normal for a real one. `Posterior.priors` lists them.
         num_warmup: adaptation steps of each chain.
         num_samples: draws that are kept from each chain.
-        num_chains: how many chains to run, one after another.
+        num_chains: how many chains to run. Each device runs one after another.
         target_accept_prob: raise it towards 1 against divergences.
+        devices: `"all"`, a number or a list of devices, among which to divide the chains.
         progress: whether to show a progress bar. By default one appears after five seconds.
     """
     num_warmup, num_samples = (
@@ -59,27 +63,29 @@ def hmc(
     )
     num_chains = as_count(num_chains, "num_chains")
     check_level(target_accept_prob, "target_accept_prob")
-    problem = pose(model, y)
+    problem, mesh = pose(model, y), mesh_of(devices)
     if problem.hidden is None:
         target = Target.around_mode(problem, priors or {})
     else:
         fit_key, key = jax.random.split(key)
         target = Target.around_fit(rough_fit(problem, priors or {}, fit_key, 2, progress))
-    sampler = (target, num_warmup, float(target_accept_prob))
+    sampler = (target, num_warmup, float(target_accept_prob), mesh)
 
-    total = num_warmup + num_samples
-    chains = []
+    total, keys, chains = num_warmup + num_samples, jax.random.split(key, num_chains), []
     with progress_bar("hmc", num_chains * total, progress) as bar:
-        for chain_key in jax.random.split(key, num_chains):
-            state, pieces = _start(*sampler, chain_key), []
+        for first in range(0, num_chains, at_once := device_count(mesh)):
+            own = keys[np.minimum(first + np.arange(at_once), num_chains - 1)]
+            state, pieces = _start(*sampler, own), []
             for done in range(0, total, _STEPS_PER_CALL):
                 state, piece = _advance(*sampler, state)
                 pieces.append(jax.device_get(piece))
-                bar.update(min(_STEPS_PER_CALL, total - done))
+                bar.update(min(_STEPS_PER_CALL, total - done) * min(at_once, num_chains - first))
             chains.append(
-                jax.tree.map(lambda *parts: np.concatenate(parts)[num_warmup:total], *pieces)
+                jax.tree.map(
+                    lambda *parts: np.concatenate(parts, axis=1)[:, num_warmup:total], *pieces
+                )
             )
-    values, diverging = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+    values, diverging = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *chains)
 
     names = target.coordinates.names
     result = summarise(
@@ -88,6 +94,20 @@ def hmc(
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _on_each_device(function: Callable) -> Callable:
+    """For a leading axis that has one chain for each device."""
+
+    @compiled
+    def run(target: Target, num_warmup: int, accept: float, mesh: Any, items: Any) -> Any:
+        def own(items: Any) -> Any:
+            result = function(target, num_warmup, accept, jax.tree.map(lambda leaf: leaf[0], items))
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+
+        return spread(mesh, own, items)
+
+    return run
 
 
 def _sampler(
@@ -100,8 +120,7 @@ def _sampler(
     return sampler, sampler.init(key, num_warmup, position, (), {})
 
 
-@compiled
-def _start(target: Target, num_warmup: int, accept: float, key: PRNGKeyArray) -> Any:
+def _first_state(target: Target, num_warmup: int, accept: float, key: PRNGKeyArray) -> Any:
     """The state at a random point near the mode, pulled in until its density is finite."""
     position_key, key = jax.random.split(key)
     size = len(target.centre) + sum(leaf.size for leaf in jax.tree.leaves(target.blank_state()))
@@ -118,8 +137,7 @@ def _start(target: Target, num_warmup: int, accept: float, key: PRNGKeyArray) ->
     return lax.while_loop(failed, lambda carry: attempt(carry[0]), blank)[1]
 
 
-@compiled
-def _advance(target: Target, num_warmup: int, accept: float, state: Any) -> tuple[Any, Any]:
+def _steps(target: Target, num_warmup: int, accept: float, state: Any) -> tuple[Any, Any]:
     # A NumPyro kernel learns its warm-up schedule in `init`. The state that it returns is dropped.
     sampler, _ = _sampler(target, num_warmup, accept, state.rng_key, state.z)
 
@@ -131,3 +149,6 @@ def _advance(target: Target, num_warmup: int, accept: float, state: Any) -> tupl
         )
 
     return lax.scan(step, state, length=_STEPS_PER_CALL)
+
+
+_start, _advance = _on_each_device(_first_state), _on_each_device(_steps)

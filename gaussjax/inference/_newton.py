@@ -5,6 +5,7 @@ standard errors. It does not depend on the units of anything.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from gaussjax.inference._objective import Expansion, Objective
 
 # Below this, a gain may drown in the objective's rounding error, so steps are judged by the
 # gradient.
-_NEAR = 1e-3
+NEAR = 1e-3
 _TIGHT = 1e-9
 CONVERGED = 1e-4
 # A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
@@ -25,72 +26,86 @@ _UNDETERMINED = 25.0
 
 @dataclasses.dataclass(frozen=True)
 class Summit:
-    """An objective's expansion at the point where a search stopped."""
+    """An objective's expansion at the point where a search stopped, or a batch of them."""
 
     objective: Objective
     expansion: Expansion
-    steps: int = 0
+    steps: Any = 0
+    # For a batch, the number of observations of each.
+    count: Any = None
 
     @property
-    def value(self) -> float:
-        return float(self.expansion.value)
+    def value(self) -> Any:
+        return self.expansion.value[()]
 
     @property
     def vector(self) -> np.ndarray:
         return np.asarray(self.expansion.point.vector)
 
-    @property
-    def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in self.expansion[:3])
+    @functools.cached_property
+    def is_finite(self) -> Any:
+        value, gradient, hessian = map(np.isfinite, self.expansion[:3])
+        return value & gradient.all(axis=-1) & hessian.all(axis=(-2, -1))
 
-    @property
-    def units(self) -> Float[np.ndarray, " s"]:
+    @functools.cached_property
+    def _hessian(self) -> np.ndarray:
+        return np.where(self.is_finite[..., None, None], self.expansion.hessian, 0)
+
+    @functools.cached_property
+    def units(self) -> Float[np.ndarray, "*batch s"]:
         """A sizeable step along each searched coordinate."""
-        searched = self.objective.searched
-        curvature = np.abs(np.diagonal(self.expansion.hessian))
-        natural = np.sqrt(self.objective.likelihood.count / np.where(curvature > 0, curvature, 1))
-        return np.where(self.objective.coordinates.is_unitless[searched], 1.0, natural)
-
-    def _eigen(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Curvatures, their directions, and the curvature that is as good as flat."""
-        units = self.units
-        values, vectors = np.linalg.eigh(self.expansion.hessian * np.outer(units, units))
-        resolution = float(np.finfo(jnp.result_type(float)).eps) ** 0.65
-        return values, units[:, None] * vectors, 1e-6 + resolution * np.abs(values).max(initial=0)
-
-    @property
-    def newton_step(self) -> Float[np.ndarray, " s"]:
-        values, directions, flat = self._eigen()
-        return -directions @ (directions.T @ self.expansion.gradient / np.maximum(values, flat))
-
-    @property
-    def decrement(self) -> float:
-        """Infinite away from a minimum."""
-        if not self.is_finite:
-            return np.inf
-        values, _, flat = self._eigen()
-        return (
-            np.inf
-            if values.min(initial=0) < -10 * flat
-            else float(-self.expansion.gradient @ self.newton_step)
+        count = np.asarray(self.objective.likelihood.count if self.count is None else self.count)
+        curvature = np.abs(np.linalg.diagonal(self._hessian))
+        natural = np.sqrt(count[..., None] / np.where(curvature > 0, curvature, 1))
+        return np.where(
+            self.objective.coordinates.is_unitless[self.objective.searched], 1.0, natural
         )
 
-    def covariance(self) -> tuple[Float[np.ndarray, "size size"], Bool[np.ndarray, " size"]]:
+    @functools.cached_property
+    def curvatures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their sizes, their directions, and the size that is as good as flat."""
+        units = self.units[..., None]
+        values, vectors = np.linalg.eigh(self._hessian * units * units.mT)
+        resolution = float(np.finfo(jnp.result_type(float)).eps) ** 0.65
+        largest = np.abs(values).max(axis=-1, initial=0, keepdims=True)
+        return values, units * vectors, 1e-6 + resolution * largest
+
+    @property
+    def newton_step(self) -> Float[np.ndarray, "*batch s"]:
+        values, directions, flat = self.curvatures
+        gradient = np.where(self.is_finite[..., None], self.expansion.gradient, 0)
+        slopes = np.einsum("...sk,...s->...k", directions, gradient)
+        return -np.einsum("...sk,...k->...s", directions, slopes / np.maximum(values, flat))
+
+    @functools.cached_property
+    def decrement(self) -> Any:
+        """Infinite away from a minimum."""
+        values, _, flat = self.curvatures
+        is_near = self.is_finite & np.all(values >= -10 * flat, axis=-1)
+        gradient = np.where(is_near[..., None], self.expansion.gradient, 0)
+        return np.where(is_near, -np.sum(gradient * self.newton_step, axis=-1), np.inf)[()]
+
+    def covariance(
+        self,
+    ) -> tuple[Float[np.ndarray, "*batch size size"], Bool[np.ndarray, "*batch size"]]:
         """The inverse observed information, and the coordinates that it leaves undetermined.
 
         The others' covariance holds the undetermined directions still.
         """
-        values, directions, flat = self._eigen()
-        moves = self.expansion.jacobian @ directions / np.sqrt(np.maximum(values, flat))
-        loose = values < max(_UNDETERMINED**-2, flat)
-        covariance = (
-            moves[:, ~loose] @ moves[:, ~loose].T + self.expansion.point.profiled_covariance
+        values, directions, flat = self.curvatures
+        jacobian, profiled = (
+            np.where(self.is_finite[..., None, None], part, 0)
+            for part in (self.expansion.jacobian, self.expansion.point.profiled_covariance)
         )
-        drift = np.linalg.norm(moves[:, loose], axis=1)
-        unitless = self.objective.coordinates.is_unitless
-        return covariance, drift > np.where(
-            unitless, 0.2 * _UNDETERMINED, _UNDETERMINED * np.sqrt(np.diagonal(covariance))
+        moves = jacobian @ directions / np.sqrt(np.maximum(values, flat))[..., None, :]
+        loose = (values < np.maximum(_UNDETERMINED**-2, flat))[..., None, :]
+        covariance = (moves * ~loose) @ moves.mT + profiled
+        sd, unitless = (
+            np.sqrt(np.linalg.diagonal(covariance)),
+            self.objective.coordinates.is_unitless,
         )
+        drift = np.linalg.norm(moves * loose, axis=-1)
+        return covariance, drift > np.where(unitless, 0.2 * _UNDETERMINED, _UNDETERMINED * sd)
 
     def moved(self, step: Float[np.ndarray, " s"]) -> np.ndarray:
         vector = self.vector.copy()
@@ -117,12 +132,12 @@ def climb(
     if objective.likelihood.by_differences and len(objective.searched):
         start, steps = _approach(objective, start, max_steps, report)
     best = visit(start)
-    if best.is_finite and not (best.decrement < _NEAR):
+    if best.is_finite and not (best.decrement < NEAR):
         best = _trust_region(best, visit, max_steps)
     while steps <= max_steps and tolerance < best.decrement < np.inf:
         step = best.newton_step
         following = visit(best.moved(step / max(1.0, np.abs(step / best.units).max())))
-        if not (following.decrement < best.decrement and following.value < best.value + _NEAR):
+        if not (following.decrement < best.decrement and following.value < best.value + NEAR):
             break
         best = following
     return dataclasses.replace(best, steps=steps - 1)
@@ -156,7 +171,7 @@ def _approach(
     def stop_when_slow(intermediate_result: Any) -> None:
         values.append(intermediate_result.fun)
         report(values[-1])
-        if len(values) > 2 and values[-3] - values[-1] < _NEAR:
+        if len(values) > 2 and values[-3] - values[-1] < NEAR:
             raise StopIteration
 
     result = minimize(
@@ -202,7 +217,7 @@ def _trust_region(first: Summit, visit: Callable[[np.ndarray], Summit], max_step
         # Steps shrink to nothing against a wall, beyond which the objective is infinite.
         last = np.frombuffer(next(reversed(visited)))
         walled = not at(last).is_finite and np.linalg.norm(last - intermediate_result.x) < 1e-6
-        if walled or at(intermediate_result.x).decrement < _NEAR:
+        if walled or at(intermediate_result.x).decrement < NEAR:
             raise StopIteration
 
     options = {"maxiter": max_steps, "gtol": 1e-12, "max_trust_radius": 8.0}

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import Likelihood, Problem
+from gaussjax._likelihood import Likelihood, Problem, Regression, Stack
 from gaussjax._module import compiled
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
@@ -57,19 +57,46 @@ class Objective(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem, priors: Priors, *, restricted: bool = False) -> "Objective":
-        """A parameter that has a prior has no closed form, and neither have those tied to it."""
         likelihood = problem.likelihood
+        units = likelihood.regression.units() | dict(problem.units)
+        return cls._of(
+            likelihood, likelihood.regression, problem.amplitudes, units, priors, restricted
+        )
+
+    @classmethod
+    def of_stack(cls, stack: Stack, priors: Priors, *, restricted: bool) -> "Objective":
+        """With the shared part of the likelihoods alone."""
+        return cls._of(stack.shared, stack.own.regression, stack.amplitudes, {}, priors, restricted)
+
+    @classmethod
+    def _of(
+        cls,
+        likelihood: Likelihood,
+        regression: Regression,
+        amplitudes: tuple[str, ...],
+        units: dict,
+        priors: Priors,
+        restricted: bool,
+    ) -> "Objective":
+        """A parameter that has a prior has no closed form, and neither have those tied to it."""
         coordinates = Coordinates.of(likelihood.parameters, priors)
-        linear = tuple(name for name, _ in likelihood.regression.shapes)
+        linear = tuple(name for name, _ in regression.shapes)
         if restricted and priors.keys() & linear:
             raise ValueError(
                 "REML integrates over mean and beta with a flat prior, so they can have no other."
             )
-        units = coordinates.spread(likelihood.regression.units() | dict(problem.units))
         linear, amplitudes = (
-            () if priors.keys() & names else names for names in (linear, problem.amplitudes)
+            () if priors.keys() & names else names for names in (linear, amplitudes)
         )
-        return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted, units)
+        return cls(
+            likelihood,
+            dict(priors),
+            coordinates,
+            linear,
+            amplitudes,
+            restricted,
+            coordinates.spread(units),
+        )
 
     @property
     def searched(self) -> np.ndarray:
@@ -151,7 +178,7 @@ class Objective(eqx.Module):
         """The expansion at `start`, as NumPy arrays."""
         if self.likelihood.by_differences:
             return self._expand_by_differences(start)
-        return _on_host(_expand(self, start))
+        return _on_host(compiled(expansion_at)(self, start))
 
     def slope(self, start: np.ndarray) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
         """The value and the point at `start`, and the gradient."""
@@ -192,8 +219,7 @@ def _evaluate(objective: Objective, start: Array) -> tuple[Array, Point]:
     return objective(start[objective.searched], start)
 
 
-@compiled
-def _expand(objective: Objective, start: Array) -> Expansion:
+def expansion_at(objective: Objective, start: Array) -> Expansion:
     searched = start[objective.searched]
 
     def slope(searched: Array) -> tuple[tuple[Array, Array], tuple[Array, Point]]:

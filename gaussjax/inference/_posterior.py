@@ -1,6 +1,5 @@
 """The result of posterior sampling."""
 
-import copy
 import dataclasses
 import functools
 from typing import Any
@@ -9,18 +8,25 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from gaussjax._checks import as_count, as_numbers, check_level
+from gaussjax._checks import as_count, check_level, import_extra
 from gaussjax._likelihood import Model, Problem
 from gaussjax._prediction import MixturePrediction, Prediction
 from gaussjax.inference._coordinates import Priors
-from gaussjax.inference._result import Estimate, plain, series_method
-from gaussjax.inference._table import entries, number, render
+from gaussjax.inference._result import (
+    Estimate,
+    kept_data,
+    of_replicate,
+    one_data_set,
+    plain,
+    series_method,
+)
+from gaussjax.inference._table import Table, Tabular, entries, number, with_fixed
 
 _LARGEST_R_HAT = 1.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(Tabular):
     """Draws of the parameters, with diagnostics. Print it for a table.
 
     Attributes:
@@ -37,7 +43,7 @@ class Posterior:
     """
 
     model: Any
-    y: np.ndarray
+    y: Any
     samples_by_chain: dict[str, np.ndarray]
     diverging: np.ndarray
     r_hat: dict[str, Estimate]
@@ -90,7 +96,7 @@ class Posterior:
             model = self.model._with_values(
                 {name: np.asarray(values[draw]) for name, values in samples.items()}
             )
-            return series_method(model.condition(self.y), method)(*args, **kwargs)
+            return series_method(model.condition(one_data_set(self.y)), method)(*args, **kwargs)
 
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
         if not self.model._is_gaussian:
@@ -100,43 +106,60 @@ class Posterior:
             )
         return MixturePrediction([functools.partial(given, draw) for draw in chosen])
 
-    def __repr__(self) -> str:
-        rows, samples, intervals = [], self.samples, self.interval()
+    def replicate(self, k: int) -> "Posterior":
+        """The same draws with the data of one replicate, to predict from."""
+        return of_replicate(self, k)
+
+    def to_arviz(self) -> Any:
+        """The draws and the divergences, for ArviZ. It needs the `arviz` extra."""
+        arviz = import_extra("arviz", "arviz")
+        groups = {"posterior": self.samples_by_chain, "sample_stats": {"diverging": self.diverging}}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
+
+    def _columns(self) -> dict[str, Any]:
+        samples, intervals, rows = self.samples, self.interval(), []
         for slot in self.model._slots():
-            name, value = slot.name, np.asarray(slot.get(self.model))
-            for label, index in entries(slot, value.shape):
-                if slot.fixed:
-                    rows.append([label, number(value[index]), "fixed"])
-                    continue
-                columns = (
-                    samples[name].std(axis=0),
+            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
+                draws = samples[name := slot.name]
+                own = (
+                    draws.mean(axis=0),
+                    draws.std(axis=0),
                     *intervals[name],
                     self.ess[name],
                     self.r_hat[name],
                 )
-                sd, low, high, ess, r_hat = (np.asarray(column)[index] for column in columns)
-                rows.append(
-                    [
-                        label,
-                        number(value[index], sd),
-                        number(sd),
-                        number(low, sd),
-                        number(high, sd),
-                        f"{ess:.0f}",
-                        f"{r_hat:.3f}",
-                    ]
-                )
-        chains, draws = self.diverging.shape
-        return "\n".join(
-            [
-                f"{self._description}, by {self.sampler}",
-                f"solver: {self.solver}",
-                "",
-                render(["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"], rows),
-                "",
-                f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)",
-                *(f"warning: {message}" for message in self.warnings),
+                rows.append([label, *(np.asarray(column)[index] for column in own)])
+        names = ("parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat")
+        return dict(zip(names, zip(*rows, strict=True), strict=True))
+
+    def _table(self) -> Table:
+        shown = {
+            label: [
+                label,
+                number(mean, sd),
+                number(sd),
+                number(low, sd),
+                number(high, sd),
+                f"{ess:.0f}",
+                f"{r_hat:.3f}",
             ]
+            for label, mean, sd, low, high, ess, r_hat in zip(
+                *self._columns().values(), strict=True
+            )
+        }
+        chains, draws = self.diverging.shape
+        return Table(
+            [f"{self._description}, by {self.sampler}", f"solver: {self.solver}"],
+            ["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"],
+            with_fixed(self.model, shown),
+            [
+                f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)",
+                *(f"warning: {m}" for m in self.warnings),
+            ],
         )
 
 
@@ -167,7 +190,7 @@ def summarise(
         )
     return Posterior(
         model=model._with_values(jax.device_put(means)),
-        y=copy.copy(as_numbers(y, "y")),
+        y=kept_data(model, y),
         samples_by_chain=draws,
         diverging=diverging,
         r_hat=r_hat,

@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -15,21 +16,21 @@ from gaussjax._checks import as_numbers, check_level, outside_jit
 from gaussjax._likelihood import Model, Problem
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
-from gaussjax.inference._coordinates import Coordinates
+from gaussjax.inference._coordinates import Coordinates, in_batches
 from gaussjax.inference._newton import CONVERGED, Summit
-from gaussjax.inference._table import entries, number, render
+from gaussjax.inference._table import Table, Tabular, entries, number, with_fixed
 from gaussjax.params import HasParameters
 
 Estimate = float | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Tabular):
     """Estimates and their uncertainty. Print it for a table.
 
     Attributes:
         model: the model, with the estimates in place.
-        y: the data.
+        y: the data, or a tuple of replicates.
         estimates: the free parameters, by name.
         stderr: their standard errors. NaN for one that is on a bound or not identified.
         covariance: that of the estimates, flattened in their order.
@@ -47,7 +48,7 @@ class Fit:
     """
 
     model: Any
-    y: np.ndarray
+    y: Any
     estimates: dict[str, Estimate]
     stderr: dict[str, Estimate]
     covariance: Float[np.ndarray, "k k"]
@@ -65,6 +66,7 @@ class Fit:
     _description: str
     _coordinates: Coordinates
     _vector: np.ndarray
+    _vector_covariance: np.ndarray
     _vector_stderr: np.ndarray
 
     @property
@@ -116,9 +118,13 @@ class Fit:
         """The next steps of a series. See `ConditionedProcess.forecast`."""
         return series_method(self._conditioned, "forecast")(*args, **kwargs)
 
+    def replicate(self, k: int) -> "Fit":
+        """The same estimates with the data of one replicate, to predict from."""
+        return of_replicate(self, k)
+
     def residuals(self) -> Float[Array, "..."]:
         """Standardised one-step prediction errors. See `GaussianProcess.residuals`."""
-        return series_method(self.model, "residuals")(self.y)
+        return series_method(self.model, "residuals")(one_data_set(self.y))
 
     @functools.cached_property
     def _conditioned(self) -> Any:
@@ -126,66 +132,89 @@ class Fit:
             return self._condition()
 
     def _condition(self) -> Any:
-        return self.model.condition(self.y)
+        return self.model.condition(one_data_set(self.y))
 
-    def _more_columns(self, name: str, index: tuple[int, ...]) -> dict[str, str]:
+    def _more_columns(self, name: str) -> dict[str, Estimate]:
         return {}
 
     def _verdict(self) -> str:
         return f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
 
-    def __repr__(self) -> str:
-        rows, intervals, more = [], self.interval(), {}
+    def _columns(self) -> dict[str, Any]:
+        """With a row for each number that was estimated, and then for each derived one."""
+        intervals, rows = self.interval(), []
         for slot in self.model._slots():
-            value = np.asarray(slot.get(self.model))
-            for label, index in entries(slot, value.shape):
-                if slot.fixed:
-                    rows.append(
-                        [
-                            label,
-                            number(value[index]),
-                            "fixed" if slot.identified else "not identified",
-                        ]
-                    )
-                    continue
-                error, low, high = (
-                    np.asarray(a)[index] for a in (self.stderr[slot.name], *intervals[slot.name])
-                )
+            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
+                low, high = intervals[slot.name]
+                own = {
+                    "estimate": self.estimates[slot.name],
+                    "stderr": self.stderr[slot.name],
+                    "2.5%": low,
+                    "97.5%": high,
+                }
+                own |= self._more_columns(slot.name)
                 rows.append(
-                    [
-                        label,
-                        number(value[index], error),
-                        number(error),
-                        number(low, error),
-                        number(high, error),
-                        *(more := self._more_columns(slot.name, index)).values(),
-                    ]
+                    {"parameter": label} | {k: np.asarray(v)[index] for k, v in own.items()}
                 )
-        for name, derived in self.derived.items():
-            for index in np.ndindex(np.shape(derived)):
-                estimate, error = (
-                    np.asarray(a)[index] for a in (derived, self.derived_stderr[name])
+        for name, value in self.derived.items():
+            for index in np.ndindex(np.shape(value)):
+                own = {"estimate": value, "stderr": self.derived_stderr[name]}
+                rows.append(
+                    {"parameter": f"({name}{list(index) or ''})"}
+                    | {k: np.asarray(v)[index] for k, v in own.items()}
                 )
-                label = f"({name}{list(index) or ''})"
-                rows.append([label, number(estimate, error), number(error)])
+        names = rows[0] if rows else ("parameter", "estimate", "stderr")
+        return {name: [row.get(name, np.nan) for row in rows] for name in names}
+
+    def _table(self) -> Table:
+        columns = self._columns()
+        shown = {
+            label: [
+                label,
+                number(value, error),
+                number(error),
+                *(number(v, error) for v in rest[:2]),
+                *(number(v, digits=2) for v in rest[2:]),
+            ]
+            for label, value, error, *rest in zip(*columns.values(), strict=True)
+        }
         method = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode"}[self.method]
         outcome = "converged" if self.converged else "NOT CONVERGED"
-        return "\n".join(
+        return Table(
+            [f"{self._description}, by {method}", f"solver: {self.solver}"],
+            [{"stderr": "std. error", "mc_error": "MC error"}.get(name, name) for name in columns],
+            with_fixed(self.model, shown),
             [
-                f"{self._description}, by {method}",
-                f"solver: {self.solver}",
-                "",
-                render(["parameter", "estimate", "std. error", "2.5%", "97.5%", *more], rows),
-                "",
-                f"{self._verdict()}   {outcome}",
-                *(f"warning: {message}" for message in self.warnings),
-            ]
+                *f"{self._verdict()}   {outcome}".splitlines(),
+                *(f"warning: {m}" for m in self.warnings),
+            ],
         )
 
 
 def plain(value: Any) -> Estimate:
     array = np.asarray(value, float)
     return array if array.ndim else float(array)
+
+
+def kept_data(model: Any, y: Any) -> Any:
+    """A copy of y. Replicates become a tuple of arrays."""
+    if model._holds_replicates(y):
+        return tuple(copy.copy(as_numbers(part, "y")) for part in y)
+    return copy.copy(as_numbers(y, "y"))
+
+
+def one_data_set(y: Any) -> np.ndarray:
+    if isinstance(y, tuple):
+        raise ValueError("These are several replicates. Choose one first, with .replicate(k).")
+    return y
+
+
+def of_replicate(result: Any, k: int) -> Any:
+    if not isinstance(result.y, tuple):
+        raise ValueError(
+            "The data are not a list of replicates. A latent model predicts with replicates=."
+        )
+    return dataclasses.replace(result, model=result.model._for_data(result.y[k]), y=result.y[k])
 
 
 def series_method(owner: Any, name: str) -> Any:
@@ -246,13 +275,39 @@ def estimated(
         "num_parameters": coordinates.size,
         "_coordinates": coordinates,
         "_vector": vector,
+        "_vector_covariance": covariance,
         "_vector_stderr": np.where(undetermined, np.nan, np.sqrt(np.diagonal(covariance))),
     }
 
 
+def natural_errors(
+    coordinates: Coordinates, vectors: np.ndarray, covariances: np.ndarray, undetermined: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The estimates and the standard errors of a batch of fits."""
+    values, errors = in_batches(
+        _with_errors, coordinates, (vectors, covariances, undetermined), vectors.shape[:1]
+    )
+    return {k: values[k] for k in coordinates.names}, {k: errors[k] for k in coordinates.names}
+
+
+def _with_errors(coordinates: Coordinates, item: tuple) -> tuple[dict, dict]:
+    vector, covariance, undetermined = item
+
+    def error(slope: Array) -> Array:
+        variance = jnp.sum(slope @ covariance * slope, axis=-1)
+        return jnp.where(jnp.any((slope != 0) & undetermined, axis=-1), jnp.nan, jnp.sqrt(variance))
+
+    return coordinates.to_values(vector), jax.tree.map(
+        error, jax.jacfwd(coordinates.to_values)(vector)
+    )
+
+
+def unconverged_warning(steps: int) -> str:
+    return f"The fit did not converge in {steps} steps. Raise max_steps, or fix some parameters."
+
+
 def flat_warning(coordinates: Coordinates, undetermined: np.ndarray) -> str | None:
-    loose = [name for name in coordinates.names if undetermined[coordinates.index([name])].any()]
-    if not loose:
+    if not (loose := dict.fromkeys(coordinates.owners[undetermined].tolist())):
         return None
     return (
         f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
@@ -267,20 +322,16 @@ def summarise(model: Model, y: Any, problem: Problem, summit: Summit) -> Fit:
     covariance, undetermined = summit.covariance()
     converged = summit.decrement < CONVERGED
     messages = [problem.advice(parameters._with_values(coordinates.to_values(vector)))]
-    if converged:
-        messages.append(flat_warning(coordinates, undetermined))
-    else:
-        messages.append(
-            f"The fit did not converge in {summit.steps} steps. Raise max_steps, or fix some "
-            "parameters."
-        )
+    messages.append(
+        flat_warning(coordinates, undetermined) if converged else unconverged_warning(summit.steps)
+    )
     if objective.across_edge is not None:
         messages.append(
             "The estimates are on the bound of the valid set, where standard errors mislead."
         )
     return Fit(
         **estimated(model, parameters, coordinates, vector, covariance, undetermined),
-        y=copy.copy(as_numbers(y, "y")),
+        y=kept_data(model, y),
         log_likelihood=float(summit.expansion.point.log_likelihood),
         converged=bool(converged),
         warnings=tuple(message for message in messages if message),

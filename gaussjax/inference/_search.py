@@ -46,11 +46,15 @@ def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
     ]
 
 
+def climb_count(candidates: int) -> int:
+    return min(1 + (candidates - 1) // _CANDIDATES_PER_CLIMB, _MOST_CLIMBS)
+
+
 def find_starts(
     problem: Problem, objective: Objective, max_steps: int, report: Report
 ) -> list[np.ndarray]:
     """Where to climb the exact objective from. A likelihood may have several maxima."""
-    climbs = min(1 + (len(problem.candidates) - 1) // _CANDIDATES_PER_CLIMB, _MOST_CLIMBS)
+    climbs = climb_count(len(problem.candidates))
     if problem.approximation is not None:
         rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.approximation)
         starts = ranked_starts(problem, rough)[:climbs]

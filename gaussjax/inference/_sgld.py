@@ -9,6 +9,7 @@ import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from gaussjax._checks import as_count, warn
+from gaussjax._devices import Devices, mesh_of
 from gaussjax._likelihood import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference import optim
@@ -33,6 +34,7 @@ def sgld(
     num_chains: int = 2,
     step_size: float | optax.Schedule = 0.05,
     temperature: float = 1.0,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Draw the parameters of a model whose noise is not Gaussian, by Langevin steps from its fit.
@@ -65,6 +67,7 @@ def sgld(
         moving=np.ones(len(units), bool),
         optimizer=optimizer,
         key=key,
+        mesh=mesh_of(devices),
         with_jacobian=True,
     )
     state = chains.start(np.zeros_like(outcome.run.state.positions))._replace(

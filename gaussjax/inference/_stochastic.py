@@ -37,6 +37,7 @@ class Options(NamedTuple):
     num_chains: int
     tolerance: float
     batches: int
+    mesh: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,6 +125,7 @@ def begin(problem: Problem, options: Options, start: Mapping[str, Any]) -> Run:
         moving=np.ones(coordinates.size, bool),
         optimizer=options.optimizer or default_optimizer(options.batches),
         key=options.key,
+        mesh=options.mesh,
     )
     ahead = tuple(limit for limit in limits if limit.parameter not in priors)
     return Run(likelihood, chains, _scattered(chains, options.num_chains), (), ahead)

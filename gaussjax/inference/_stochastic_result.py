@@ -13,7 +13,6 @@ from gaussjax._prediction import Prediction
 from gaussjax.inference._louis import Assessment, assess
 from gaussjax.inference._result import Estimate, Fit, estimated, flat_warning
 from gaussjax.inference._stochastic import Outcome, Run
-from gaussjax.inference._table import number
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -63,8 +62,8 @@ class StochasticFit(Fit):
     def _condition(self) -> Any:
         return self.model.condition(self.y, key=self._key)
 
-    def _more_columns(self, name: str, index: tuple[int, ...]) -> dict[str, str]:
-        return {"MC error": number(np.asarray(self.mc_error[name])[index], digits=2)}
+    def _more_columns(self, name: str) -> dict[str, Estimate]:
+        return {"mc_error": self.mc_error[name]}
 
     def _verdict(self) -> str:
         r_hat = max((value for value in self.r_hat.values() if np.isfinite(value)), default=np.nan)

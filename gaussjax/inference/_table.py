@@ -1,11 +1,65 @@
-"""Plain-text tables of parameters."""
+"""Results as tables: in a terminal, in a notebook, and as data frames."""
 
+import abc
+import html
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gaussjax._checks import import_extra
 from gaussjax.params import Slot
+
+
+class Table(NamedTuple):
+    above: Sequence[str]
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    below: Sequence[str]
+
+
+class Tabular(abc.ABC):
+    @abc.abstractmethod
+    def _table(self) -> Table: ...
+
+    @abc.abstractmethod
+    def _columns(self) -> dict[str, Any]:
+        """The numbers of the table. The first column labels the rows."""
+
+    def to_frame(self) -> Any:
+        """The table as a pandas data frame. It needs the `formula` extra."""
+        columns = self._columns()
+        return import_extra("pandas", "formula").DataFrame(columns).set_index(next(iter(columns)))
+
+    def __repr__(self) -> str:
+        above, header, rows, below = self._table()
+        return "\n\n".join(filter(None, ["\n".join(above), render(header, rows), "\n".join(below)]))
+
+    def _repr_html_(self) -> str:
+        def wrapped(tag: str, cells: Sequence[str], first: str = "") -> str:
+            return "".join(
+                f"<{tag}{first * (k == 0)}>{html.escape(cell)}</{tag}>"
+                for k, cell in enumerate(cells)
+            )
+
+        above, header, rows, below = self._table()
+        left = ' style="text-align: left; white-space: pre"'
+        body = "".join(f"<tr>{wrapped('td', row, left)}</tr>" for row in rows)
+        head = f"<thead><tr>{wrapped('th', header, left)}</tr></thead>"
+        table = f"<table>{head}<tbody>{body}</tbody></table>"
+        return f"<div>{wrapped('div', above)}{table}{wrapped('div', below)}</div>"
+
+
+def with_fixed(model: Any, shown: dict[str, list[str]]) -> list[list[str]]:
+    """Rows by label, in the model's order and with its fixed parameters. Any others come last."""
+    rows, rest = [], dict(shown)
+    for slot in model._slots():
+        value = np.asarray(slot.get(model))
+        for label, index in entries(slot, value.shape):
+            held = [label, number(value[index]), "fixed" if slot.identified else "not identified"]
+            rows.append(held if slot.fixed else rest.pop(label))
+    return rows + list(rest.values())
 
 
 def entries(slot: Slot, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:

@@ -14,9 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._checks import as_count, as_sample_shape, is_concrete, warn_if_float32
 from gaussjax._data import read_mask, read_values
+from gaussjax._devices import Devices
 from gaussjax._likelihood import Problem, check_concrete
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
+from gaussjax._spread_sampling import sample_on
 from gaussjax.latent._batches import in_batches
 from gaussjax.latent._conditional import log_density
 from gaussjax.latent._conditioned import ConditionedModel
@@ -177,14 +179,18 @@ class Model(HasParameters):
         sample_shape: tuple[int, ...] = (),
         *,
         include_noise: bool | None = None,
+        devices: Devices = None,
         **where: Any,
     ) -> Float[Array, "... t"]:
         """Exact draws from the prior, by default of the data.
 
         It takes the arguments of `ConditionedModel.predict`, such as `at` and `part`. One key gives
         the same fields whatever they are. The noise is included unless a `part` is named.
+        `devices` is as in `GaussianProcess.sample`.
         """
         shape = as_sample_shape(sample_shape)
+        if devices is not None:
+            return sample_on(devices, self, key, shape, include_noise=include_noise, **where)
         include_noise = where.get("part") is None if include_noise is None else include_noise
         targets, _ = self._reader(Request(include_noise=include_noise, **where))
         draws = draw_prior(self._parameters, self._structure.system, targets, key, math.prod(shape))
@@ -266,7 +272,17 @@ class Model(HasParameters):
     def _derived(self) -> dict[str, Array]:
         return self._parameters._derived()
 
-    def _problem(self, y: ArrayLike) -> Problem:
+    def _stacks(self, series: Sequence[Any]) -> tuple[list, dict]:
+        """Data of one shape compile nothing anew, so they are fitted one by one."""
+        return [], {}
+
+    def _holds_replicates(self, y: Any) -> bool:
+        return False
+
+    def _for_data(self, y: Any) -> "Model":
+        return self
+
+    def _problem(self, y: ArrayLike, mesh: Any = None) -> Problem:
         check_concrete(self, y)
         values, mask = self._read(y)
         data = self._parameters, self._structure, self.covariates, values, mask

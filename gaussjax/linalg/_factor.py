@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gaussjax._devices import is_cpu
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._certified import certified
 from gaussjax.linalg._fallback import with_fallback
@@ -32,7 +33,8 @@ _LEVINSON_UP_TO = 256
 def resolve_method(method: str, n: int) -> str:
     if method != "auto":
         return method
-    return "levinson" if n <= _LEVINSON_UP_TO else "certified"
+    # Each step of a scan is a kernel launch on an accelerator.
+    return "levinson" if n <= (_LEVINSON_UP_TO if is_cpu() else 16) else "certified"
 
 
 class ToeplitzFactor(Precision):

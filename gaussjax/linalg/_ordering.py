@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
 
+from gaussjax._devices import is_cpu
 from gaussjax.linalg._pattern import Indices
 
 _ONE_BLOCK_UP_TO = 48
@@ -75,6 +76,9 @@ def _orders(whole: sparse.csr_array, held: Bool[np.ndarray, " n"]) -> Iterator[l
         *lower, top = (level._replace(nodes=kept[level.nodes]) for level in levels)
         return [*lower, _single_group(np.append(top.nodes, root), max(top.block, 32))]
 
+    if not is_cpu() and n > 4 * _LEAF:  # A sweep is a long scan, which accelerators run slowly.
+        yield on_whole(_dissect(graph))
+        return
     if width <= _NARROW and n >= _SEGMENTS_FROM:
         yield on_whole(_segments(graph, order, width))
         return

@@ -36,7 +36,7 @@ _FEW_NEIGHBOURS = 12
 class Exact(Likelihood):
     parameters: ProcessParameters
     regression: Regression
-    count: int = eqx.field(static=True)
+    count: Any
     solver: Solver
     rows: Float[Array, "k+1 n"]
     # For a process that starts from a value: the times, and how much of that memory each row lacks.
@@ -88,39 +88,49 @@ class Whittle(Likelihood):
 def make_problem(
     parameters: ProcessParameters, plan: Plan, values: np.ndarray, covariates: Any
 ) -> Problem:
-    slots = parameters._slots()
+    y = plan.select(values)
+    check_series(parameters, plan, y)
+    regression, rows = regress(
+        y, design_of(parameters, plan, covariates), parameters, plan.contrasts
+    )
+    memory = memory_of(parameters, plan, regression)
+    exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
+    increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
+    return Problem(
+        likelihood=exact,
+        amplitudes=amplitudes_of(parameters),
+        candidates=candidates(parameters, plan, rows[0]),
+        approximation=_approximation(exact, plan, rows),
+        description=f"{type(plan.kernel).__name__} on {plan.size:,} observations{increments}",
+        solver=plan.solver.name,
+        advice=advice_of,
+    )
+
+
+def check_series(parameters: ProcessParameters, plan: Plan, y: np.ndarray) -> None:
     what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
     check_enough(parameters, plan.count, what)
-    y, p = plan.select(values), plan.kernel._components or 1
+    p = plan.kernel._components or 1
     for component in range(p):
         check_varies(
             y[plan.entries % p == component], f"Component {component} of y" if p > 1 else "y"
         )
 
-    blocks = _design(parameters, plan, covariates)
-    regression, rows = regress(y, blocks, parameters, plan.contrasts)
-    memory = _memory(parameters, plan, regression) if starts_from_value(plan.kernel) else ()
-    exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
 
-    amplitudes = plan.kernel._amplitudes()
-    noise = next((slot for slot in slots if slot.name == "noise.sigma"), None)
-    if amplitudes and noise is not None and not noise.fixed:
-        amplitudes = [*amplitudes, noise.name]
-    elif noise is not None and np.any(np.asarray(noise.get(parameters)) != 0):
-        amplitudes = []
-    increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
-    return Problem(
-        likelihood=exact,
-        amplitudes=tuple(amplitudes),
-        candidates=candidates(parameters, plan, rows[0]),
-        approximation=_approximation(exact, plan, rows),
-        description=f"{type(plan.kernel).__name__} on {plan.size:,} observations{increments}",
-        solver=plan.solver.name,
-        advice=lambda fitted: fitted.kernel._advice(),
-    )
+def amplitudes_of(parameters: ProcessParameters) -> tuple[str, ...]:
+    amplitudes = tuple(parameters.kernel._amplitudes())
+    if parameters.noise is None or not amplitudes:
+        return amplitudes
+    if "noise" not in parameters._fixed:
+        return *amplitudes, "noise.sigma"
+    return () if np.any(np.asarray(parameters.noise) != 0) else amplitudes
 
 
-def _design(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[str, np.ndarray]:
+def advice_of(fitted: ProcessParameters) -> str | None:
+    return fitted.kernel._advice()
+
+
+def design_of(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[str, np.ndarray]:
     """The derivative of each observation's mean in each linear parameter."""
     blocks, p = {}, plan.kernel._components
     if parameters.mean is not None:
@@ -131,8 +141,10 @@ def _design(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[
     return blocks
 
 
-def _memory(parameters: Any, plan: Plan, regression: Regression) -> tuple[np.ndarray, np.ndarray]:
+def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any, Any]:
     """The mean is mean + (initial - mean) m(t), where the memory m depends on the parameters."""
+    if not starts_from_value(plan.kernel):
+        return None, None
     lacking = np.zeros(len(regression.triangle) + 1)
     mean = parameters.mean
     if "mean" in dict(regression.shapes):

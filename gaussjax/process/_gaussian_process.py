@@ -1,6 +1,8 @@
 """The model that users build."""
 
+import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +13,11 @@ from numpyro.distributions import constraints
 
 from gaussjax._checks import as_count, as_sample_shape, check_choice, is_concrete, warn_if_float32
 from gaussjax._data import read_mask, read_values
-from gaussjax._likelihood import Problem, check_concrete
+from gaussjax._devices import Devices
+from gaussjax._likelihood import Problem, Stack, check_concrete
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
+from gaussjax._spread_sampling import sample_on
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
@@ -24,6 +28,7 @@ from gaussjax.process._covariates import read_covariates
 from gaussjax.process._fitting import make_problem
 from gaussjax.process._grid import Grid
 from gaussjax.process._layout import Layout
+from gaussjax.process._many import replicated_problem, separate_problems
 from gaussjax.process._marginals import to_marginal
 from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._plan import SOLVERS, Plan, make_plan
@@ -156,6 +161,7 @@ class GaussianProcess(HasParameters):
         *,
         include_noise: bool = True,
         marginal: Any = None,
+        devices: Devices = None,
     ) -> Float[Array, "..."]:
         """Exact draws of the data, of shape `sample_shape + self.shape`.
 
@@ -165,8 +171,14 @@ class GaussianProcess(HasParameters):
             include_noise: whether to add the measurement noise.
             marginal: a NumPyro or SciPy distribution. Each value is mapped to the same quantile
                 of it, which keeps the dependence and changes the marginal law.
+            devices: `"all"`, a number or a list of devices, among which to divide the draws. They
+                are then the same for any number of devices, but not those of `devices=None`.
         """
         shape = as_sample_shape(sample_shape)
+        if devices is not None:
+            return sample_on(
+                devices, self, key, shape, include_noise=include_noise, marginal=marginal
+            )
         neighbours = self.neighbours if self._solver == "vecchia" else None
         noise = self.noise if include_noise else None
         draws = sample_observations(
@@ -246,10 +258,49 @@ class GaussianProcess(HasParameters):
     def _slots(self) -> list[Slot]:
         return [slot.inside("_parameters") for slot in self._parameters._slots()]
 
-    def _problem(self, y: ArrayLike) -> Problem:
+    def _problem(self, y: Any, mesh: Any = None) -> Problem:
         check_concrete(self, y)
+        if self._holds_replicates(y):
+            return replicated_problem(self, list(y), mesh)
         values, mask = self._read(y)
         return make_problem(self._parameters, self._plan(mask), values, self.covariates)
+
+    def _holds_replicates(self, y: Any) -> bool:
+        """Whether y is a list of data sets, or an array with one more axis in front."""
+        if isinstance(y, list | tuple) and y:
+            is_column = len(y) == self.shape[0] and np.shape(y[0]) == (*self.shape[1:], 1)
+            return np.ndim(y[0]) == len(self.shape) and not is_column
+        shape = np.shape(y)
+        return shape[1:] == self.shape and shape != (*self.shape, 1)
+
+    def _stacks(self, series: Sequence[Any]) -> tuple[list[Stack], dict[int, str]]:
+        return separate_problems(self, series)
+
+    def _for_data(self, y: Any) -> "GaussianProcess":
+        layout, n = self._where, len(y) if np.ndim(y) else 0
+        if n == self.shape[0]:
+            return self
+        if not n:
+            raise ValueError("y has no observed values.")
+        grid = layout.grid
+        if grid is None or grid.ndim > 1 or not np.array_equal(layout.cells, np.arange(grid.size)):
+            raise ValueError(
+                f"y has {n} rows, but the model has {self.shape[0]}. Series of other lengths need "
+                "a model on a 1-D grid."
+            )
+        if self.covariates is not None and n > len(self.covariates):
+            raise ValueError(
+                f"y has {n} rows, but the covariates have only {len(self.covariates)}."
+            )
+        resized = copy.copy(self)
+        object.__setattr__(resized, "_layout", Layout.of(Grid(n, grid.step, grid.start)))
+        object.__setattr__(
+            resized, "covariates", None if self.covariates is None else self.covariates[:n]
+        )
+        return resized
+
+    def _margin(self) -> Array | None:
+        return self._parameters._margin()
 
     @property
     def _is_gaussian(self) -> bool:
@@ -309,7 +360,7 @@ class GaussianProcess(HasParameters):
             return mask
         return without_initial(mask, values, self.kernel, self._layout, self.covariates is None)
 
-    def _plan(self, mask: np.ndarray | None, *, for_prediction: bool = False) -> Plan:
+    def _check_observed(self, mask: np.ndarray | None) -> None:
         p = self.kernel._components or 1
         seen = (
             np.full(p, math.prod(self._point_shape))
@@ -324,6 +375,9 @@ class GaussianProcess(HasParameters):
             raise ValueError(
                 "y is too short: a path needs two observed values to have an increment."
             )
+
+    def _plan(self, mask: np.ndarray | None, *, for_prediction: bool = False) -> Plan:
+        self._check_observed(mask)
         return make_plan(
             self.kernel,
             self._where,

@@ -1,0 +1,72 @@
+"""Dividing work among devices, which may belong to several processes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+# "all", a number of devices, a list of them, or None for the default device alone.
+Devices: TypeAlias = str | int | Sequence[Any] | None
+
+_AXIS = "devices"
+
+
+def mesh_of(devices: Devices) -> Mesh | None:
+    if devices is None:
+        return None
+    known = jax.devices()
+    chosen: Any = known if isinstance(devices, str) and devices == "all" else devices
+    if isinstance(devices, int) and not isinstance(devices, bool) and 0 < devices <= len(known):
+        chosen = known[:devices]
+    is_list = isinstance(chosen, list | tuple) and len(chosen) == len(set(chosen)) > 0
+    if not (is_list and all(isinstance(device, jax.Device) for device in chosen)):
+        raise ValueError(
+            f'devices must be "all", a number from 1 to {len(known)}, or a list of distinct JAX '
+            f"devices, but is {devices!r}."
+        )
+    return Mesh(np.array(chosen), (_AXIS,))
+
+
+def device_count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def spread(mesh: Mesh | None, function: Callable[[Any], Any], items: Any) -> Any:
+    """`function(items)`, for one that treats each index of the leading axis separately.
+
+    Each device takes a share, and every process gets the whole result. Call it under `jit`.
+    """
+    if mesh is None:
+        return function(items)
+    count = len(jax.tree.leaves(items)[0])
+    # The last item fills the shares up, so that the extra work is valid.
+    filled = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+    items = (
+        items
+        if len(filled) == count
+        else jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], items)
+    )
+    share = PartitionSpec(_AXIS)
+    results = jax.shard_map(
+        function, mesh=mesh, in_specs=(share,), out_specs=share, check_vma=False
+    )(items)
+    whole = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda leaf: leaf[:count], whole)
+
+
+def each(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Maps costly work: one item after another on a CPU, where a batch is no quicker."""
+    return (lambda items: lax.map(function, items)) if is_cpu() else jax.vmap(function)
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def to_local(tree: Any) -> Any:
+    """Results that every device holds, as arrays of this process's default device."""
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), tree)
