@@ -1,6 +1,6 @@
 """Exact, differentiable Gaussian processes in JAX: build a model, `fit` it, `predict` from it."""
 
-from gaussjax import distributions, kernels, latent, linalg, special, spectral
+from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
 from gaussjax._prediction import Prediction
 from gaussjax.inference import (
     CrossValidation,
@@ -16,6 +16,7 @@ from gaussjax.inference import (
     sgld,
     validation,
 )
+from gaussjax.io import load, save
 from gaussjax.params import fixed, free, parameter, unconstrain
 from gaussjax.process import ConditionedProcess, GaussianProcess, Grid
 
@@ -41,8 +42,11 @@ __all__ = [
     "kernels",
     "latent",
     "linalg",
+    "load",
     "optim",
     "parameter",
+    "plot",
+    "save",
     "sgld",
     "special",
     "spectral",

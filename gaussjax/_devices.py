@@ -55,7 +55,7 @@ def spread(mesh: Mesh | None, function: Callable[[Any], Any], items: Any) -> Any
         function, mesh=mesh, in_specs=(share,), out_specs=share, check_vma=False
     )(items)
     whole = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
-    return jax.tree.map(lambda leaf: leaf[:count], whole)
+    return whole if len(filled) == count else jax.tree.map(lambda leaf: leaf[:count], whole)
 
 
 def each(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -65,6 +65,14 @@ def each(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 def is_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def placed(mesh: Mesh | None, array: np.ndarray) -> jax.Array:
+    """With its leading axis divided among the devices, each of which then holds its share alone."""
+    if mesh is None:
+        return jnp.asarray(array)
+    sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
 def to_local(tree: Any) -> Any:

@@ -6,56 +6,24 @@ overall scale of Σ then have closed-form estimates, and only the rest needs a s
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._checks import is_concrete
+from gaussjax._regression import Regression
 from gaussjax.params import HasParameters
 
 
 class Terms(NamedTuple):
-    """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the columns W of `regress`."""
+    """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the rows W of `LeastSquares`."""
 
     logdet: Float[Array, ""]
     gram: Float[Array, "k+1 k+1"]
     valid: Bool[Array, ""]
-
-
-class Regression(eqx.Module):
-    """The free parameters that enter the mean linearly, and their least-squares fit."""
-
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    least_squares: Float[Any, " k"]
-    triangle: Float[Any, "k k"]
-    residual_norm: Float[Any, ""]
-
-    def units(self) -> dict[str, Any]:
-        """The change in each coefficient that moves the mean by the residuals' size."""
-        return self.named(float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0))
-
-    @property
-    def arrays(self) -> tuple[Any, Any, Any]:
-        return self.least_squares, self.triangle, self.residual_norm
-
-    def named(self, coefficients: Float[Any, "*batch k"]) -> dict[str, Array]:
-        ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
-        return {
-            name: coefficients[..., ends[k] : ends[k + 1]].reshape(
-                (*coefficients.shape[:-1], *shape)
-            )
-            for k, (name, shape) in enumerate(self.shapes)
-        }
-
-    def displacement(self, values: Mapping[str, Array]) -> Float[Array, " k"]:
-        """Coefficients as a step from the least-squares fit, in the orthonormal basis."""
-        flat = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name, _ in self.shapes)])
-        return self.triangle @ (flat - self.least_squares)
 
 
 class Likelihood(eqx.Module):
@@ -225,49 +193,3 @@ def check_varies(y: Float[np.ndarray, " n"], name: str) -> None:
         raise ValueError(
             f"{name} is constant ({y[0]:g} throughout), so it has no covariance to fit."
         )
-
-
-def regress(
-    y: Float[np.ndarray, " n"],
-    blocks: Mapping[str, Float[np.ndarray, "n ..."]],
-    parameters: HasParameters,
-    contrasts: Callable[[np.ndarray], np.ndarray] = lambda values: values,
-) -> tuple[Regression, Float[np.ndarray, "k+1 n"]]:
-    """Least squares on the contrasts of y, and the rows W that a likelihood works with.
-
-    W holds the residual, and then an orthonormal basis of the design. Neither a large offset nor
-    the units of a covariate can then cost accuracy. `blocks` holds the design of each linear
-    parameter. Those that are fixed are taken from y.
-    """
-    slots, blocks = {slot.name: slot for slot in parameters._slots()}, dict(blocks)
-    for name in [name for name in blocks if slots[name].fixed]:
-        y = y - blocks.pop(name).reshape(len(y), -1) @ np.ravel(slots[name].get(parameters))
-    labels = [
-        slots[name].label(index)
-        for name, block in blocks.items()
-        for index in np.ndindex(block.shape[1:])
-    ]
-    design = np.concatenate(
-        [np.zeros((len(y), 0)), *(b.reshape(len(y), -1) for b in blocks.values())], 1
-    )
-    seen = contrasts(design)
-    basis, triangle = np.linalg.qr(seen)
-    lost = np.abs(np.diagonal(triangle)) <= 1e-11 * np.linalg.norm(design, axis=0)
-    if lost.any():
-        raise ValueError(
-            f"The covariates are collinear: the column for {labels[np.argmax(lost)]} is constant, "
-            "or a combination of earlier ones. Drop it. The intercept is `mean`, and needs no "
-            "column."
-        )
-    inverse = np.linalg.inv(triangle)
-    coefficients = inverse @ (basis.T @ contrasts(y))
-    residual = y - design @ coefficients
-    if np.abs(contrasts(residual)).max() <= 1e-13 * np.abs(y).max():
-        raise ValueError(
-            "y is an exact function of its mean and covariates, so no covariance is left to fit."
-        )
-    shapes = tuple((name, block.shape[1:]) for name, block in blocks.items())
-    regression = Regression(
-        shapes, coefficients, triangle, np.linalg.norm(residual, keepdims=True)[0, ...]
-    )
-    return regression, np.concatenate([residual[None], (design @ inverse).T])

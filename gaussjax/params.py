@@ -28,31 +28,31 @@ Value: TypeAlias = Any
 
 
 @dataclasses.dataclass(frozen=True)
-class _Marked:
+class Marked:
     value: Any
     fixed: bool
 
 
 def fixed(value: ArrayLike) -> Value:
     """Mark a parameter as known, so that `fit` and `hmc` leave it alone."""
-    return _Marked(unmarked(value), fixed=True)
+    return Marked(unmarked(value), fixed=True)
 
 
 def free(value: ArrayLike) -> Value:
     """Mark as unknown a parameter that is fixed by default."""
-    return _Marked(unmarked(value), fixed=False)
+    return Marked(unmarked(value), fixed=False)
 
 
 def unmarked(value: Value) -> Any:
-    return value.value if isinstance(value, _Marked) else value
+    return value.value if isinstance(value, Marked) else value
 
 
 def with_mark_of(original: Value, value: Any) -> Value:
-    return _Marked(value, original.fixed) if isinstance(original, _Marked) else value
+    return Marked(value, original.fixed) if isinstance(original, Marked) else value
 
 
 def is_marked_fixed(value: Value, default: bool = False) -> bool:
-    return value.fixed if isinstance(value, _Marked) else default
+    return value.fixed if isinstance(value, Marked) else default
 
 
 _DESCRIPTIONS = {
@@ -237,7 +237,7 @@ class HasParameters(Module):
         checked = {}
         for name, value in {**(values or {}), **named}.items():
             check_names([name], slots, "replace")
-            if isinstance(value, _Marked):
+            if isinstance(value, Marked):
                 raise ValueError(f"replace takes plain values. To fix or free {name}, build anew.")
             shape = slots[name].get(self).shape
             checked[name] = read_value(value, name, slots[name].range, (len(shape),))
@@ -271,6 +271,18 @@ class Parameterised(HasParameters):
                 held.append(name)
             setattr(self, name, read_value(value, name, declared.range, declared.ndim))
         self._fixed = tuple(held)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the constructor that give this module again. Saved files hold them."""
+        declared = self._declared()
+        names = [f.name for f in dataclasses.fields(self) if f.init and not f.name.startswith("_")]
+        return {
+            k: self._marked(k, getattr(self, k)) if k in declared else getattr(self, k)
+            for k in names
+        }
+
+    def _marked(self, name: str, value: Array) -> Value:
+        return Marked(value, name in self._fixed)
 
     def _declared(self) -> dict[str, _Declaration]:
         return {
@@ -307,6 +319,16 @@ def read_named(
     allowed = {name: Range(given.get(name, constraints.real)) for name in values}
     arrays = {k: read_value(value, k, allowed[k], (0, 1, 2)) for k, value in values.items()}
     return arrays, tuple(allowed.items()), tuple(k for k in values if is_marked_fixed(values[k]))
+
+
+def named_arguments(module: Any) -> dict[str, Any]:
+    """The reverse of `read_named`."""
+    return {
+        "values": {
+            name: module._marked(name, module.values[name]) for name, _ in module.constraints
+        },
+        "constraints": {name: allowed.constraint for name, allowed in module.constraints},
+    }
 
 
 def scaled_guesses(

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import Likelihood, Problem, Regression, Stack
+from gaussjax._likelihood import Likelihood, Problem, Stack
 from gaussjax._module import compiled
+from gaussjax._regression import Regression
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.

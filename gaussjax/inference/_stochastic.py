@@ -24,7 +24,7 @@ from gaussjax.inference.optim import natural_gradient, polynomial_decay
 _BURN_IN, _EARLY, _BLOCK = 10, (10, 10, 15, 15), 25
 _FEWEST_AVERAGED = 4
 _SCATTER = 0.1
-_LARGEST_R_HAT, _LARGEST_STDERR_ERROR = 1.1, 0.1
+_LARGEST_R_HAT, _LARGEST_STDERR_ERROR = 1.1, 0.15
 # After this many blocks, noisy standard errors no longer hold a fit up.
 _PATIENCE = 40
 

@@ -26,6 +26,7 @@ class StochasticFit(Fit):
     Attributes:
         mc_error: the Monte Carlo error of each estimate, by batch means: how much another key would
             change it. It says nothing about sampling error.
+        stderr_error: the largest relative Monte Carlo error of a standard error.
         r_hat: the largest split R-hat among the entries of each parameter.
         trend: how far the mean gradient puts the optimum from each estimate, in standard errors.
         pflug: for each chain, the correlation of successive gradients. It is near 1 while a chain
@@ -35,6 +36,7 @@ class StochasticFit(Fit):
     """
 
     mc_error: dict[str, Estimate]
+    stderr_error: float
     r_hat: dict[str, float]
     trend: dict[str, float]
     pflug: np.ndarray
@@ -69,6 +71,7 @@ class StochasticFit(Fit):
         r_hat = max((value for value in self.r_hat.values() if np.isfinite(value)), default=np.nan)
         return (
             "The likelihood has no closed form: compare models with gj.cross_validate.\n"
+            f"The standard errors have a Monte Carlo error of up to {self.stderr_error:.0%}.\n"
             f"{len(self.pflug)} chain(s) of {self.num_steps:,} steps   R-hat {r_hat:.3f}   "
             f"trend {max(map(abs, self.trend.values())):.2f} se   Pflug {np.max(self.pflug):.2f}"
         )
@@ -125,6 +128,7 @@ def summarise(model: Any, y: Any, problem: Problem, outcome: Outcome) -> Stochas
         num_steps=run.steps,
         _description=problem.description,
         mc_error=errors["stderr"],
+        stderr_error=found.stderr_error,
         r_hat=by_name(found.r_hat),
         trend=by_name(found.trend),
         pflug=found.pflug,

@@ -1,1 +1,5 @@
-"""Saved fits, and tables of data."""
+"""Saved results, and tables of data."""
+
+from gaussjax.io._saving import load, save
+
+__all__ = ["load", "save"]

@@ -41,6 +41,12 @@ class Composite(Kernel):
         self.parts, self._named_by_user = parts, isinstance(given, Mapping)
         self.names = tuple(map(str, given)) if self._named_by_user else self._default_names()
 
+    def _arguments(self) -> dict[str, Any]:
+        parts = (
+            dict(zip(self.names, self.parts, strict=True)) if self._named_by_user else self.parts
+        )
+        return super()._arguments() | {"parts": parts}
+
     def _default_names(self) -> tuple[str, ...]:
         """The classes' names in lower case, numbered from 1 where one repeats."""
         names = [_label(part) for part in self.parts]

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from gaussjax._checks import as_numbers
 from gaussjax.kernels._arguments import sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
-from gaussjax.params import Slot, Value, read_named, scaled_guesses
+from gaussjax.params import Slot, Value, named_arguments, read_named, scaled_guesses
 
 
 class _FromFunction(Kernel):
@@ -37,6 +37,9 @@ class _FromFunction(Kernel):
                 f"function must give one value for each lag, but lags of shape {lags.shape} gave "
                 f"{shape}."
             )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | named_arguments(self)
 
     def _slots(self) -> list[Slot]:
         own = [Slot(k, ("values", k), allowed, k in self._fixed) for k, allowed in self.constraints]

@@ -119,6 +119,10 @@ class ARMA(_Autoregression):
         self.order = order if np.ndim(self.order) or order[1] else order[0]
         super().__post_init__()
 
+    def _arguments(self) -> dict[str, Any]:
+        has_terms = self.phi is not None or self.theta is not None
+        return super()._arguments() | ({"order": None} if has_terms else {})
+
     def _read_order(self, given: tuple[int, ...]) -> tuple[int, ...]:
         if self.order is None:
             return given if any(given) else (1, 1)

@@ -19,7 +19,7 @@ from gaussjax.latent._operator import (
 from gaussjax.latent._rows import indicator, read_points, read_steps, refuse
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
-from gaussjax.params import Slot, read_named, scaled_guesses
+from gaussjax.params import Slot, named_arguments, read_named, scaled_guesses
 
 
 class Custom(Operator):
@@ -62,6 +62,9 @@ class Custom(Operator):
             raise ValueError(f"function gives {n} rows, but the mesh or weights has another size.")
         refuse(mass <= 0, "weights must be positive.")
         self.weights = mass.tobytes()
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | named_arguments(self) | {"weights": self.mass}
 
     def _slots(self) -> list[Slot]:
         return [

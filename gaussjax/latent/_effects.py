@@ -36,6 +36,12 @@ class _Levels(Operator):
             self.levels = distinct(read_labels(self.levels, "levels"))
         super().__post_init__()
 
+    def _arguments(self) -> dict[str, Any]:
+        levels = (
+            len(self.levels) if isinstance(self.levels, range) else np.array(self.levels, object)
+        )
+        return super()._arguments() | {"levels": levels}
+
     def _indicator(self, labels: Any) -> SparseMatrix:
         return indicator(positions(read_labels(labels, "at"), self.levels, "at"), len(self.levels))
 

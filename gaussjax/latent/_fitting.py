@@ -7,15 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._likelihood import (
-    Likelihood,
-    Problem,
-    Regression,
-    Terms,
-    check_enough,
-    check_varies,
-    regress,
-)
+from gaussjax._likelihood import Likelihood, Problem, Terms, check_enough, check_varies
+from gaussjax._regression import LeastSquares, Regression
 from gaussjax.latent._conditional import gaussian_terms
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import gathered, prefixed
@@ -58,7 +51,7 @@ def gaussian_problem(
     blocks = {"mean": np.ones(len(seen))}
     if covariates is not None:
         blocks["beta"] = np.asarray(covariates, float)[observed]
-    regression, rows = regress(seen, blocks, parameters)
+    regression, rows = LeastSquares(len(seen), blocks, parameters)(seen)
     columns = np.zeros((len(y), len(rows)))
     columns[observed] = rows.T
 

@@ -39,8 +39,13 @@ def _are_names(value: Any) -> bool:
 class Formula:
     """What turns a data frame into rows of a model, whether for the fit or for a prediction."""
 
+    text: str
+    # The columns that fixed its levels and its centring. They rebuild it after a file is loaded.
+    source: dict[str, np.ndarray | tuple]
+    # Formulaic's specification, or None if a file was loaded without the formula.
     fixed_effects: Any
-    fields: tuple[Field, ...]
+    # The column names of each field: its `at` and its `replicates`.
+    fields: dict[str, tuple[Any, Any]]
     groups: Any
     replicates: Any
 
@@ -66,7 +71,30 @@ class Formula:
         if response.shape[1] != 1:
             raise ValueError(f"The response must be one column of numbers, not {list(response)}.")
         y = as_numbers(response.iloc[:, 0], "The response")
-        return cls(specification, tuple(fields), groups, replicates), np.array(y)
+        used = set(map(str, specification.required_variables)) & set(data.columns)
+        source = {name: _plain(data[name]) for name in sorted(used)}
+        named = {field.name: (field.at, field.replicates) for field in fields}
+        return cls(formula, source, specification, named, groups, replicates), np.array(y)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
+            for name in ("text", "source", "fields", "groups", "replicates")
+        }
+
+    @classmethod
+    def _restored(cls, given: str | None, **stored: Any) -> "Formula":
+        if given is None:
+            return cls(fixed_effects=None, **stored)
+        if given != stored["text"]:
+            raise ValueError(f"The model's formula is {stored['text']!r}, not {given!r}.")
+        formulaic, pandas = (import_extra(name, "formula") for name in ("formulaic", "pandas"))
+        columns = {
+            k: pandas.Categorical(*v) if isinstance(v, tuple) else v
+            for k, v in stored["source"].items()
+        }
+        matrix = _evaluate(formulaic.Formula(given).rhs, pandas.DataFrame(columns))
+        return cls(fixed_effects=matrix.model_spec, **stored)
 
     @property
     def has_intercept(self) -> bool:
@@ -77,6 +105,11 @@ class Formula:
         return tuple(name for name in self.fixed_effects.column_names if name != "Intercept")
 
     def covariates(self, data: Any) -> Float[np.ndarray, "n k"] | None:
+        if self.fixed_effects is None:
+            raise ValueError(
+                "To predict from a data frame, load the file with its formula: "
+                f"gj.load(path, formula={self.text!r})."
+            )
         if not self.covariate_names:
             return None
         errors = import_extra("formulaic.errors", "formula")
@@ -96,6 +129,13 @@ def resolved(field: Field, data: Any) -> Field:
         name: from_columns(getattr(field, name), data) for name in ("at", "subset", "replicates")
     }
     return dataclasses.replace(field, **parts)
+
+
+def _plain(column: Any) -> np.ndarray | tuple:
+    """Its values, and for a categorical column the order of its levels."""
+    if not hasattr(column, "cat"):
+        return column.to_numpy()
+    return np.asarray(column), np.asarray(column.cat.categories), bool(column.cat.ordered)
 
 
 def _evaluate(side: Any, data: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -90,6 +91,9 @@ class Mesh(Elements):
     def __repr__(self) -> str:
         cells = "triangles" if self.dimension == 2 else "segments"
         return f"Mesh({self.size:,} nodes, {len(self._cells):,} {cells})"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"vertices": self.vertices, "triangles": self.triangles}
 
     def _set_line(self, vertices: ArrayLike) -> None:
         if np.shape(vertices)[1:] == (2,):

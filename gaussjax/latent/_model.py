@@ -56,6 +56,7 @@ class Model(HasParameters):
             Gaussian, with one sd for each group.
         covariates: shape (n, k), with no column of ones.
         beta: their coefficients. Zero by default.
+        covariate_names: for tables. By default those of a data frame's columns.
         groups: for several responses in one vector, the label of each row's response.
         replicates: a label for each row. Replicates have independent fields and common parameters.
         pairs: a label for each row. The errors of two rows with the same label are correlated.
@@ -75,6 +76,7 @@ class Model(HasParameters):
         covariates: ArrayLike | None = None,
         *,
         beta: Value = None,
+        covariate_names: Sequence[str] | None = None,
         groups: ArrayLike | None = None,
         replicates: ArrayLike | None = None,
         pairs: ArrayLike | None = None,
@@ -101,11 +103,9 @@ class Model(HasParameters):
         if pairs is None and pair_correlation is not None:
             raise ValueError("pair_correlation was given, but no pairs.")
         rho = 0.0 if pairs is not None and pair_correlation is None else pair_correlation
-        names = (
-            _formula.covariate_names
-            if _formula
-            else tuple(map(str, getattr(covariates, "columns", ())))
-        )
+        names = tuple(map(str, covariate_names or getattr(covariates, "columns", ())))
+        if names and (len(names),) != np.shape(unmarked(beta)):
+            raise ValueError(f"There are {len(names)} covariate_names, but not as many covariates.")
         self._parameters = LatentParameters(structure.place(noise), noise, names, mean, beta, rho)
 
     @classmethod
@@ -129,12 +129,14 @@ class Model(HasParameters):
         `groups`, `replicates`, `pairs`, and a field's `at`, `subset` and `replicates`, may be
         column names. The model then predicts from a data frame with the same columns.
         """
-        source, y = Formula.read(formula, data, _read_fields(fields), groups, replicates)
+        fields = _read_fields(fields)
+        source, y = Formula.read(formula, data, fields, groups, replicates)
         return cls(
-            [resolved(field, data) for field in source.fields],
+            [resolved(field, data) for field in fields],
             0.0 if source.has_intercept else fixed(0.0),
             noise,
             source.covariates(data),
+            covariate_names=source.covariate_names,
             groups=from_columns(groups, data),
             replicates=from_columns(replicates, data),
             pairs=from_columns(pairs, data),
@@ -151,7 +153,7 @@ class Model(HasParameters):
             if isinstance(operator, Replicated):
                 parts = operator.parts
                 operator = parts if len(parts) > 1 else parts[0]
-                if isinstance(given.operator, dict):
+                if isinstance(given.operator, Mapping):
                     operator = dict(zip(given.operator, parts, strict=True))
             fields[own.name] = dataclasses.replace(given, operator=operator, noise=own.noise)
         return fields
@@ -265,6 +267,22 @@ class Model(HasParameters):
 
     def __repr__(self) -> str:
         return f"Model({self._structure.count:,} rows: {self._describe_values()})"
+
+    def _arguments(self) -> dict[str, Any]:
+        own, structure = self._parameters._arguments(), self._structure
+        return {
+            "fields": list(self.fields.values()),
+            "mean": own["mean"],
+            "noise": self.noise,
+            "covariates": self.covariates,
+            "beta": own["beta"],
+            "covariate_names": own["covariate_names"] or None,
+            "groups": structure.labels.groups,
+            "replicates": structure.labels.replicates,
+            "pairs": structure.partner,
+            "pair_correlation": own["rho"],
+            "_formula": self._formula,
+        }
 
     def _slots(self) -> list[Slot]:
         return [slot.inside("_parameters") for slot in self._parameters._slots()]

@@ -88,6 +88,10 @@ class Multivariate(Operator):
     def _groups(self) -> tuple:
         return self._labels
 
+    def _arguments(self) -> dict[str, Any]:
+        named = dict(zip(self._labels, self.operators, strict=False))
+        return super()._arguments() | {"operators": named or self.operators}
+
     def _all(self) -> tuple[Operator, ...]:
         return Replicated(self.operators, 1).parts if self.tied else self.operators
 

@@ -1,5 +1,7 @@
 """Networks of edges, such as roads and rivers."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -48,6 +50,7 @@ class Network(Elements):
         if max_edge is not None and not max_edge > 0:
             raise ValueError(f"max_edge must be a positive length, but is {max_edge!r}.")
 
+        self._max_edge = max_edge
         self._pieces = np.maximum(np.ceil(self.lengths / (max_edge or np.inf) - 1e-9), 1).astype(
             int
         )
@@ -100,6 +103,15 @@ class Network(Elements):
         within = 0.01 * np.linalg.norm(sides, axis=1).mean() if within is None else within
         refuse(distance > within, f"the point is over {within:g} from the network. Raise within.")
         return np.stack([edge, fraction], axis=1)
+
+    def _arguments(self) -> dict[str, Any]:
+        corners = self.vertices[: self.edges.max() + 1]
+        return {
+            "vertices": corners,
+            "edges": self.edges,
+            "lengths": self.lengths,
+            "max_edge": self._max_edge,
+        }
 
     @property
     def _width(self) -> int:

@@ -135,13 +135,13 @@ class TargetReader:
                 from_columns(name, data) if isinstance(name, str) and name in data.columns else None
             )
 
-        fields = [field for field in formula.fields if field.name in wanted]
+        fields = {name: formula.fields[name] for name in wanted}
         own = {
-            f.name: column(formula.replicates if f.replicates is None else f.replicates)
-            for f in fields
+            k: column(formula.replicates if labels is None else labels)
+            for k, (_, labels) in fields.items()
         }
         return request._replace(
-            at={field.name: from_columns(field.at, data) for field in fields},
+            at={name: from_columns(at, data) for name, (at, _) in fields.items()},
             covariates=formula.covariates(data) if has_trend else None,
             groups=column(formula.groups) if request.groups is None else request.groups,
             replicates=own if request.replicates is None else request.replicates,

@@ -71,6 +71,12 @@ class Varied(Parameterised):
                 )
         return slots
 
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        for name, variation in self._variations.items():
+            arguments[name] = Varying(baseline=arguments[name], **variation._arguments())
+        return arguments
+
     def _change(self, name: str) -> Any:
         """basis @ beta, or 0."""
         variation = self._variations.get(name)

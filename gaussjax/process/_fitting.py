@@ -1,5 +1,6 @@
 """Posing the fit of a Gaussian process: its likelihood, a cheap stand-in, and starting values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,15 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import (
-    Likelihood,
-    Problem,
-    Regression,
-    Terms,
-    check_enough,
-    check_varies,
-    regress,
-)
+from gaussjax._likelihood import Likelihood, Problem, Terms, check_enough, check_varies
+from gaussjax._regression import LeastSquares, Regression
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._fourier import Convolver, squared_modulus
 from gaussjax.process._parameters import ProcessParameters
@@ -88,11 +82,7 @@ class Whittle(Likelihood):
 def make_problem(
     parameters: ProcessParameters, plan: Plan, values: np.ndarray, covariates: Any
 ) -> Problem:
-    y = plan.select(values)
-    check_series(parameters, plan, y)
-    regression, rows = regress(
-        y, design_of(parameters, plan, covariates), parameters, plan.contrasts
-    )
+    regression, rows = regressor(parameters, plan, covariates)(plan.select(values))
     memory = memory_of(parameters, plan, regression)
     exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
     increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
@@ -107,14 +97,32 @@ def make_problem(
     )
 
 
-def check_series(parameters: ProcessParameters, plan: Plan, y: np.ndarray) -> None:
-    what = "increments" if plan.kernel._kind is Kind.PATH else "observed values"
-    check_enough(parameters, plan.count, what)
-    p = plan.kernel._components or 1
-    for component in range(p):
-        check_varies(
-            y[plan.entries % p == component], f"Component {component} of y" if p > 1 else "y"
-        )
+def regressor(
+    parameters: ProcessParameters, plan: Plan, covariates: Any
+) -> Callable[[np.ndarray], tuple[Regression, np.ndarray]]:
+    """Least squares for any values that follow this plan, once they have been checked."""
+    check_enough(
+        parameters,
+        plan.count,
+        "increments" if plan.kernel._kind is Kind.PATH else "observed values",
+    )
+    p = plan.kernel._components
+    fit = LeastSquares(
+        plan.size, design_of(parameters, plan, covariates), parameters, plan.contrasts
+    )
+
+    def checked(y: np.ndarray) -> tuple[Regression, np.ndarray]:
+        for component in range(p or 1):
+            check_varies(
+                *(
+                    (y[plan.entries % p == component], f"Component {component} of y")
+                    if p
+                    else (y, "y")
+                )
+            )
+        return fit(y)
+
+    return checked
 
 
 def amplitudes_of(parameters: ProcessParameters) -> tuple[str, ...]:

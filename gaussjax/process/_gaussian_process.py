@@ -255,6 +255,19 @@ class GaussianProcess(HasParameters):
             f"GaussianProcess({type(self.kernel).__name__} on {where}: {self._describe_values()})"
         )
 
+    def _arguments(self) -> dict[str, Any]:
+        own = self._parameters._arguments()
+        return {
+            "kernel": self.kernel,
+            "x": self.x,
+            "mean": self.mean if own["mean"] is None else own["mean"],
+            "noise": own["noise"],
+            "covariates": self.covariates,
+            "beta": own["beta"],
+            "solver": self._solver,
+            "neighbours": self.neighbours,
+        }
+
     def _slots(self) -> list[Slot]:
         return [slot.inside("_parameters") for slot in self._parameters._slots()]
 

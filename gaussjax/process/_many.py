@@ -10,25 +10,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._devices import each, spread
-from gaussjax._likelihood import (
-    Likelihood,
-    Problem,
-    Regression,
-    Stack,
-    Terms,
-    check_enough,
-    joined,
-    regress,
-)
+from gaussjax._likelihood import Likelihood, Problem, Stack, Terms, check_enough, joined
+from gaussjax._regression import LeastSquares, Regression
 from gaussjax.kernels import Cosine
 from gaussjax.process._buckets import Member, in_buckets, planner, stacked
 from gaussjax.process._fitting import (
     Exact,
     advice_of,
     amplitudes_of,
-    check_series,
     design_of,
     memory_of,
+    regressor,
 )
 from gaussjax.process._parameters import ProcessParameters
 from gaussjax.process._solvers import Series
@@ -36,7 +28,7 @@ from gaussjax.process._starts import candidates
 
 
 def _read(model: Any, series: Sequence[Any]) -> tuple[dict[int, tuple], dict[int, str]]:
-    """The observed values, their design and the member of each series, or why it has none."""
+    """The observed values, the covariates and the member of each series, or why it has none."""
     by_length: dict[int, Any] = {}
     found, failures = {}, {}
     for index, y in enumerate(series):
@@ -50,10 +42,10 @@ def _read(model: Any, series: Sequence[Any]) -> tuple[dict[int, tuple], dict[int
     planned = {}
     for position, (index, (own, values, _)) in enumerate(found.items()):
         try:
-            plan = (chosen := member(position)).plan
+            chosen = member(position)
             planned[index] = (
-                plan.select(values),
-                design_of(own._parameters, plan, own.covariates),
+                chosen.plan.select(values),
+                own.covariates,
                 chosen,
             )
         except ValueError as error:
@@ -85,11 +77,12 @@ def _stack(
 
 def separate_problems(model: Any, series: Sequence[Any]) -> tuple[list[Stack], dict[int, str]]:
     parameters, (planned, failures) = model._parameters, _read(model, series)
-    fitted = {}
-    for index, (y, blocks, member) in planned.items():
+    fitted, regressors = {}, {}
+    for index, (y, covariates, member) in planned.items():
         try:
-            check_series(parameters, member.plan, y)
-            fitted[index] = regress(y, blocks, parameters, member.plan.contrasts)
+            if id(member) not in regressors:
+                regressors[id(member)] = regressor(parameters, member.plan, covariates)
+            fitted[index] = regressors[id(member)](y)
         except ValueError as error:
             failures[index] = str(error)
     stacks = []
@@ -184,7 +177,8 @@ def replicated_problem(model: Any, series: Sequence[Any], mesh: Mesh | None) -> 
         raise ValueError(
             "y holds no replicate." if index is None else f"Replicate {index}: {failures[index]}"
         )
-    ys, designs, members = zip(*planned.values(), strict=True)
+    ys, covariates, members = zip(*planned.values(), strict=True)
+    designs = [design_of(parameters, m.plan, x) for m, x in zip(members, covariates, strict=True)]
     count, ends = sum(member.plan.count for member in members), np.cumsum([len(y) for y in ys])[:-1]
     check_enough(parameters, count)
 
@@ -193,7 +187,9 @@ def replicated_problem(model: Any, series: Sequence[Any], mesh: Mesh | None) -> 
         return np.concatenate([member.plan.contrasts(part) for member, part in parts])
 
     blocks = {name: np.concatenate([design[name] for design in designs]) for name in designs[0]}
-    regression, joint = regress(np.concatenate(ys), blocks, parameters, contrasts)
+    regression, joint = LeastSquares(sum(map(len, ys)), blocks, parameters, contrasts)(
+        np.concatenate(ys)
+    )
     rows, buckets = np.split(joint, ends, axis=1), []
     for indices in in_buckets(dict(enumerate(members))):
         chosen = [members[k] for k in indices], [rows[k] for k in indices]

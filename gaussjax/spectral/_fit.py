@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._checks import as_count, check_choice, is_concrete
 from gaussjax._chunks import map_in_chunks
+from gaussjax._devices import Devices, mesh_of, to_local
 from gaussjax._module import compiled
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
@@ -99,6 +100,7 @@ def fit_network(
     patience: int | None = None,
     holdout: float | None = None,
     chunk_size: int = 4096,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> NetworkDensity:
     """Estimate the spectral density through a network that smooths the fields in space.
@@ -107,7 +109,7 @@ def fit_network(
     network's fields and of the data. A step costs time linear in D, in the precision of X.
 
     Args:
-        X, points, q, window, mask: as for `lag_window`.
+        X, points, q, window, mask, devices: as for `lag_window`.
         key: for the starting weights and the held-out points.
         architecture: "least_squares" is one perceptron whose outputs get ridge-regression
             coefficients at each time. "shallow", "deep" and "deep_shared" are the spectral-NN
@@ -157,7 +159,7 @@ def fit_network(
     network_key, split_key = jax.random.split(key)
     unit = domain.to_unit(domain.points)
     training, held_out = (
-        make_batch(unit, series, rows, checked, chunk_size) if len(rows) else None
+        make_batch(unit, series, rows, checked, chunk_size, mesh_of(devices)) if len(rows) else None
         for rows in _split(series.any(axis=1), holdout, split_key)
     )
     assert training is not None
@@ -169,7 +171,7 @@ def fit_network(
     network, losses, best_step = train(
         start, training, held_out, checked, optimizer or _ADAM, steps, patience, progress
     )
-    source, gram = _finish(network, training, held_out)
+    source, gram = to_local(_finish(network, training, held_out))
     history, watched = (jax.device_put(column.astype(dtype)) for column in losses.T)
     return NetworkDensity(
         source,

@@ -3,12 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from gaussjax._devices import Devices, mesh_of, placed, to_local
 from gaussjax._module import compiled
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
 from gaussjax.spectral._fields import read_fields
+from gaussjax.spectral._loss import products_over_points
 from gaussjax.spectral._windows import as_window
 
 
@@ -36,7 +39,13 @@ class LagWindowDensity(SpectralDensity):
 
 
 def lag_window(
-    X: ArrayLike, points: Any = None, q: int = 20, window: str = "parzen", *, mask: Any = None
+    X: ArrayLike,
+    points: Any = None,
+    q: int = 20,
+    window: str = "parzen",
+    *,
+    mask: Any = None,
+    devices: Devices = None,
 ) -> LagWindowDensity:
     """The sum over |h| <= q of w(h / q) exp(-i h theta) C_h / 2 pi, with no D x D matrix.
 
@@ -51,13 +60,14 @@ def lag_window(
         window: "parzen", "bartlett", "truncated", "tukey_hanning" or "quadratic_spectral". Only
             the first two always give a positive semidefinite estimate.
         mask: of the shape of one field, and True at the points to use.
+        devices: `"all"`, a number or a list of devices, among which to divide the points.
     """
     fields = read_fields(X, points, mask)
     checked = as_window(window, q, fields.series.shape[1])
-    series = jnp.asarray(fields.series)
+    series, mesh = jnp.asarray(fields.series), mesh_of(devices)
     return LagWindowDensity(
         Observed(series),
-        _gram(series),
+        _gram(series, len(series), None) if mesh is None else _spread_gram(fields.series, mesh),
         fields.mean,
         jnp.asarray(fields.scale),
         fields.domain,
@@ -66,6 +76,11 @@ def lag_window(
     )
 
 
+def _spread_gram(series: Float[np.ndarray, "D times"], mesh: Any) -> Float[Array, "times times"]:
+    padded = np.pad(series, ((0, -len(series) % mesh.size), (0, 0)))
+    return to_local(_gram(placed(mesh, padded), len(series), mesh))
+
+
 @compiled
-def _gram(series: Float[Array, "D times"]) -> Float[Array, "times times"]:
-    return series.T @ series / len(series)
+def _gram(series: Float[Array, "D times"], count: int, mesh: Any) -> Float[Array, "times times"]:
+    return products_over_points(series, mesh) / count

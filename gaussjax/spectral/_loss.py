@@ -5,7 +5,7 @@ the grid only through the sums over points B X' and B B', so its cost is linear 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from gaussjax._devices import device_count, placed, spread
 from gaussjax._module import compiled
 from gaussjax.spectral._networks import Basis, Network
 from gaussjax.spectral._windows import Window, midpoints
@@ -28,6 +29,7 @@ class Batch(NamedTuple):
     used: Float[Array, "chunks size"]
     power: Float[Array, "n half"]  # Of the data's Gram matrix, which never changes.
     energy: Float[Array, ""]  # The trace of that matrix.
+    mesh: Any  # The devices that share the chunks, or None.
 
 
 class Moments(NamedTuple):
@@ -53,22 +55,34 @@ def make_batch(
     rows: Int[np.ndarray, " k"],
     window: Window,
     chunk_size: int,
+    mesh: Any = None,
 ) -> Batch:
     """The given rows of the data."""
-    chunks = math.ceil(len(rows) / chunk_size)
+    chunks = device_count(mesh) * math.ceil(len(rows) / (chunk_size * device_count(mesh)))
     index = np.resize(rows, (chunks, math.ceil(len(rows) / chunks)))
     used = (np.arange(index.size) < len(rows)).reshape(index.shape)
     chosen = series[index]
     chosen[~used] = 0
-    places, values, weights = (jnp.asarray(a, series.dtype) for a in (points[index], chosen, used))
-    return Batch(places, values, weights, *_summarise(window, values, weights))
+    places, values, weights = (
+        placed(mesh, np.asarray(a, series.dtype)) for a in (points[index], chosen, used)
+    )
+    return Batch(places, values, weights, *_summarise(window, values, weights, mesh), mesh)
 
 
 @compiled
-def _summarise(window: Window, series: Array, used: Array) -> tuple[Array, Array]:
-    rows = series.reshape(-1, series.shape[2])
-    gram = rows.T @ rows / used.sum()
+def _summarise(window: Window, series: Array, used: Array, mesh: Any) -> tuple[Array, Array]:
+    gram = products_over_points(series, mesh) / used.sum()
     return window.power(gram), jnp.trace(gram)
+
+
+def products_over_points(
+    series: Float[Array, "*points times"], mesh: Any
+) -> Float[Array, "times times"]:
+    def share(some: Array) -> Array:
+        rows = some.reshape(-1, some.shape[-1])
+        return (rows.T @ rows)[None]
+
+    return spread(mesh, share, series).sum(axis=0)
 
 
 def moments(basis: Basis, batch: Batch) -> Moments:
@@ -78,13 +92,15 @@ def moments(basis: Basis, batch: Batch) -> Moments:
         values = basis(points) * used
         return values @ series, _outer(values)
 
-    chunks = (batch.points, batch.series, batch.used)
-    if len(batch.used) == 1:
-        cross, square = sums(*(part[0] for part in chunks))
-    else:
+    def share(chunks: tuple) -> tuple[Array, ...]:
+        if len(chunks[0]) == 1:
+            return tuple(part[None] for part in sums(*(part[0] for part in chunks)))
         # A deep basis recomputes its own hidden layers already.
         one = sums if basis.architecture == "deep" else jax.checkpoint(sums, prevent_cse=False)
-        cross, square = (part.sum(axis=0) for part in lax.map(lambda chunk: one(*chunk), chunks))
+        return tuple(part.sum(axis=0)[None] for part in lax.map(lambda chunk: one(*chunk), chunks))
+
+    shares = spread(batch.mesh, share, (batch.points, batch.series, batch.used))
+    cross, square = (part.sum(axis=0) for part in shares)
     count = batch.used.sum()
     return Moments(cross / count, square / count, batch.energy, count)
 

@@ -1,0 +1,106 @@
+"""Values as JSON and arrays, and back.
+
+An object is stored as a call: the name of one of a fixed list of builders, and its arguments. A
+file therefore names nothing that it can import, and outlives changes to private attributes.
+"""
+
+import datetime
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Call(NamedTuple):
+    name: str
+    arguments: Mapping[str, Any]
+
+
+class Given(NamedTuple):
+    """A user's function or class. Only its name is stored."""
+
+    function: Callable
+
+
+class MissingFunction(ValueError):
+    pass
+
+
+class Encoder:
+    def __init__(self, describe: Callable[[Any], Call]):
+        self.describe = describe
+        self.arrays: dict[str, np.ndarray] = {}
+        self.functions: dict[str, Callable] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, Call):
+            return {
+                "call": value.name,
+                "arguments": {k: self(v) for k, v in value.arguments.items()},
+            }
+        if isinstance(value, Given):
+            return {"given": self._name_of(value.function)}
+        if isinstance(value, np.ndarray | np.generic | jax.Array) or hasattr(value, "to_numpy"):
+            return self._array(value)
+        if isinstance(value, Mapping):
+            return {"dict": [[self(key), self(part)] for key, part in value.items()]}
+        if isinstance(value, list):
+            return list(map(self, value))
+        if type(value) is tuple:
+            return {"tuple": list(map(self, value))}
+        if isinstance(value, datetime.date):
+            return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        return self(self.describe(value))
+
+    def _array(self, value: Any) -> Any:
+        array = np.asarray(value)
+        if array.dtype == object:
+            return {"objects": list(map(self, array.ravel())), "shape": array.shape}
+        self.arrays[name := f"array{len(self.arrays)}"] = array
+        return {"jax" if isinstance(value, jax.Array) else "array": name}
+
+    def _name_of(self, function: Callable) -> str:
+        name = stem = getattr(function, "__name__", "function").replace("<lambda>", "function")
+        while self.functions.setdefault(name, function) is not function:
+            name = f"{stem}{len(self.functions) + 1}"
+        return name
+
+
+class Decoder(NamedTuple):
+    builders: Mapping[str, Callable]
+    arrays: Mapping[str, np.ndarray]
+    functions: Mapping[str, Any]
+
+    def __call__(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return list(map(self, node)) if isinstance(node, list) else node
+        match node:
+            case {"call": name, "arguments": arguments}:
+                return self.builders[name](**{key: self(part) for key, part in arguments.items()})
+            case {"given": name}:
+                if name not in self.functions:
+                    raise MissingFunction(
+                        f"The model uses your own {name}, and a file holds no code. Pass it again: "
+                        f"gj.load(path, functions={{{name!r}: ...}})."
+                    )
+                return self.functions[name]
+            case {"array": name}:
+                return self.arrays[name]
+            case {"jax": name}:
+                return jax.numpy.asarray(self.arrays[name])
+            case {"objects": parts, "shape": shape}:
+                return np.fromiter(map(self, parts), object, len(parts)).reshape(shape)
+            case {"dict": pairs}:
+                return {self(key): self(part) for key, part in pairs}
+            case {"tuple": parts}:
+                return tuple(map(self, parts))
+            case {"time": text}:
+                return datetime.datetime.fromisoformat(text)
+            case {"date": text}:
+                return datetime.date.fromisoformat(text)
+        raise KeyError(", ".join(node))
