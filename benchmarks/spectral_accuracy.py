@@ -18,7 +18,7 @@ NETWORKS = ("least_squares", "shallow", "deep_shared", "deep")
 # takes over a minute a fit on the paper's grids, so the networks are compared on coarser ones.
 GRIDS = [
     (200, 1, NETWORKS[:1]),
-    (50, 2, NETWORKS[:1]),
+    (50, 2, ("least_squares", "deep_shared")),
     (15, 3, NETWORKS[:1]),
     (40, 1, NETWORKS),
     (12, 2, NETWORKS),
