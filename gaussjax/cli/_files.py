@@ -1,13 +1,11 @@
 """Writing files so that nothing is lost."""
 
-import contextlib
 import os
-import secrets
-import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from gaussjax.io._atomic import replacing
 from gaussjax.io._csv import write_csv
 
 
@@ -28,22 +26,6 @@ def check_outputs(outputs: Mapping[str, str | None], source: str | None = None) 
         if not all(os.access(p, os.W_OK) for p in (path.parent, path) if p.exists()):
             raise ValueError(f"{flag} {name} cannot be written: permission denied.")
         used[f"the file of {flag}"] = path
-
-
-@contextlib.contextmanager
-def replacing(name: str) -> Iterator[Path]:
-    """A path to write to, which takes the place of `name` only once it is complete."""
-    path = Path(os.path.realpath(name))
-    draft = path.with_name(f".gaussjax-{secrets.token_hex(8)}{Path(name).suffix}")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def save_csv(name: str, columns: Mapping[str, Iterable[Any]], *, marked: bool = False) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from gaussjax import plot
 from gaussjax._checks import import_extra
-from gaussjax.cli._files import replacing
 from gaussjax.cli._output import printable
 from gaussjax.cli._series import Data
 from gaussjax.cli._spacing import Placed
+from gaussjax.io._atomic import replacing
 from gaussjax.plot._axes import literal
 from gaussjax.process import Grid
 

@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from gaussjax.io._table_column import folded, is_missing
+from gaussjax.io._table_column import folded, is_missing, quoted
 from gaussjax.io._table_dates import is_date
 from gaussjax.io._table_numbers import is_number
 
@@ -131,7 +131,7 @@ class _Reading:
         # R leaves out the name of its column of row names.
         if self.separator in " \t" and len(row) == self.used - 1 and self.counts_rows:
             return ["", *row]
-        return [row[0].removeprefix("#").strip() or row[0], *row[1:]]
+        return [re.sub(r"^#(?=\w[^!?]*$)", "", row[0]), *row[1:]]
 
 
 def find_layout(
@@ -240,8 +240,8 @@ def _find_header(reading: _Reading, keys: set[str], notes: list[str]) -> tuple[i
             f"Row {reading.first + 1} has {reading.used} cells, but the header in row {index + 1} "
             f"has {len(names[index])}. Put quotes around decimal commas, or pass --header."
         )
-    if reading.width == 1 and not hits[index] and index - 1 in reading.above:
-        notes.append(f"Row {index + 1} is taken as the header. If it is not, pass --header.")
+    if len(reading.typed) == 1 and not hits[index] and index - 1 in reading.above:
+        _check_title(reading, index, notes)
     below = reading.above.get(index + 1, [])
     is_bracketed = all(_UNIT.fullmatch(cell) for cell in below if cell)
     # In a single column of numbers, a bare unit cannot be told from a bad cell.
@@ -250,6 +250,20 @@ def _find_header(reading: _Reading, keys: set[str], notes: list[str]) -> tuple[i
         notes.append(f"Row {index + 2} holds no numbers, and is skipped as a row of units.")
         return index, index + 2
     return index, index + 1
+
+
+def _check_title(reading: _Reading, index: int, notes: list[str]) -> None:
+    """Above one column of numbers, a title and a header look like a header and a bad cell."""
+    upper, lower = reading.rows[index - 1], reading.rows[index]
+    if sum(map(bool, upper)) != sum(map(bool, lower)) or is_comment(reading.sample[index - 1]):
+        return
+    cell = "".join(lower[j] for j in reading.typed if j < len(lower))
+    if reading.width > 1 or " " not in upper[0] or any(map(is_number, cell.split())):
+        raise ValueError(
+            f"Row {index + 1} is ambiguous: {quoted(cell)} is the header or is not a number. Name "
+            "the column with --column, or pass --header."
+        )
+    notes.append(f"Row {index + 1} is taken as the header. If it is not, pass --header.")
 
 
 def _start_without_header(reading: _Reading) -> int:
@@ -261,7 +275,7 @@ def _start_without_header(reading: _Reading) -> int:
             start = k
         elif k == start - 1:
             raise ValueError(
-                f"Row {k + 1} is neither numbers nor names. Correct it, or pass --header {k + 1} if it "
-                "is the header."
+                f"Row {k + 1} is neither numbers nor names. Correct it, or pass "
+                f"--header {k + 1} if it is the header."
             )
     return start

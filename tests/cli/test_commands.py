@@ -14,7 +14,7 @@ import pytest
 import gaussjax as gj
 from gaussjax import kernels
 from gaussjax.cli import main
-from gaussjax.cli._files import replacing
+from gaussjax.cli._files import save_csv
 from gaussjax.cli._models import KERNELS
 from tests.support import ROOT, fgn_acf, real_data
 
@@ -54,7 +54,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_fit_forecast_and_files(run):
     line = "fit data.csv --model fgn --time YEAR --forecast 2"
-    result = run(f"{line} --json --save fit.npz --plot fit.png --output fit.csv")
+    result = run(f"{line} --json --save fit.npz --output fit.csv")
     fit = gj.fit(gj.GaussianProcess(kernels.FGN(), gj.Grid(N)), Y)
     assert result["converged"] is True
     assert result["estimates"] == pytest.approx(fit.estimates)
@@ -66,10 +66,9 @@ def test_fit_forecast_and_files(run):
     assert result["forecast"]["time"] == [1960, 1961]
     assert result["forecast"]["mean"] == pytest.approx(np.asarray(fit.forecast(2).mean))
     assert gj.load("fit.npz").estimates == result["estimates"]
-    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     (row,) = csv.DictReader(Path("fit.csv").read_text().splitlines())
     assert float(row["hurst"]) == hurst
-    assert len(list(Path().iterdir())) == 4
+    assert len(list(Path().iterdir())) == 3
     text = run(line)
     assert f"{hurst:.5f}" in text
     assert text.splitlines()[-1].startswith("1961")
@@ -107,6 +106,7 @@ def test_simulate_writes_the_draws_of_its_seed(run):
     assert (series[N], time[N + 3]) == (2, 0.3)
 
 
+@pytest.mark.study
 def test_by_fits_each_series_and_survives_a_bad_one(run):
     groups = {"=1+1": Y, "flat": [1.0] * 5, "Zürich\x1b": 3 * Y}
     rows = "".join(f"{label},{value}\n" for label, y in groups.items() for value in y)
@@ -162,16 +162,22 @@ def test_errors_are_one_line(run, line, status, message):
     assert Path("data.csv").read_bytes() == before
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("flags", ["", "--time year --forecast 2"])
+def test_plot(run, flags):
+    run(f"fit data.csv --model fgn --plot fit.PNG {flags}")
+    assert Path("fit.PNG").read_bytes().startswith(b"\x89PNG")
+
+
 def test_plot_names_its_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "pip install" in run("fit data.csv --model fgn --plot fit.png", 1)
 
 
-def test_an_interrupted_write_keeps_the_old_file(tmp_path):
+def test_a_failed_write_keeps_the_old_file(tmp_path):
     (path := tmp_path / "out.csv").write_text("old")
-    with pytest.raises(KeyboardInterrupt), replacing(str(path)) as draft:
-        draft.write_text("half")
-        raise KeyboardInterrupt
+    with pytest.raises(ValueError, match="shorter"):
+        save_csv(str(path), {"a": [1, 2], "b": [1]})
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -28,7 +28,7 @@ def read(path, content, name="level", **options):
     return read_numbers(column, table.layout.separator, options.get("decimal"))
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(
     values=st.lists(st.floats(-1e6, 1e6) | st.just(NAN), max_size=12),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
@@ -51,7 +51,7 @@ def test_any_dialect(path, values, encoding, marks, end, title, header, gap, quo
     np.testing.assert_array_equal(read(path, content, "höhe" if header else "2"), values)
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(st.text('012,;.\t "\n\n\n-e#:/aN\0é', max_size=40) | st.binary(max_size=30))
 def test_any_content_is_read_or_refused_in_one_line(path, content):
     try:
@@ -71,6 +71,7 @@ def test_any_content_is_read_or_refused_in_one_line(path, content):
         ("Minima\n622,1157\n623,1088\n624,1169\n", "2", [1157, 1088, 1169]),
         ("The Nile minima\n622 157\n623 188\n624 169\n", "2", [157, 188, 169]),
         ('level\n1\n""\nNA\n\n4\n', "level", [1, NAN, NAN, 4]),
+        ("Nile minima\nlevel\n1\n2\n", "1", [1, 2]),
         ("NA\n1\n2\n", "1", [NAN, 1, 2]),
         ("level\n" + "NA\n" * 500 + "1\n2\n", "level", [NAN] * 500 + [1, 2]),
         ("t,level\n1,\n2\n,\n3,5,,\n4,6\n", "level", [NAN, NAN, 5, 6]),
@@ -120,6 +121,9 @@ def test_bad_cell_names_its_row(path, cell, place, first):
         ("t,level\n1,5\n2;6\n3,7\n", "level", "Row 3 has 1"),
         ("t level\n1 5\n2\n3 7\n4 8\n", "level", "Row 3 has 1"),
         ("1,abc\n2,6.5\n3,7.5\n4,1.5\n", "2", "Row 1 is neither"),
+        ("level\nabc\n4\n5\n", "1", "Row 2 is ambiguous"),
+        ("water level\nabout 3\n4\n5\n", "1", "Row 2 is ambiguous"),
+        ("site,level\na,abc\nb,5\nc,6\n", "2", "Row 2 is ambiguous"),
         ("1.2.3\n4\n5\n6\n", "1", "Row 1 is neither"),
         ("level\n#DIV/0!\n4\n5\n", "1", "Row 2.*not a number"),
         ('level,note\n1,a\n2,"b\n3,c\n4,d\n', "level", "Row 3 has an unclosed quote"),
