@@ -1,3 +1,4 @@
+import re
 import socket
 import subprocess
 import sys
@@ -131,5 +132,6 @@ def test_main_paths_lower_for_cuda_without_callbacks(name, monkeypatch):
     text = jax.export.export(jax.jit(lambda *given: function(*given)), platforms=["cuda"])(
         *arguments
     ).mlir_module()
-    assert "callback" not in text
-    assert "lapack_" not in text
+    called = re.findall(r"custom_call @([\w.]+)", text)
+    assert not [target for target in called if "callback" in target or "lapack" in target]
+    assert any("cusolver" in target for target in called) or name not in ("dense", "gibbs step")

@@ -62,7 +62,10 @@ class _AdaptiveState(NamedTuple):
 
 
 def adaptive_gd(initial_rate: float = 0.01) -> optax.GradientTransformationExtraArgs:
-    """Gradient descent whose rate follows the local curvature (Malitsky and Mishchenko 2020)."""
+    """Gradient descent whose rate follows the local curvature (Malitsky and Mishchenko 2020).
+
+    It suits exact gradients. Noise looks like curvature to it, and so shrinks its rate.
+    """
 
     def init(params: Any) -> _AdaptiveState:
         flat = ravel_pytree(params)[0]

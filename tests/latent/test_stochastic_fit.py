@@ -2,6 +2,8 @@ import jax
 import numpy as np
 import optax
 import pytest
+from numpyro.distributions import LogNormal, Normal
+from scipy import stats
 from scipy.optimize import minimize
 
 import gaussjax as gj
@@ -95,12 +97,18 @@ def test_units_do_not_matter(fit):
             ),
             marks=study,
         ),
-        pytest.param(gj.optim.adaptive_gd(0.1), marks=study),
     ],
 )
 def test_other_optimisers(fit, optimizer):
     other = again(fit, optimizer=optimizer, tolerance=0.2)
     assert np.all(np.abs(flat(other.estimates) - flat(fit.estimates)) < 0.6 * flat(fit.stderr))
+
+
+@study
+def test_adaptive_descent_finds_an_exact_maximum():
+    model, y = ar1_data(1000)
+    found = gj.fit(model, y, optimizer=gj.optim.adaptive_gd(), progress=False)
+    assert found.log_likelihood == pytest.approx(gj.fit(model, y).log_likelihood, abs=1e-5)
 
 
 def test_divergence_is_reported_and_gives_no_nan(fit):
@@ -193,13 +201,13 @@ def independent_effects(kind, n=600):
     best = minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(4), jac=True).x
     values = np.array([best[0], *np.exp(best[1:3]), best[3]])
     errors = np.sqrt(np.diagonal(np.linalg.inv(jax.hessian(loss)(best)))) * [1, *values[1:3], 1]
-    return truth, y, values, errors
+    return truth, y, values, errors, loss
 
 
 @study
 @pytest.mark.parametrize("kind", [NIG, GAL])
 def test_estimates_and_errors_agree_with_an_exact_likelihood(kind):
-    model, y, values, errors = independent_effects(kind)
+    model, y, values, errors, _ = independent_effects(kind)
     fit = gj.fit(model, y, progress=False)
     assert np.all(np.abs(flat(fit.estimates) - values) < 0.15 * errors)
     np.testing.assert_allclose(flat(fit.stderr), errors, rtol=0.15)
@@ -208,12 +216,28 @@ def test_estimates_and_errors_agree_with_an_exact_likelihood(kind):
 @study
 @pytest.mark.parametrize("sampler", ["hmc", "sgld"])
 def test_posteriors_agree_with_an_exact_likelihood(sampler):
-    model, y, values, errors = independent_effects(NIG)
-    post = getattr(gj, sampler)(model, y, key=KEY, progress=False)
-    draws = np.stack(list(post.samples.values()), axis=1)
-    assert np.all(np.abs(np.median(draws, axis=0) - values) < 0.5 * errors)
-    spread = np.subtract(*np.quantile(draws, [0.8413, 0.1587], axis=0)) / 2
-    np.testing.assert_allclose(spread, errors, rtol=0.25)
+    model, y, _, _, loss = independent_effects(NIG, 150)
+    centre, width = np.array([0.8, 0, 0, 0.5]), np.array([0.4, 0.15, 0.5, 0.2])
+    laws = zip(
+        ("f.mu", "f.sigma", "f.nu", "mean"),
+        (Normal, LogNormal, LogNormal, Normal),
+        centre,
+        width,
+        strict=True,
+    )
+    priors = {name: law(loc, scale) for name, law, loc, scale in laws}
+    post = getattr(gj, sampler)(model, y, key=KEY, priors=priors, progress=False)
+    # The exact posterior, by importance sampling from the prior.
+    tried = stats.norm.rvs(centre, width, (20_000, 4), 0)
+    weights = jax.nn.softmax(-jax.lax.map(loss, tried))
+    tried[:, 1:3] = np.exp(tried[:, 1:3])
+    values = np.asarray(weights @ tried)
+    sd, draws = (
+        np.sqrt(weights @ (tried - values) ** 2),
+        np.stack(list(post.samples.values()), axis=1),
+    )
+    assert np.all(np.abs(draws.mean(axis=0) - values) < 4 * sd / np.sqrt(flat(post.ess)))
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.2)
     exact = model.replace(dict(zip(post.samples, values, strict=True))).predict(y)
     assert np.abs(post.predict().mean - exact.mean).mean() < 0.1 * exact.sd.mean()
 
