@@ -115,7 +115,8 @@ def test_by_fits_each_series_and_survives_a_bad_one(run):
     result = run(f"{line} --json --forecast 2 --output out.csv --save many.npz --plot many.svg")
     one = run("fit data.csv --model fgn --json")["estimates"]["sigma"]
     assert result["series"] == list(groups)
-    assert result["estimates"]["sigma"] == pytest.approx([one, None, 3 * one], rel=1e-4)
+    assert result["estimates"]["sigma"][::2] == pytest.approx([one, 3 * one], rel=1e-4)
+    assert result["estimates"]["sigma"][1] is None
     assert result["converged"] == [True, False, True]
     assert result["forecast"][1] is None
     assert len(gj.load("many.npz")) == 3
