@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test studies lint bench clean
+.PHONY: demo test studies examples notebooks lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
@@ -11,7 +11,13 @@ test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 studies: $(VENV)/.with-test
-	XLA_FLAGS= $(BIN)/python -m pytest -n 2 -m study --timeout 1800 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m study --timeout 1800 $(ARGS)
+
+examples: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 -m example tests/test_docs.py $(ARGS)
+
+notebooks: $(VENV)/.with-notebooks
+	$(BIN)/python notebooks/run.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -19,10 +25,14 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.with-test
 	$(BIN)/python -m benchmarks.series
 	$(BIN)/python -m benchmarks.fields
 	$(BIN)/python -m benchmarks.limits
+	$(BIN)/python -m benchmarks.latent
+	$(BIN)/python -m benchmarks.many
+	$(BIN)/python -m benchmarks.first_call
+	$(BIN)/python -m benchmarks.spectral_cost
 
 clean:
 	rm -rf $(VENV)

@@ -1,10 +1,6 @@
 """Peak memory and first-call time of large jobs. Each runs in a new process."""
 
-import concurrent.futures
-import multiprocessing
-import resource
 import runpy
-import sys
 import time
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -15,7 +11,7 @@ import jax
 import numpy as np
 
 import gaussjax as gj
-from benchmarks.timing import header, wanted
+from benchmarks.timing import at_most, header, in_new_process, wanted
 from gaussjax import kernels
 
 Job = Callable[[], str]
@@ -101,33 +97,15 @@ JOBS: list[tuple[str, Job, float | None, float | None]] = [
 ]
 
 
-def _measure(job: Job) -> tuple[str, float]:
-    outcome = job()
-    unit = 1 if sys.platform == "darwin" else 1024
-    return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
-def _against(value: float, target: float | None, unit: str) -> str:
-    verdict = (
-        "" if target is None else f" (target {target} {unit}{'' if value < target else ', missed'})"
-    )
-    return f"{value:.3g} {unit}{verdict}"
-
-
 def main() -> None:
     header("Job", "Time", "Peak memory", "Check")
     for label, job, seconds, gigabytes in JOBS:
         if not wanted(label):
             continue
         start = time.perf_counter()
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            outcome, peak = pool.submit(_measure, job).result()
-        elapsed = _against(time.perf_counter() - start, seconds, "s")
-        print(
-            f"| {label} | {elapsed} | {_against(peak, gigabytes, 'GB')} | {outcome} |", flush=True
-        )
+        outcome, peak = in_new_process(job)
+        elapsed = at_most(time.perf_counter() - start, seconds, "s")
+        print(f"| {label} | {elapsed} | {at_most(peak, gigabytes, 'GB')} | {outcome} |", flush=True)
 
 
 if __name__ == "__main__":

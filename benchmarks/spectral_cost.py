@@ -1,12 +1,8 @@
 """Time and memory of the spectral estimators. Each job runs in a new process, on one core."""
 
-import concurrent.futures
 import functools
-import multiprocessing
 import os
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +12,7 @@ import numpy as np
 import optax
 
 from benchmarks.spectral_accuracy import GAMMA, TIMES, grid
-from benchmarks.timing import duration, header, wanted
+from benchmarks.timing import duration, header, in_new_process, wanted
 from gaussjax import kernels, spectral
 from gaussjax.spectral._fields import read_fields
 from gaussjax.spectral._loss import make_batch
@@ -120,10 +116,8 @@ JOBS = {
 }
 
 
-def _measure(label: str) -> tuple[float, str, float]:
-    seconds, note = JOBS[label]()
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, note, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+def _run(label: str) -> tuple[float, str]:
+    return JOBS[label]()
 
 
 def main() -> None:
@@ -131,9 +125,7 @@ def main() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     header("Job", "CPU time", "Peak memory", "Notes")
     for label in filter(wanted, JOBS):
-        context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-            seconds, note, peak = pool.submit(_measure, label).result()
+        (seconds, note), peak = in_new_process(_run, label)
         memory = f"{peak:.2f} GB"
         if LARGE in label:
             memory += f" (target {GIGABYTES} GB{'' if peak < GIGABYTES else ', missed'})"

@@ -1,12 +1,15 @@
 """Timing two programs against each other, and printing the outcome."""
 
 import importlib
+import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from types import ModuleType
 from typing import Any
 
@@ -46,6 +49,32 @@ def header(*columns: str) -> None:
     machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {machine}\n")
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
+
+
+def _with_peak(job: Callable, arguments: tuple) -> tuple[Any, float]:
+    outcome, unit = job(*arguments), 1 if sys.platform == "darwin" else 1024
+    return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_new_process(job: Callable, *arguments: Any) -> tuple[Any, float]:
+    """The job's result, with nothing compiled before it, and its peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, job, arguments).result()
+
+
+def seconds_of(function: Callable[[], Any]) -> float:
+    return timer(function)(1)
+
+
+def at_most(value: float, target: float | None, unit: str) -> str:
+    verdict = (
+        "" if target is None else f" (target {target} {unit}{'' if value < target else ', missed'})"
+    )
+    return f"{value:.3g} {unit}{verdict}"
+
+
+def at_least(ratio: float, target: float) -> str:
+    return f"{ratio:.1f}x (target {target}x{'' if ratio >= target else ', missed'})"
 
 
 def comparison_header() -> None:

@@ -28,6 +28,15 @@ def real_data(name):
     return pd.read_csv(path)
 
 
+def bead_tracks():
+    """The x coordinate of each particle, with NaN at the frames that lost it."""
+    tracks = []
+    for _, rows in real_data("beads_in_water.csv").groupby("particle"):
+        frames = range(rows.frame.min(), rows.frame.max() + 1)
+        tracks.append(rows.set_index("frame").x_um.reindex(frames).to_numpy())
+    return tracks
+
+
 def assert_close(actual, expected, tolerance):
     """Relative to the largest expected entry, leaf by leaf."""
     if isinstance(expected, list):

@@ -10,11 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-__all__ = ["adaptive_gd", "natural_gradient", "polynomial_decay", "scale_by_information", "sgld"]
+__all__ = [
+    "adaptive_gd",
+    "batch_means",
+    "natural_gradient",
+    "polynomial_decay",
+    "scale_by_information",
+    "sgld",
+]
 
 
 def polynomial_decay(
@@ -128,3 +136,28 @@ def sgld(
     return optax.GradientTransformationExtraArgs(
         lambda params: optax.ScaleByScheduleState(jnp.zeros((), jnp.int32)), update
     )
+
+
+def batch_means(
+    iterates: Float[ArrayLike, "*chains steps p"], power: float = 0.501
+) -> tuple[np.ndarray, np.ndarray]:
+    """The average of iterates, and the covariance of its Monte Carlo error.
+
+    It is for learning rates in proportion to step^-power, whose batches must grow. The first batch
+    is burn-in. Long runs are needed: 10,000 steps give nine batches at the default power.
+    """
+    chains = np.asarray(iterates, float)
+    if chains.ndim not in (2, 3) or not 0 < power < 1:
+        raise ValueError(
+            "iterates must have shape (steps, p) or (chains, steps, p), and power lie in (0, 1)."
+        )
+    chains = chains.reshape(-1, *chains.shape[-2:])
+    if (count := int(chains.shape[1] ** ((1 - power) / 2))) * len(chains) < 2:
+        raise ValueError(f"{chains.shape[1]} steps are too few for two batches.")
+    ends = (chains.shape[1] * (np.arange(1, count + 2) / (count + 1)) ** (1 / (1 - power))).astype(
+        int
+    )
+    sizes, average = np.diff(ends)[:, None], chains[:, ends[0] :].mean(axis=(0, 1))
+    scaled = (np.add.reduceat(chains, ends[:-1], axis=1) / sizes - average) * np.sqrt(sizes)
+    scaled = scaled.reshape(-1, chains.shape[2])
+    return average, scaled.T @ scaled / ((len(scaled) - 1) * len(chains) * sizes.sum())

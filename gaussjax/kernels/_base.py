@@ -100,6 +100,10 @@ class Kernel(Parameterised):
         self._require(Kind.PATH, "stationary increments")
         return self._increment_covariance(self._as_lags(lag), self._as_lags(step).reshape(1))
 
+    @property
+    def is_stationary(self) -> bool:
+        return self._kind is Kind.STATIONARY
+
     def __add__(self, other: "Kernel") -> "Kernel":
         from gaussjax.kernels._algebra import Sum
 

@@ -5,9 +5,11 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-from numpyro.distributions import constraints
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, Int
+from numpyro.distributions import Distribution, constraints
 
+from gaussjax import distributions
 from gaussjax._checks import as_finite, is_concrete, outside_jit
 from gaussjax.latent._mixing import GammaMixing, InverseGammaMixing, InverseGaussianMixing, Mixing
 from gaussjax.latent._operator import Rows
@@ -90,6 +92,10 @@ class Noise(Varied):
     """
 
     sigma: eqx.AbstractVar[Value]
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        """The NumPyro law at a node of mass h, with any `Varying` parameter at its baseline."""
+        return numpyro.distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
 
     @property
     def _may_vary(self) -> tuple[str, ...]:
@@ -289,11 +295,19 @@ class NIG(Mixture):
     sigma: Value = _scale()
     nu: Value = _tail()
 
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.NIG(-self.mu * mass, self.mu, self.sigma, self.nu, mass)
+
 
 class NormalNIG(NIG):
     """NIG noise plus independent Gaussian noise of variance sigma_normal² h."""
 
     sigma_normal: Value = _scale()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.NormalNIG(
+            -self.mu * mass, self.mu, self.sigma, self.nu, self.sigma_normal, mass
+        )
 
     def _floor(self, drive: Drive, spread: Array) -> Array:
         return self._positive("sigma_normal", drive) ** 2 * drive.mass
@@ -314,6 +328,9 @@ class GAL(Mixture):
     mu: Value = _skew()
     sigma: Value = _scale()
     nu: Value = _tail()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.GAL(-self.mu * mass, self.mu, self.sigma, self.nu, mass)
 
     def _floor(self, drive: Drive, spread: Array) -> Array | None:
         return None if self._is_gaussian else _GAL_FLOOR * spread
@@ -339,6 +356,9 @@ class StudentT(_Student):
     sigma: Value = _scale()
     nu: Value = _tail(5.0)
 
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return numpyro.distributions.StudentT(self.nu, 0.0, self.sigma * jnp.sqrt(mass))
+
 
 class SkewT(_Student):
     """`StudentT`, skewed by mu and centred on 0, for which nu must exceed 2."""
@@ -350,6 +370,9 @@ class SkewT(_Student):
     def __post_init__(self) -> None:
         self.min_nu = max(self.min_nu, 2.0)
         super().__post_init__()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.SkewT(0.0, self.mu, self.sigma, self.nu, mass)
 
     def _mean_of_u(self, nu: Array) -> Any:
         return nu / (nu - 2)

@@ -57,6 +57,19 @@ class Operator(Varied):
         """Z, or None if the field is W itself."""
         return _matrices(self).filter
 
+    def precision(self) -> SparseMatrix:
+        """K' diag(1 / h) K: the precision of W under Gaussian noise with σ = 1.
+
+        It includes a stationary start. That of a constrained walk is singular.
+        """
+        operator, _, extra = _matrices(self)
+        precision = operator.T @ SparseMatrix.diagonal(1 / self.mass) @ operator
+        return (
+            precision
+            if extra is None or self._constraints() is not None
+            else precision + extra.T @ extra
+        )
+
     @property
     def mass(self) -> Float[np.ndarray, " m"]:
         """h, with one entry for each row of K."""

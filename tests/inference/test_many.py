@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import gaussjax as gj
 from gaussjax import kernels, latent
-from tests.support import KEY, compilations, fgn_acf, real_data
+from tests.support import KEY, bead_tracks, compilations, fgn_acf
 
 study = pytest.mark.study
 RANDOM = np.random.default_rng(0)
@@ -190,11 +190,7 @@ def test_rows_agree_with_single_fits(make, options, count):
 @study
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_beads_agree_with_single_fits():
-    tracks = []
-    for _, rows in list(real_data("beads_in_water.csv").groupby("particle"))[:6]:
-        tracks.append(
-            rows.set_index("frame").x_um.reindex(range(rows.frame.min(), rows.frame.max() + 1))
-        )
+    tracks = bead_tracks()[:6]
     many = gj.fit_many(
         gj.GaussianProcess(kernels.FBM(), gj.Grid(2, 1 / 24), noise=0.1), tracks, progress=False
     )

@@ -5,6 +5,7 @@ import pytest
 import scoringrules
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import gaussjax as gj
 from gaussjax import kernels, latent, validation
@@ -160,3 +161,10 @@ def test_the_added_optimisers_on_a_quadratic():
     draws = run(gj.optim.sgld(0.1, 2.0, preconditioned=True), 60_000, information=hessian, count=5)
     assert_close(np.cov(draws[100:].T), 2 / 5 * np.linalg.inv(hessian) / (1 - 0.1 / 2), 0.06)
     assert gj.optim.polynomial_decay(0.4, 0.5, 10, burn_in=5)(35) == pytest.approx(0.2)
+
+
+def test_batch_means_of_correlated_iterates():
+    iterates = lfilter([1], [1, -0.8], RANDOM.normal(size=(40, 5000, 1)), axis=1)
+    average, covariance = gj.optim.batch_means(iterates)
+    assert covariance[0, 0] == pytest.approx(25 / 200_000, rel=0.25)
+    assert abs(average[0]) < 3 * covariance[0, 0] ** 0.5

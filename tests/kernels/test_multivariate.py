@@ -66,3 +66,8 @@ def test_second_derivatives_are_smooth_where_the_indices_add_to_one():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         kernels.MultivariateFBM(**arguments)
+
+
+def test_a_path_is_not_stationary():
+    assert not kernels.MultivariateFBM().is_stationary
+    assert kernels.FGN().is_stationary

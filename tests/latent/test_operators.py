@@ -162,6 +162,11 @@ def test_a_power_above_four():
     exact = vectors * values**-5.2 @ vectors.T / np.sqrt(np.outer(mass, mass))
     model = latent.Model(latent.Field(operator, LINE.vertices), noise=0.5)
     assert_close(model.covariance(), exact, 1e-4)
+    assert_close(
+        np.linalg.inv(dense(latent.AR1(3, 0.6).precision()))[0],
+        np.array([1, 0.6, 0.36]) / 0.64,
+        1e-12,
+    )
     logdet = np.linalg.slogdet(dense(operator.matrix()))[1]
     assert_close(jax.jit(operator._logdet)(None), logdet, 1e-10)
 

@@ -255,18 +255,16 @@ def test_scores_of_every_operator_are_those_of_the_density(name, kind):
 def test_simulated_noise_has_its_distribution(kind):
     noise, mass = NOISES[kind](), 0.4
     model = Model(Field(latent.RW1([0, mass], constrained=False), [mass], noise), noise=noise)
-    mu, nu = float(getattr(noise, "mu", 0)), float(noise.nu)
-    law = {
-        "nig": lambda h: gj.distributions.NIG(-mu * h, mu, 0.7, nu, h),
-        "gal": lambda h: gj.distributions.GAL(-mu * h, mu, 0.7, nu, h),
-        "normal nig": lambda h: gj.distributions.NormalNIG(-mu * h, mu, 0.7, nu, 0.5, h),
-    }.get(kind, lambda h: gj.distributions.SkewT(0.0, mu, 0.7, nu, h))
     draws = [
         model.sample(KEY, (20_000,), part="field"),
         model.sample(KEY, (20_000,), part="fixed", include_noise=True),
     ]
     levels = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
-    found = law(np.array([[mass], [1.0]])).cdf(np.quantile(np.hstack(draws), levels, axis=0).T)
+    law, quantiles = (
+        noise.distribution(np.array([[mass], [1.0]])),
+        np.quantile(np.hstack(draws), levels, axis=0).T,
+    )
+    found = law.cdf(quantiles)
     assert np.all(np.abs(found - levels) < 4 * np.sqrt(levels * (1 - levels) / 20_000))
 
 

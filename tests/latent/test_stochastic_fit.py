@@ -228,7 +228,7 @@ def test_posteriors_agree_with_an_exact_likelihood(sampler):
     priors = {name: law(loc, scale) for name, law, loc, scale in laws}
     post = getattr(gj, sampler)(model, y, key=KEY, priors=priors, progress=False)
     # The exact posterior, by importance sampling from the prior.
-    tried = stats.norm.rvs(centre, width, (20_000, 4), 0)
+    tried = stats.norm.rvs(centre, width, (20_000, 4), random_state=0)
     weights = jax.nn.softmax(-jax.lax.map(loss, tried))
     tried[:, 1:3] = np.exp(tried[:, 1:3])
     values = np.asarray(weights @ tried)
