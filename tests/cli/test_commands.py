@@ -81,6 +81,7 @@ def test_a_missing_standard_error_is_null(run):
     assert result["warnings"]
 
 
+@pytest.mark.study
 def test_compare_puts_a_path_and_a_stationary_model_on_the_same_increments(run):
     result = run("compare data.csv --model fbm fgn --json")
     assert (result["best"], result["likelihood_of"]) == ("fgn", "increments")
