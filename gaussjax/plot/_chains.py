@@ -83,7 +83,7 @@ def distance(
         ax.plot(steps, centre, color="black", label=f"{average} of chains")
         legend(ax)
     ax.set(xlabel="step", ylabel="distance from the truth")
-    ax.set_ylim(bottom=0)
+    _from_zero(ax)
     return ax
 
 
@@ -123,9 +123,17 @@ def posterior(
         if true is not None:
             ax.axvline(true, **_TRUTH)
         ax.set(title=label, yticks=[])
-        ax.set_ylim(bottom=0)
+        ax.margins(y=0.5)  # Room for the legend.
+        _from_zero(ax)
     legend(axes[0])
     return axes
+
+
+def _from_zero(ax: Axes) -> None:
+    """Unlike `set_ylim`, this lets the top still rise for what is drawn later."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.lines[-1].sticky_edges.y.append(0)
+    ax.autoscale_view()
 
 
 def _draw_density(ax: Axes, draws: np.ndarray, span: tuple, bins: int | None, colour: str) -> None:

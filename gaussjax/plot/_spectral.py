@@ -8,7 +8,6 @@ from jaxtyping import ArrayLike
 from gaussjax._checks import as_finite, as_vector
 from gaussjax.plot._axes import Axes, legend, literal, one_panel, panels
 from gaussjax.plot._fields import field
-from gaussjax.process import Grid
 from gaussjax.spectral import DynamicComponents, SpectralDensity
 
 
@@ -76,8 +75,8 @@ def components(
     if not isinstance(lag, int | np.integer) or abs(lag) > reach:
         raise ValueError(f"lag must be a whole number from {-reach} to {reach}, but is {lag!r}.")
     filters, mask = np.asarray(components.filters)[:, lag + reach], np.ravel(components._mask)
-    shape = np.shape(getattr(x, "vertices", x))
-    if (x.size if isinstance(x, Grid) else (*shape, 0)[0]) == mask.size:
+    shape = np.asarray(getattr(x, "vertices", x)).shape
+    if shape[:1] == mask.shape:
         filters, kept = np.full((len(filters), mask.size), np.nan), filters
         filters[:, mask] = kept
     axes = panels(axes, len(filters))
