@@ -28,13 +28,19 @@ class Block(NamedTuple):
     positions: Float[np.ndarray, "steps chains p"]
     # What the optimiser was given.
     gradients: Float[np.ndarray, "steps chains p"]
-    # For the batch of each step: the smoothed score, the complete one, and terms of mean zero.
+    # The batch of each step, and its terms: the smoothed score, the complete one, and the controls.
     batches: Int[np.ndarray, " steps"]
-    smoothed: Float[np.ndarray, "steps chains p"]
-    complete: Float[np.ndarray, "steps chains p"]
-    controls: Float[np.ndarray, "steps chains c"]
-    # The slopes of each batch's smoothed score, in the position and along each control's flow.
-    slopes: Float[np.ndarray, "batches chains p p+c"] | None
+    terms: Float[np.ndarray, "steps chains 2*p+c"]
+    # The slopes of each batch's terms, in the position and along each control's flow.
+    slopes: Float[np.ndarray, "batches chains 2*p+c p+c"] | None
+
+
+class Guide(NamedTuple):
+    """What earlier blocks teach the next one."""
+
+    metric: Float[np.ndarray, "p p"]
+    # The unbiased combination of the terms that has the least variance.
+    blend: Float[np.ndarray, "p 2*p+c"]
 
 
 class State(NamedTuple):
@@ -42,13 +48,18 @@ class State(NamedTuple):
     positions: Float[np.ndarray, "chains p"]
     hidden: tuple[Any, ...]
     optimizer: Any
-    # The last smoothed score of each batch.
+    # The last score of each batch.
     latest: Float[np.ndarray, "batches chains p"]
 
 
 class Diverged(Exception):
-    def __init__(self, coordinate: int, step: int):
-        self.coordinate, self.step = coordinate, step
+    """It blames the coordinate that has gone furthest."""
+
+    def __init__(self, positions: Float[np.ndarray, "chains p"], step: int):
+        self.coordinate, self.step = (
+            int(np.nan_to_num(np.abs(positions), nan=np.inf).max(axis=0).argmax()),
+            step,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +110,7 @@ class Chains:
     def _seed(self) -> list[int]:
         return np.asarray(jax.random.key_data(self.key)).tolist()
 
-    def _scores(
+    def _terms(
         self, batch: int, positions: np.ndarray, hidden: Any, step: int, nudge: Any = 0.0
     ) -> tuple:
         leaves, tree = self._flat[batch]
@@ -117,18 +128,14 @@ class Chains:
             share,
             step,
         )
-        smoothed, complete = np.moveaxis(np.asarray(both) * self.units * self.moving, 1, 0)
-        return (
-            smoothed,
-            complete,
-            np.asarray(controls),
-            following if self.mesh is None else jax.device_get(following),
-        )
+        scores = (np.asarray(both) * self.units * self.moving).reshape(len(positions), -1)
+        following = following if self.mesh is None else jax.device_get(following)
+        return np.concatenate([scores, controls], axis=1), following
 
     def advance(
-        self, state: State, steps: int, metric: np.ndarray | None, *, measure: bool = True
+        self, state: State, steps: int, guide: Guide | None, *, measure: bool = True
     ) -> tuple[State, Block]:
-        """Without a metric the positions stay where they are."""
+        """Without a guide the positions stay where they are."""
         step, positions, _, optimizer, latest = state
         records: list[tuple] = []
         hidden, latest, failures = list(state.hidden), latest.copy(), 0
@@ -137,71 +144,55 @@ class Chains:
         while len(records) < steps:
             batch = (
                 len(records) % len(shares)
-                if metric is None
+                if guide is None
                 else random.choice(len(shares), p=shares)
             )
-            smoothed, complete, controls, following = self._scores(
-                batch, positions, hidden[batch], step
-            )
+            terms, following = self._terms(batch, positions, hidden[batch], step)
             step += 1
-            if not (
-                sound := np.isfinite(smoothed + complete).all(axis=1)
-                & np.isfinite(controls).all(axis=1)
-            ).all():
+            if not (sound := np.isfinite(terms).all(axis=1, keepdims=True)).all():
                 if (failures := failures + 1) > _MOST_FAILURES:
-                    raise Diverged(int(np.abs(positions[~sound]).max(axis=0).argmax()), step)
+                    raise Diverged(positions * ~sound, step)
                 # The last step may have left the valid set, or V may be too extreme to factorise.
-                positions = np.where(sound[:, None], positions, before)
+                positions = np.where(sound, positions, before)
                 hidden[batch] = jax.tree.map(
-                    lambda leaf, sound=sound: np.where(sound[:, None], leaf, leaf / 2),
-                    hidden[batch],
+                    functools.partial(np.multiply, (1 + sound) / 2), hidden[batch]
                 )
                 continue
+            score = terms[:, : len(self.origin)] if guide is None else terms @ guide.blend.T
             # The other batches' last scores take the place of theirs, which removes most noise.
-            gradient = (smoothed - latest[batch]) / shares[batch] + latest.sum(axis=0)
-            hidden[batch], latest[batch], before = following, smoothed, positions
-            records.append((positions, gradient, batch, smoothed, complete, controls))
-            if metric is not None:
+            gradient = (score - latest[batch]) / shares[batch] + latest.sum(axis=0)
+            hidden[batch], latest[batch], before = following, score, positions
+            records.append((positions, gradient, batch, terms))
+            if guide is not None:
                 change, optimizer = _update(
                     self.optimizer,
                     gradient,
                     optimizer,
                     positions,
-                    metric,
+                    guide.metric,
                     self.count,
                     self.key,
                     step,
                 )
                 positions = positions + np.asarray(change) * self.moving
-                if (far := ~(np.abs(positions) < _FARTHEST)).any():
-                    raise Diverged(
-                        int(
-                            np.where(far, np.nan_to_num(np.abs(positions), nan=0) + 1, 0)
-                            .max(axis=0)
-                            .argmax()
-                        ),
-                        step,
-                    )
+                if not np.all(np.abs(positions) < _FARTHEST):
+                    raise Diverged(positions, step)
         state = State(step, positions, tuple(hidden), optimizer, latest)
         slopes = np.array([self._slopes(state, k) for k in range(len(hidden))]) if measure else None
         return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
 
-    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains p p+c"]:
+    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains 2*p+c p+c"]:
         """By differences with the hidden state held, which needs no second program."""
         hidden, size = state.hidden[batch], len(self.origin)
-        base, _, controls, _ = self._scores(batch, state.positions, hidden, state.step)
-        columns = []
-        for k, change in enumerate(_DIFFERENCE * np.eye(size + controls.shape[1])):
-            is_still = k < size and not self.moving[k]
-            moved = (
-                base
-                if is_still
-                else self._scores(
+        base = self._terms(batch, state.positions, hidden, state.step)[0]
+        slopes = np.zeros((*base.shape, base.shape[1] - size))
+        for k, change in enumerate(_DIFFERENCE * np.eye(slopes.shape[-1])):
+            if k >= size or self.moving[k]:
+                moved = self._terms(
                     batch, state.positions + change[:size], hidden, state.step, change[size:]
-                )[0]
-            )
-            columns.append((moved - base) / _DIFFERENCE)
-        return np.stack(columns, axis=-1)
+                )
+                slopes[..., k] = (moved[0] - base) / _DIFFERENCE
+        return slopes
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -1,8 +1,8 @@
 """The observed information, and the error of an average of iterates, from blocks of steps.
 
 For any unbiased score g, and the complete score s, the information is -E[∇g] - Cov(g, s). With
-g = s that is Louis' identity as it is usually written. The smoothed g makes it far less noisy, and
-so does taking from s a control term c, whose Cov(g, c) is minus the slope of g along c's flow.
+g = s that is Louis' identity as usually written. A g of less variance makes it far less noisy,
+and so does taking from s a control c, whose Cov(g, c) is minus the slope of g along c's flow.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpyro.diagnostics import split_gelman_rubin
 
-from gaussjax.inference._chains import Block
+from gaussjax.inference._chains import Block, Guide
 
 Matrix = Float[np.ndarray, "p p"]
 
@@ -26,37 +26,49 @@ def _joined(blocks: Sequence[Block], name: str) -> np.ndarray:
     return np.concatenate([getattr(block, name) for block in blocks])
 
 
-def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matrix]:
-    """The information, and the variance of the smoothed score.
+def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matrix, np.ndarray]:
+    """The information, the variance of the best score, and the blend of terms that is that score.
 
     `drift` is the information so far, which takes out what the moving positions add to the scores.
     Without it they are far from the optimum, and differences of steps do that job.
     """
-    names = ("batches", "positions", "smoothed", "complete", "controls")
-    batches, positions, *series = (_joined(blocks, name) for name in names)
-    with np.errstate(invalid="ignore"):
-        slopes = (
-            np.ma.masked_invalid([block.slopes for block in blocks]).mean(axis=(0, 2)).filled(0)
-        )
-    p = positions.shape[-1]
-    total, of_smoothed, of_complete = np.zeros((3, p, p))
-    for batch, slope in enumerate(slopes):
-        total -= slope[:, :p]
+    batches, positions, terms = (
+        _joined(blocks, name) for name in ("batches", "positions", "terms")
+    )
+    slopes = np.ma.masked_invalid([block.slopes for block in blocks]).mean(axis=(0, 2)).filled(0)
+    p, count = positions.shape[-1], 0
+    covariance = np.zeros((terms.shape[-1],) * 2)
+    for batch in range(len(slopes)):
         if np.sum(own := batches == batch) < 5:
             continue
-        values = np.concatenate([part[own] for part in series], axis=-1)
+        values = terms[own]
         if drift is None:
             values = (values[2:] - values[:-2]) / 2**0.5
         else:
             values[..., : 2 * p] += np.tile(positions[own] @ drift * own.mean(), 2)
         values = values.reshape(-1, values.shape[-1])
-        smoothed, complete, controls = np.split(values - values.mean(axis=0), [p, 2 * p], axis=1)
-        weights = np.linalg.lstsq(controls, complete - smoothed)[0]
-        complete = complete - controls @ weights
-        total += slope[:, p:] @ weights - smoothed.T @ complete / len(values)
-        of_smoothed += smoothed.T @ smoothed / len(values)
-        of_complete += complete.T @ complete / len(values)
-    return _symmetric(total, of_smoothed, of_complete), of_smoothed
+        covariance, count = covariance + np.cov(values.T), count + len(values)
+
+    smoothed, complete, controls = np.split(np.eye(len(covariance)), [p, 2 * p])
+
+    def explained(wanted: np.ndarray, by: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Regression coefficients, shrunk while there are few steps to tell them from."""
+        square = by @ covariance @ by.T
+        ridge = (
+            np.diagonal(square) / max(count, 1)
+            + 1e-6 * np.diagonal(sizes @ covariance @ sizes.T)
+            + 1e-30
+        )
+        return np.linalg.solve(square + np.diag(ridge), by @ covariance @ wanted.T).T
+
+    # Neither score is the better in every direction, and their difference has mean zero.
+    zeros = np.concatenate([smoothed - complete, controls])
+    blend = smoothed - explained(smoothed, zeros, np.concatenate([smoothed, controls])) @ zeros
+    weights = explained(complete - blend, controls, controls)
+    complete, slope = complete - weights @ controls, blend @ slopes.sum(axis=0)
+    total = slope[:, p:] @ weights.T - slope[:, :p] - blend @ covariance @ complete.T
+    variance = blend @ covariance @ blend.T
+    return _symmetric(total, variance, complete @ covariance @ complete.T), variance, blend
 
 
 def _symmetric(matrix: Matrix, of_rows: Matrix, of_columns: Matrix) -> Matrix:
@@ -70,13 +82,13 @@ def _symmetric(matrix: Matrix, of_rows: Matrix, of_columns: Matrix) -> Matrix:
     return back @ ((weighted + weighted.T) / (noise[:, None] + noise)) @ back.T
 
 
-def step_metric(blocks: Sequence[Block]) -> Matrix:
-    """A positive definite stand-in for the information, which errs towards short steps."""
-    information, variance = _louis(blocks, None)
+def guide_from(blocks: Sequence[Block]) -> Guide:
+    """Its metric is a positive definite stand-in for the information, erring on the high side."""
+    information, variance, blend = _louis(blocks, None)
     scale = np.sqrt(np.abs(np.diagonal(information)) + np.diagonal(variance) + _LEAST)
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     definite = (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale)
-    return definite + variance / 4 + _LEAST * np.eye(len(scale))
+    return Guide(definite + variance / 4 + _LEAST * np.eye(len(scale)), blend)
 
 
 class Assessment(NamedTuple):

@@ -16,6 +16,7 @@ from gaussjax.inference import optim
 from gaussjax.inference._chains import Diverged
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._fit import pose
+from gaussjax.inference._louis import guide_from
 from gaussjax.inference._posterior import Posterior, summarise
 from gaussjax.inference._stochastic import rough_fit
 from gaussjax.inference._targets import Target
@@ -78,11 +79,12 @@ def sgld(
         num_warmup + num_samples,
         [],
     )
+    guide = guide_from(outcome.run.averaged)._replace(metric=metric)
     with progress_bar("sgld", total, progress) as bar:
         for done in range(0, total, _STEPS_PER_CALL):
             try:
                 state, block = chains.advance(
-                    state, min(_STEPS_PER_CALL, total - done), metric, measure=False
+                    state, min(_STEPS_PER_CALL, total - done), guide, measure=False
                 )
             except Diverged as error:
                 raise ValueError(

@@ -15,7 +15,7 @@ from gaussjax._likelihood import Augmented, Departure, Limit, Problem
 from gaussjax._progress import progress_bar
 from gaussjax.inference._chains import Block, Chains, Diverged, State
 from gaussjax.inference._coordinates import Coordinates, Priors
-from gaussjax.inference._louis import Assessment, assess, step_metric
+from gaussjax.inference._louis import Assessment, assess, guide_from
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._search import OPEN_SD, maximise, no_valid_start, settled
 from gaussjax.inference.optim import natural_gradient, polynomial_decay
@@ -211,8 +211,8 @@ def _with_block(run: Run, most: int) -> Run:
         state, block = run.chains.advance(state, _BURN_IN * passes, None)
     else:
         steps = passes * (_EARLY[index - 1] if index <= len(_EARLY) else _BLOCK)
-        metric = step_metric(run.blocks[-min(max(index // 2, 1), 20) :])
-        state, block = run.chains.advance(run.state, min(steps, most), metric)
+        guide = guide_from(run.blocks[-min(max(index // 2, 1), 20) :])
+        state, block = run.chains.advance(run.state, min(steps, most), guide)
     return dataclasses.replace(run, state=state, blocks=(*run.blocks, block))
 
 
