@@ -63,9 +63,9 @@ JOBS = {
 }
 
 
-def import_time() -> float:
+def import_time(statement: str) -> float:
     """Beyond that of the dependencies, which the same process has just imported."""
-    timed = "start = time.perf_counter(); import gaussjax; print(time.perf_counter() - start)"
+    timed = f"start = time.perf_counter(); {statement}; print(time.perf_counter() - start)"
     code = f"import time, {DEPENDENCIES}; {timed}"
     return float(
         np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
@@ -84,8 +84,9 @@ def times(label: str) -> tuple[float, float, float]:
 
 def main() -> None:
     header("Work", "First", "Of which XLA", "Second")
-    if wanted("import"):
-        print(f"| import, beyond the dependencies | {at_most(import_time(), 0.3, 's')} | | |")
+    for statement, target in (("import gaussjax", 0.3), ("from gaussjax import *", None)):
+        if wanted(label := f"`{statement}`, beyond the dependencies"):
+            print(f"| {label} | {at_most(import_time(statement), target, 's')} | | |")
     for label in filter(wanted, JOBS):
         first, compiling, second = in_new_process(times, label)[0]
         first = at_most(first, 8 if "fGn" in label else None, "s")

@@ -1,24 +1,28 @@
 """Exact, differentiable Gaussian processes in JAX: build a model, `fit` it, `predict` from it."""
 
-from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
-from gaussjax._prediction import Prediction
-from gaussjax.inference import (
-    CrossValidation,
-    Fit,
-    ManyFits,
-    Posterior,
-    StochasticFit,
-    cross_validate,
-    fit,
-    fit_many,
-    hmc,
-    optim,
-    sgld,
-    validation,
-)
-from gaussjax.io import load, save
-from gaussjax.params import fixed, free, parameter, unconstrain
-from gaussjax.process import ConditionedProcess, GaussianProcess, Grid
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
+    from gaussjax._prediction import Prediction
+    from gaussjax.inference import (
+        CrossValidation,
+        Fit,
+        ManyFits,
+        Posterior,
+        StochasticFit,
+        cross_validate,
+        fit,
+        fit_many,
+        hmc,
+        optim,
+        sgld,
+        validation,
+    )
+    from gaussjax.io import load, save
+    from gaussjax.params import fixed, free, parameter, unconstrain
+    from gaussjax.process import ConditionedProcess, GaussianProcess, Grid
 
 __version__ = "0.1.0"
 
@@ -53,3 +57,27 @@ __all__ = [
     "unconstrain",
     "validation",
 ]
+
+# Each part is imported when it is first used, so that nobody waits for a family they do not need.
+_PACKAGES = ("distributions", "kernels", "latent", "linalg", "plot", "special", "spectral")
+_HOMES = {
+    "Prediction": "_prediction",
+    **dict.fromkeys(("load", "save"), "io"),
+    **dict.fromkeys(("fixed", "free", "parameter", "unconstrain"), "params"),
+    **dict.fromkeys(("ConditionedProcess", "GaussianProcess", "Grid"), "process"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'gaussjax' has no attribute {name!r}")
+    if name in _PACKAGES:
+        return importlib.import_module(f"gaussjax.{name}")
+    globals()[name] = getattr(
+        importlib.import_module(f"gaussjax.{_HOMES.get(name, 'inference')}"), name
+    )
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
