@@ -269,9 +269,6 @@ def _mix(roots: list[Array], draws: Array, positions: Array) -> Draws:
     ]
 
 
-_local_regressions = compiled(local_regressions)
-
-
 def _vecchia(
     key: PRNGKeyArray, kernel: Kernel, points: np.ndarray, count: int, neighbours: int
 ) -> Draws:
@@ -283,7 +280,7 @@ def _vecchia(
     ordered, scaled = (np.pad(array[drawn], ((known, 0), (0, 0))) for array in (points, scaled))
     earlier = earlier_neighbours(scaled, neighbours, first=known)
     targets = np.arange(known, len(ordered))
-    weights, variances = _local_regressions(
+    weights, variances = local_regressions(
         kernel, ordered, np.zeros(len(ordered)), targets, earlier
     )
     noise = jax.random.normal(key, (len(drawn), count))

@@ -127,9 +127,6 @@ def _draw(key: PRNGKeyArray, covariance: Array, count: int) -> Array:
     return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
 
 
-_local_regressions = compiled(local_regressions)
-
-
 class VecchiaTargets:
     """Each target is kriged from its nearest observations. Draws also use earlier targets."""
 
@@ -184,6 +181,6 @@ class VecchiaTargets:
         n = len(self.points)
         noises = jnp.pad(noise_variance(self.noise, Sites(self.points)), (0, len(targets)))
         points = np.concatenate([self.points, targets])
-        return _local_regressions(
+        return local_regressions(
             self.kernel, points, noises, n + np.arange(len(targets)), neighbours
         )

@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from gaussjax._chunks import map_in_chunks
+from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._embedding import clipped_sqrt
@@ -16,6 +17,7 @@ from gaussjax.linalg._precision import Precision
 from gaussjax.process._solvers import Solver
 
 
+@compiled
 def local_regressions(
     kernel: Kernel,
     points: Float[Array, "n d"],
