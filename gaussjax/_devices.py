@@ -1,6 +1,8 @@
 """Dividing work among devices, which may belong to several processes."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import jax
@@ -13,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 Devices: TypeAlias = str | int | Sequence[Any] | None
 
 _AXIS = "devices"
+_MOST_THREADS = 4
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
@@ -78,3 +81,20 @@ def placed(mesh: Mesh | None, array: np.ndarray) -> jax.Array:
 def to_local(tree: Any) -> Any:
     """Results that every device holds, as arrays of this process's default device."""
     return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), tree)
+
+
+def in_threads(function: Callable, items: Iterable, mesh: Mesh | None) -> Iterator:
+    """`map`, on a few cores. XLA keeps a program of small operations on one."""
+    is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def call(item: Any) -> Any:
+        # Such settings do not follow into a thread.
+        with jax.enable_x64(is_double), jax.default_device(device):
+            return function(item)
+
+    # Processes that share a mesh must all keep to one order.
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS) if mesh is None else 1)
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from gaussjax._devices import device_count, is_cpu, spread
+from gaussjax._devices import device_count, in_threads, is_cpu, spread
 from gaussjax._likelihood import Stack, joined
 from gaussjax._module import compiled
 from gaussjax.inference._newton import NEAR, Summit
@@ -36,26 +36,19 @@ class Climber:
     def _run(
         self, job: Callable, series: np.ndarray, vectors: Float[np.ndarray, "jobs size"]
     ) -> Any:
-        each = (
-            _MOST_AT_ONCE
-            if not is_cpu()
-            else min(max(_ELEMENTS_AT_ONCE // self.stack.working_size, 1), _MOST_AT_ONCE)
-        )
-        size, pieces = each * device_count(self.mesh), []
-        for first in range(0, len(series), size):
+        fitting = np.clip(_ELEMENTS_AT_ONCE // self.stack.working_size, 1, _MOST_AT_ONCE)
+        size = int(fitting if is_cpu() else _MOST_AT_ONCE) * device_count(self.mesh)
+        at_once = self.stack.prefers_batches or not is_cpu()
+
+        def piece(first: int) -> Any:
             jobs = np.arange(first, first + size)
             chosen = np.minimum(jobs, len(series) - 1)
-            members = jax.tree.map(lambda leaf, rows=series[chosen]: leaf[rows], self.stack.own)
+            members = jax.tree.map(lambda leaf: leaf[series[chosen]], self.stack.own)
             items = members, vectors[chosen], jobs < len(series)
-            pieces.append(
-                _map(
-                    job,
-                    self.objective,
-                    items,
-                    self.stack.prefers_batches or not is_cpu(),
-                    self.mesh,
-                )
-            )
+            return jax.device_get(_map(job, self.objective, items, at_once, self.mesh))
+
+        # The first piece compiles the program, which threads would each do for themselves.
+        pieces = [piece(0), *in_threads(piece, range(size, len(series), size), self.mesh)]
         return jax.tree.map(
             lambda *parts: np.concatenate(parts, dtype=float)[: len(series)], *pieces
         )
@@ -81,8 +74,12 @@ class Climber:
             np.arange(count).repeat(climbs),
             (ranked + tried * np.arange(count)[:, None]).ravel(),
         )
-        vectors = np.where(np.isfinite(vectors), vectors, starts.reshape(-1, size))
-        expansion, steps = self._climb(series, vectors[chosen], max_steps)
+        if is_cheap:
+            first = jax.tree.map(lambda leaf: leaf[chosen], found)
+        else:
+            vectors = np.where(np.isfinite(vectors), vectors, starts.reshape(-1, size))
+            first = self._run(expansion_at, series, vectors[chosen])
+        expansion, steps = self._climb(series, first, max_steps)
         heights = np.where(
             self.summits(series, expansion).is_finite, expansion.value, np.inf
         ).reshape(count, climbs)
@@ -93,10 +90,7 @@ class Climber:
             series[best], jax.tree.map(lambda leaf: leaf[best], expansion), steps[best]
         )
 
-    def _climb(
-        self, series: np.ndarray, vectors: np.ndarray, max_steps: int
-    ) -> tuple[Any, np.ndarray]:
-        best = self._run(expansion_at, series, vectors)
+    def _climb(self, series: np.ndarray, best: Any, max_steps: int) -> tuple[Any, np.ndarray]:
         radius, boost, steps = (
             np.ones(len(series)),
             np.ones(len(series)),

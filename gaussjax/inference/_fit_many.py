@@ -1,17 +1,14 @@
 """Separate fits of many series."""
 
-import os
 import warnings
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._checks import as_count, check_choice, warn
-from gaussjax._devices import Devices, mesh_of
+from gaussjax._devices import Devices, in_threads, mesh_of
 from gaussjax._likelihood import Model, Stack, check_concrete
 from gaussjax._progress import progress_bar
 from gaussjax.inference._batched import Climber
@@ -19,8 +16,6 @@ from gaussjax.inference._coordinates import Coordinates, Priors
 from gaussjax.inference._fit import check_model, fit
 from gaussjax.inference._many_result import ManyFits, Rows, gather, rows_of_fit, rows_of_summits
 from gaussjax.inference._objective import Objective
-
-_MOST_THREADS = 4
 
 
 def fit_many(
@@ -103,19 +98,10 @@ def _fit_stacks(
     max_steps: int,
     mesh: Mesh | None,
 ) -> Iterable[Rows]:
-    is_double = jax.config.jax_enable_x64
-
     def one(stack: Stack) -> Rows:
-        with jax.enable_x64(is_double):  # Such settings do not follow into a thread.
-            objective = Objective.of_stack(stack, priors, restricted=method == "reml")
-            return rows_of_summits(stack, Climber(stack, objective, mesh).maximise(max_steps))
+        objective = Objective.of_stack(stack, priors, restricted=method == "reml")
+        return rows_of_summits(stack, Climber(stack, objective, mesh).maximise(max_steps))
 
-    # One bucket compiles while another runs. Processes must all keep to one order, though.
-    threads = min(os.cpu_count() or 1, _MOST_THREADS) if mesh is None else 1
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(
-            one, sorted(stacks, key=lambda stack: -stack.working_size * len(stack.indices))
-        )
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    # One bucket compiles while another runs.
+    longest_first = sorted(stacks, key=lambda stack: -stack.working_size * len(stack.indices))
+    return in_threads(one, longest_first, mesh)
