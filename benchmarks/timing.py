@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -52,8 +53,12 @@ def header(*columns: str) -> None:
 
 
 def _with_peak(job: Callable, arguments: tuple) -> tuple[Any, float]:
-    outcome, unit = job(*arguments), 1 if sys.platform == "darwin" else 1024
-    return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    outcome = job(*arguments)
+    if sys.platform != "linux":
+        return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # Here getrusage would report the parent's peak, if that is higher.
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return outcome, int(peak) * 1024 / 1e9
 
 
 def in_new_process(job: Callable, *arguments: Any) -> tuple[Any, float]:

@@ -4,8 +4,15 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
+import jaxlib
 
 Result = TypeVar("Result")
+
+# On a CPU, this version's older code generator compiles in half the time, and its code is as fast.
+# Later versions compile quickly, and refuse the option.
+QUICK_TO_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+)
 
 
 class Module(eqx.Module):
@@ -18,3 +25,8 @@ class Module(eqx.Module):
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`eqx.filter_jit`, typed to accept NumPy arrays, which become JAX arrays on the way in."""
     return eqx.filter_jit(function)
+
+
+def compiled_outermost(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As `compiled`, but sooner. JAX takes options only for a function outside every other jit."""
+    return eqx.filter_jit(function, compiler_options=QUICK_TO_COMPILE)

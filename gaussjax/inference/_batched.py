@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from gaussjax._devices import device_count, in_threads, is_cpu, spread
 from gaussjax._likelihood import Stack, joined
-from gaussjax._module import compiled
+from gaussjax._module import compiled_outermost
 from gaussjax.inference._newton import NEAR, Summit
 from gaussjax.inference._objective import Objective, expansion_at
 from gaussjax.inference._search import climb_count
@@ -153,7 +153,7 @@ def _value_at(objective: Objective, start: Array) -> tuple[Array, Array]:
     return value, point.vector
 
 
-@compiled
+@compiled_outermost
 def _map(
     job: Callable, objective: Objective, items: tuple, at_once: bool, mesh: Mesh | None
 ) -> Any:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._devices import each, spread
 from gaussjax._likelihood import Augmented
+from gaussjax._module import QUICK_TO_COMPILE
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
 _DIFFERENCE = 1e-4
@@ -195,7 +196,7 @@ class Chains:
         return slopes
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), compiler_options=QUICK_TO_COMPILE)
 def _scores(
     tree: Any,
     coordinates: Coordinates,

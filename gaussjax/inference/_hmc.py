@@ -13,7 +13,7 @@ from numpyro.infer import NUTS
 from gaussjax._checks import as_count, check_level, warn
 from gaussjax._devices import Devices, device_count, mesh_of, spread
 from gaussjax._likelihood import Model
-from gaussjax._module import compiled
+from gaussjax._module import compiled_outermost
 from gaussjax._progress import progress_bar
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._fit import pose
@@ -99,7 +99,7 @@ def hmc(
 def _on_each_device(function: Callable) -> Callable:
     """For a leading axis that has one chain for each device."""
 
-    @compiled
+    @compiled_outermost
     def run(target: Target, num_warmup: int, accept: float, mesh: Any, items: Any) -> Any:
         def own(items: Any) -> Any:
             result = function(target, num_warmup, accept, jax.tree.map(lambda leaf: leaf[0], items))

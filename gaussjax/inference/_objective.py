@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from gaussjax._likelihood import Likelihood, Problem, Stack
-from gaussjax._module import compiled
+from gaussjax._module import compiled_outermost
 from gaussjax._regression import Regression
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 
@@ -179,7 +179,7 @@ class Objective(eqx.Module):
         """The expansion at `start`, as NumPy arrays."""
         if self.likelihood.by_differences:
             return self._expand_by_differences(start)
-        return _on_host(compiled(expansion_at)(self, start))
+        return _on_host(_expansion_at(self, start))
 
     def slope(self, start: np.ndarray) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
         """The value and the point at `start`, and the gradient."""
@@ -210,12 +210,12 @@ def _on_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
-@compiled
+@compiled_outermost
 def _slope(objective: Objective, start: Array) -> tuple[tuple[Array, Point], Array]:
     return jax.value_and_grad(objective, has_aux=True)(start[objective.searched], start)
 
 
-@compiled
+@compiled_outermost
 def _evaluate(objective: Objective, start: Array) -> tuple[Array, Point]:
     return objective(start[objective.searched], start)
 
@@ -241,3 +241,6 @@ def expansion_at(objective: Objective, start: Array) -> Expansion:
         shared = jax.tree.map(lambda leaf: leaf[0], repeated)
     value, gradient, point = shared
     return Expansion(value, gradient, (hessian + hessian.T) / 2, point, moves.T)
+
+
+_expansion_at = compiled_outermost(expansion_at)

@@ -7,7 +7,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from gaussjax._module import compiled
+from gaussjax._module import compiled_outermost
 from gaussjax.inference._newton import Summit
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._search import Report
@@ -54,7 +54,7 @@ def descend(
     return Summit(objective, best.expansion, steps)
 
 
-@compiled
+@compiled_outermost
 def _advance(
     objective: Objective,
     optimizer: optax.GradientTransformation,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._module import compiled
+from gaussjax._module import compiled_outermost
 from gaussjax.latent._conditional import Conditional
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._system import System
@@ -30,7 +30,7 @@ def normality_p_values(
     return np.mean(statistic >= statistic[0], axis=0)
 
 
-@compiled
+@compiled_outermost
 def _scores(
     parameters: LatentParameters, system: System, residuals: Array, observed: Array
 ) -> Float[Array, "sets blocks 2"]:
