@@ -55,9 +55,18 @@ def between_increments(kernel: Kernel, a: tuple[Sites, Sites], b: tuple[Sites, S
 
 
 def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
-    return map_in_chunks(
-        lambda rows: between(kernel, rows.as_column(), sites), sites, 4 * len(sites.x)
-    )
+    """The kernel is evaluated once for each pair: on a band from the diagonal, which wraps round."""
+    n, sites = len(sites.x), jax.tree.map(jnp.asarray, sites)
+    index, width = jnp.arange(n), min(n // 2 + 2, n)
+
+    def band(rows: Array) -> Array:
+        wraps, columns = jnp.divmod(rows[:, None] + index[:width], n)
+        return between(kernel, sites.take((rows[:, None] + wraps) % n), sites.take(columns))
+
+    # Rows of n + 1 entries, read as rows of n, each begin on the diagonal.
+    flat = jnp.pad(map_in_chunks(band, index, 4 * width), ((0, 0), (0, n + 1 - width))).ravel()
+    half, offset = flat[: n * n].reshape(n, n), index - index[:, None]
+    return jnp.where(((offset >= 0) & (offset < width)) | (offset <= -width), half, half.T)
 
 
 def noise_variance(noise: Array | None, sites: Sites) -> Float[Array, "*batch"]:

@@ -43,7 +43,7 @@ class Source(Module):
 class SpectralDensity(Module):
     """An estimate of f(theta, u, v) = sum over h of exp(-i h theta) c_h(u, v) / 2 pi.
 
-    Here c_h(u, v) = Cov(X[t + h](u), X[t](v)), and theta is in radians per time step. Methods take
+    Here c_h(u, v) = `Cov(X[t + h](u), X[t](v))`, and theta is in radians per step. Methods take
     one frequency or an array of them, whose shape then leads that of the result. `u` and `v` have
     shape (P, d) and are paired row by row; either may be a single point.
     """

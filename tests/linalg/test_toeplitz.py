@@ -196,6 +196,7 @@ def test_draws_of_tiny_matrices(n):
     assert_white(Toeplitz([2.0, 1.0][:n]).sample(KEY, (5000,)), np.array([[2, 1], [1, 2]])[:n, :n])
 
 
+@pytest.mark.study
 def test_long_draws_whiten_to_white_noise():
     acf = fgn_acf(20_011, 0.9)
     white = np.asarray(Toeplitz(acf).whiten(Toeplitz(acf).sample(KEY, (3,)).T))

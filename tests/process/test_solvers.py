@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 import gaussjax as gj
 from gaussjax import GaussianProcess, Grid, kernels
+from gaussjax.process._covariance import Sites, matrix
 from tests.process import dense
 from tests.support import KEY, assert_close
 
@@ -204,6 +205,7 @@ def test_forecasts_of_a_long_smooth_path_do_not_cancel():
     assert_close(path.sd, step.sd, 1e-8)
 
 
+@pytest.mark.study
 def test_vecchia_is_close_to_exact_and_closer_with_more_neighbours():
     x = np.random.default_rng(3).uniform(0, 10, (700, 2))
     exact = GaussianProcess(MATERN, x, noise=0.2)
@@ -235,3 +237,11 @@ def test_one_step_residuals(name):
     expected = np.full(y.size, np.nan)
     expected[seen] = np.linalg.solve(lower, take @ residual)
     np.testing.assert_allclose(gp.residuals(y), expected.reshape(y.shape), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 5, 6])
+def test_a_matrix_from_half_of_its_pairs_is_the_whole_matrix(n):
+    times = np.abs(SCATTER[:n, :1])
+    for kernel, x in ((MATERN, SCATTER[:n]), (BIVARIATE, times)):
+        found = jax.jit(matrix)(kernel, Sites.of_all(x, kernel._components))
+        assert_close(found, kernel.matrix(x), 1e-14)
