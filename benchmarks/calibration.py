@@ -18,8 +18,8 @@ def _series(kernel: kernels.Kernel, step: float = 1.0, **options: object) -> gj.
     return gj.GaussianProcess(kernel, gj.Grid(N, step), **options)
 
 
-def _ar1(noise: latent.Noise) -> latent.Model:
-    return latent.Model(latent.Field(latent.AR1(1000, 0.7), np.arange(1000), noise), noise=0.8)
+def _ar1(noise: latent.Noise, error: object = 0.8) -> latent.Model:
+    return latent.Model(latent.Field(latent.AR1(1000, 0.7), np.arange(1000), noise), noise=error)
 
 
 STUDIES = {
@@ -29,6 +29,9 @@ STUDIES = {
     "Matérn": (lambda: _series(kernels.Matern(1.2, 5.0)), 200),
     "latent AR(1)": (lambda: _ar1(latent.Normal()), 200),
     "latent NIG AR(1)": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8)), 60),
+    # These test the causes of low coverage.
+    "fGn, H = 0.9, by REML": (lambda: _series(kernels.FGN(0.9)), 1000),
+    "latent NIG AR(1), known error": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8), gj.fixed(0.8)), 60),
 }
 
 
@@ -39,7 +42,8 @@ def simulated(label: str) -> tuple[object, np.ndarray, gj.ManyFits]:
     values, rebuild = gj.unconstrain(truth)
     # The model's own values are a candidate for the start, and must not give the truth away.
     start = rebuild({name: value + 1.5 for name, value in values.items()})
-    return truth, series, gj.fit_many(start, series, progress=False)
+    method = "reml" if "REML" in label else "ml"
+    return truth, series, gj.fit_many(start, series, method=method, progress=False)
 
 
 def coverage(label: str, truth: object, table: gj.ManyFits) -> None:
@@ -117,7 +121,7 @@ def main() -> None:
         truth, _, table = fitted[label] = simulated(label)
         coverage(label, truth, table)
     print()
-    rivals({label: result for label, result in fitted.items() if label.startswith("fGn")})
+    rivals({label: result for label, result in fitted.items() if label in list(STUDIES)[:3]})
     if wanted("ranks"):
         print()
         ranks()

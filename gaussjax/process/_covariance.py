@@ -55,7 +55,7 @@ def between_increments(kernel: Kernel, a: tuple[Sites, Sites], b: tuple[Sites, S
 
 
 def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
-    """The kernel is evaluated once for each pair: on a band from the diagonal, which wraps round."""
+    """Each pair is evaluated once, on a band that starts at the diagonal and wraps round."""
     n, sites = len(sites.x), jax.tree.map(jnp.asarray, sites)
     index, width = jnp.arange(n), min(n // 2 + 2, n)
 

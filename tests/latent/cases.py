@@ -293,7 +293,7 @@ CASES = {
 }
 
 
-def model_of(name, noise=None, **options):
+def model_of(name, noise=None, /, **options):
     case = CASES[name]
     field = latent.Field(case.operator, case.at, noise or latent.Normal(), "f")
     return latent.Model(field, **{"mean": 0.3, "noise": 0.4, "groups": case.groups} | options)
