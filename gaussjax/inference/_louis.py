@@ -6,7 +6,7 @@ and so does taking from s a control c, whose Cov(g, c) is minus the slope of g a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,6 +20,8 @@ Matrix = Float[np.ndarray, "p p"]
 _LEAST = 0.1
 _FLAT = 25.0**-2
 _BATCHES_PER_CHAIN = 8
+# Noise averages out over about so many steps, and a bias does not.
+_LAG_STEPS = 10
 
 
 def _joined(blocks: Sequence[Block], name: str) -> np.ndarray:
@@ -37,7 +39,7 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
     )
     slopes = np.ma.masked_invalid([block.slopes for block in blocks]).mean(axis=(0, 2)).filled(0)
     p, count = positions.shape[-1], 0
-    covariance = np.zeros((terms.shape[-1],) * 2)
+    covariance, lag = np.zeros((2, *(terms.shape[-1],) * 2))
     for batch in range(len(slopes)):
         if np.sum(own := batches == batch) < 5:
             continue
@@ -48,10 +50,11 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
             values[..., : 2 * p] += np.tile(positions[own] @ drift * own.mean(), 2)
         values = values.reshape(-1, values.shape[-1])
         covariance, count = covariance + np.cov(values.T), count + len(values)
+        lag += _LAG_STEPS * np.outer(*(terms[own].mean(axis=(0, 1)),) * 2)
 
     smoothed, complete, controls = np.split(np.eye(len(covariance)), [p, 2 * p])
 
-    def explained(wanted: np.ndarray, by: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def explained(wanted: np.ndarray, by: np.ndarray, sizes: np.ndarray, bias: Any = 0) -> Any:
         """Regression coefficients, shrunk while there are few steps to tell them from."""
         square = by @ covariance @ by.T
         ridge = (
@@ -59,11 +62,13 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
             + 1e-6 * np.diagonal(sizes @ covariance @ sizes.T)
             + 1e-30
         )
-        return np.linalg.solve(square + np.diag(ridge), by @ covariance @ wanted.T).T
+        return np.linalg.solve(square + bias + np.diag(ridge), by @ covariance @ wanted.T).T
 
-    # Neither score is the better in every direction, and their difference has mean zero.
+    # Neither score is the better in every direction, and their difference has mean zero. While the
+    # sampler lags behind the parameters it has not, and the blend must not pass that bias on.
     zeros = np.concatenate([smoothed - complete, controls])
-    blend = smoothed - explained(smoothed, zeros, np.concatenate([smoothed, controls])) @ zeros
+    sizes = np.concatenate([smoothed, controls])
+    blend = smoothed - explained(smoothed, zeros, sizes, zeros @ lag @ zeros.T) @ zeros
     weights = explained(complete - blend, controls, controls)
     complete, slope = complete - weights @ controls, blend @ slopes.sum(axis=0)
     total = slope[:, p:] @ weights.T - slope[:, :p] - blend @ covariance @ complete.T

@@ -114,13 +114,15 @@ def summarise(model: Any, y: Any, problem: Problem, outcome: Outcome) -> Stochas
 
     messages = [outcome.trouble, *(limit.reached for limit in run.reached)]
     messages += [limit.otherwise for limit in run.ahead]
+    messages.append(problem.advice(parameters._with_values(coordinates.to_values(vector))))
     if outcome.converged:
         messages.append(flat_warning(coordinates, found.undetermined & chains.moving))
     return StochasticFit(
         **fields,
         y=copy.copy(as_numbers(y, "y")),
         log_likelihood=None,
-        converged=outcome.converged,
+        # Errors are judged against standard errors, so without any there is no verdict.
+        converged=outcome.converged and not found.undetermined[chains.moving].all(),
         warnings=tuple(message for message in messages if message),
         method="map" if chains.priors else "ml",
         solver=problem.solver,

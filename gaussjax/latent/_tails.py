@@ -11,7 +11,7 @@ import numpy as np
 from gaussjax._likelihood import Augmented, Departure, Hidden, Limit, Problem
 from gaussjax.latent._augmented import WithMixing
 from gaussjax.latent._fitting import gaussian_problem, step_units
-from gaussjax.latent._noise import Mixture, NormalNIG
+from gaussjax.latent._noise import GAL, Mixture, NormalNIG
 from gaussjax.latent._normality import normality_p_values
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import prefixed
@@ -20,6 +20,7 @@ from gaussjax.latent._structure import Structure
 _LEVEL = 0.05
 # Shapes of the mixing law. At the first the excess kurtosis is 0.3, and at the second 0.0003.
 _NEARLY_GAUSSIAN, _GAUSSIAN = 10.0, 1e4
+_SLOWEST_GAL = 0.05
 
 
 def augmented(
@@ -71,7 +72,7 @@ def stochastic_problem(
         ):
             if not isinstance(noise, Mixture) or noise._is_gaussian:
                 continue
-            mass = float(np.median(drive.mass if drive.owner is None else drive.owner_mass))
+            mass = _typical_mass(drive)
             per_shape = 1 / float(noise._mixing_law.shape(np.ones(()), np.array(mass)))
             sd = np.asarray(fitted.noises[name].sigma)
             scales = (
@@ -98,8 +99,27 @@ def stochastic_problem(
     return dataclasses.replace(
         problem,
         solver="Gibbs sampler on a sparse Cholesky factor",
+        advice=lambda fitted: _slow_mixing(fitted, structure),
         hidden=Hidden(hidden, depart, batches),
     )
+
+
+def _typical_mass(drive: Any) -> float:
+    return float(np.median(drive.mass if drive.owner is None else drive.owner_mass))
+
+
+def _slow_mixing(fitted: LatentParameters, structure: Structure) -> str | None:
+    """Nearly every V is then next to zero, where it pins the noise that would move it."""
+    for (name, noise), drive in zip(fitted.noises.items(), structure.drives, strict=True):
+        if not isinstance(noise, GAL) or noise._is_gaussian:
+            continue
+        if (shape := float(np.median(noise.nu)) * _typical_mass(drive)) < _SLOWEST_GAL:
+            return (
+                f"{name}.nu h is {shape:.2g}, where the sampler of GAL noise mixes very slowly, so "
+                "neither the standard errors nor the Monte Carlo errors can be trusted. Use NIG "
+                "noise, or a coarser mesh."
+            )
+    return None
 
 
 def _limit(

@@ -209,6 +209,8 @@ def test_scores_of_every_operator_are_those_of_the_density(name, kind):
     model = model_of(
         name, NOISES[kind](), noise=errors, pairs=np.arange(ROWS) // 2, pair_correlation=0.3
     )
+    # Below nu h = 0.05 a gamma V mixes too slowly for the means to settle.
+    model = model.replace({"f.nu": 3.0}) if kind == "gal" else model
     y = np.where(np.arange(ROWS) == 5, np.nan, model.sample(KEY))
     likelihood = augmented_of(model, y)
     values, rebuild = gj.unconstrain(likelihood.parameters)

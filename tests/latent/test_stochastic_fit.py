@@ -214,6 +214,17 @@ def test_estimates_and_errors_agree_with_an_exact_likelihood(kind):
 
 
 @study
+def test_a_sampler_that_lags_does_not_lead_the_fit_astray():
+    field = Field(latent.IID(1500), np.arange(1500), GAL(0.8, 1.0, 0.02), "f")
+    model = Model(field, 0.5, gj.fixed(0.5))
+    with pytest.warns(UserWarning) as caught:
+        fit = gj.fit(model, model.sample(KEY), max_steps=1200, progress=False)
+    assert any("mixes very slowly" in str(warning.message) for warning in caught)
+    # The maximum by quadrature over V. Its standard errors are about a fifth of each value.
+    np.testing.assert_allclose(flat(fit.estimates), [0.899, 1.124, 0.025, 0.617], rtol=0.25)
+
+
+@study
 @pytest.mark.parametrize("sampler", ["hmc", "sgld"])
 def test_posteriors_agree_with_an_exact_likelihood(sampler):
     model, y, _, _, loss = independent_effects(NIG, 150)
@@ -229,7 +240,7 @@ def test_posteriors_agree_with_an_exact_likelihood(sampler):
     post = getattr(gj, sampler)(model, y, key=KEY, priors=priors, progress=False)
     # The exact posterior, by importance sampling from the prior.
     tried = stats.norm.rvs(centre, width, (20_000, 4), random_state=0)
-    weights = jax.nn.softmax(-jax.lax.map(loss, tried))
+    weights = np.asarray(jax.nn.softmax(-jax.lax.map(loss, tried)))
     tried[:, 1:3] = np.exp(tried[:, 1:3])
     values = np.asarray(weights @ tried)
     sd, draws = (
