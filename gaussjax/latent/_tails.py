@@ -11,7 +11,7 @@ import numpy as np
 from gaussjax._likelihood import Augmented, Departure, Hidden, Limit, Problem
 from gaussjax.latent._augmented import WithMixing
 from gaussjax.latent._fitting import gaussian_problem, step_units
-from gaussjax.latent._noise import GAL, Mixture, NormalNIG
+from gaussjax.latent._noise import GAL, Drive, Mixture, NormalNIG
 from gaussjax.latent._normality import normality_p_values
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import prefixed
@@ -104,7 +104,7 @@ def stochastic_problem(
     )
 
 
-def _typical_mass(drive: Any) -> float:
+def _typical_mass(drive: Drive) -> float:
     return float(np.median(drive.mass if drive.owner is None else drive.owner_mass))
 
 

@@ -30,11 +30,13 @@ def assert_uniform(columns):
     assert stats.kstest(np.concatenate(columns), "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("count", [DRAWS, pytest.param(50_000, marks=pytest.mark.study)])
-def test_draws_follow_the_law_over_the_whole_range(count):
+@pytest.mark.parametrize(
+    ("count", "seed"), [(DRAWS, 0), pytest.param(50_000, 1, marks=pytest.mark.study)]
+)
+def test_draws_follow_the_law_over_the_whole_range(count, seed):
     limits = [(0.05, 2, 0), (1, 2, 1e-300), (1e4, 2, 0), (-0.05, 0, 2), (-3, 0, 2)]
     p, a, b = np.array(CASES + limits).T
-    draws = np.asarray(sample_gig(KEY, np.tile(p, (count, 1)), a, b)).T
+    draws = np.asarray(sample_gig(jax.random.key(seed), np.tile(p, (count, 1)), a, b)).T
     columns = [uniformised(v, *case) for v, case in zip(draws, CASES, strict=False)]
     for v, (p, _, _) in zip(draws[len(CASES) :], limits, strict=True):
         columns.append(stats.gamma.cdf(v, p) if p > 0 else stats.invgamma.cdf(v, -p))

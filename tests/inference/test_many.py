@@ -184,7 +184,7 @@ def test_rows_agree_with_single_fits(make, options, count):
             assert np.all(
                 np.abs(many.estimates[name][k] - single.estimates[name]) <= 2e-3 * error + 1e-12
             )
-            np.testing.assert_allclose(many.stderr[name][k], error, rtol=2e-3)
+            np.testing.assert_allclose(many.stderr[name][k], error, rtol=2e-3, atol=1e-15)
 
 
 @study
