@@ -23,7 +23,8 @@ from gaussjax.inference.optim import natural_gradient, polynomial_decay
 # In passes over the data: sweeps before the first step, the first blocks, and the later ones.
 _BURN_IN, _EARLY, _BLOCK = 10, (10, 10, 15, 15), 25
 _FEWEST_AVERAGED = 4
-_SCATTER = 0.1
+# In sizeable steps: how far apart the chains start, and how far the early ones may go apart.
+_SCATTER, _STRAY = 0.1, 0.6
 _LARGEST_R_HAT, _LARGEST_STDERR_ERROR = 1.1, 0.15
 # After this many blocks, noisy standard errors no longer hold a fit up.
 _PATIENCE = 40
@@ -213,7 +214,16 @@ def _with_block(run: Run, most: int) -> Run:
         steps = passes * (_EARLY[index - 1] if index <= len(_EARLY) else _BLOCK)
         guide = guide_from(run.blocks[-min(max(index // 2, 1), 20) :])
         state, block = run.chains.advance(run.state, min(steps, most), guide)
+        if index <= len(_EARLY):
+            state = state._replace(positions=_without_strays(state.positions))
     return dataclasses.replace(run, state=state, blocks=(*run.blocks, block))
+
+
+def _without_strays(positions: np.ndarray) -> np.ndarray:
+    """A noisy early step can strand a chain near a bound, where no slope would bring it back."""
+    nearest = positions[np.argmin(np.linalg.norm(positions, axis=1))]
+    is_stray = np.abs(positions - nearest).max(axis=1, keepdims=True) > _STRAY
+    return np.where(is_stray, nearest, positions)
 
 
 def _has_converged(found: Assessment, tolerance: float, blocks: int) -> bool:

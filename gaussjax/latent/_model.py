@@ -103,7 +103,8 @@ class Model(HasParameters):
         if pairs is None and pair_correlation is not None:
             raise ValueError("pair_correlation was given, but no pairs.")
         rho = 0.0 if pairs is not None and pair_correlation is None else pair_correlation
-        names = tuple(map(str, covariate_names or getattr(covariates, "columns", ())))
+        given = getattr(covariates, "columns", ()) if covariate_names is None else covariate_names
+        names = tuple(map(str, given))
         if names and (len(names),) != np.shape(unmarked(beta)):
             raise ValueError(f"There are {len(names)} covariate_names, but not as many covariates.")
         self._parameters = LatentParameters(structure.place(noise), noise, names, mean, beta, rho)

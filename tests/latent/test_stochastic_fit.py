@@ -253,13 +253,30 @@ def test_posteriors_agree_with_an_exact_likelihood(sampler):
     assert np.abs(post.predict().mean - exact.mean).mean() < 0.1 * exact.sd.mean()
 
 
-@study
-def test_batches_of_replicates():
+def short_replicates():
+    """Their measurement noise is small, and only weakly identified."""
     steps, replicates = np.arange(1150) % 200, np.arange(1150) // 200
     field = Field(latent.AR1(200, 0.6), steps, NIG(1.0, 1.0, 1.0))
     model = Model(field, 0.0, 0.5, np.cos(steps), replicates=replicates)
-    y = model.sample(KEY)
-    whole, batched = (gj.fit(model, y, batches=count, progress=False) for count in (1, 3))
+    return model, model.sample(KEY)
+
+
+@study
+def test_every_key_converges_and_the_keys_differ_by_the_monte_carlo_error():
+    model, y = short_replicates()
+    fits = [gj.fit(model, y, key=jax.random.key(k), progress=False) for k in range(12)]
+    assert all(fit.converged for fit in fits)
+    spread = np.std([flat(fit.estimates) for fit in fits], axis=0, ddof=1)
+    ratio = spread / np.mean([flat(fit.mc_error) for fit in fits], axis=0)
+    assert np.all((ratio > 0.4) & (ratio < 2))
+
+
+@study
+def test_batches_of_replicates():
+    model, y = short_replicates()
+    whole, batched = (
+        gj.fit(model, y, batches=count, tolerance=0.06, progress=False) for count in (1, 3)
+    )
     assert batched.num_observations == 1150
     assert np.all(
         np.abs(flat(batched.estimates) - flat(whole.estimates)) < 0.4 * flat(whole.stderr)
