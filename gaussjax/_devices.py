@@ -85,7 +85,7 @@ def to_local(tree: Any) -> Any:
 
 def in_threads(function: Callable, items: Iterable, mesh: Mesh | None) -> Iterator:
     """`map`, on a few cores. XLA keeps a program of small operations on one."""
-    is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    is_double, device = jax.enable_x64.value, jax.default_device.value
 
     def call(item: Any) -> Any:
         # Such settings do not follow into a thread.

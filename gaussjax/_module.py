@@ -29,4 +29,4 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def compiled_outermost(function: Callable[..., Result]) -> Callable[..., Result]:
     """As `compiled`, but sooner. JAX takes options only for a function outside every other jit."""
-    return eqx.filter_jit(function, compiler_options=QUICK_TO_COMPILE)
+    return eqx.filter_jit(function, compiler_options=QUICK_TO_COMPILE)  # type: ignore[call-overload]

@@ -70,7 +70,8 @@ def _fit_each(gp: gj.GaussianProcess, placed: list[Placed], data: Data) -> tuple
             f"No series could be fitted. For {quoted(labels[0])}, from row "
             f"{data.series[0].rows.min()}: {many.reason[0]}"
         )
-    result = {"by": data.by, "series": labels} | {name: getattr(many, name) for name in _REPORTED}
+    result: dict[str, Any] = {"by": data.by, "series": labels}
+    result |= {name: getattr(many, name) for name in _REPORTED}
     result |= {"status": many.status.tolist(), "reason": [in_flags(r) for r in many.reason]}
 
     header = [printable(data.by or ""), "n"]

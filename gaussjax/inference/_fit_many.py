@@ -70,14 +70,13 @@ def fit_many(
         for index in sorted(set(range(len(data))) - done - failures.keys()):
             try:
                 with warnings.catch_warnings(action="ignore", category=UserWarning):
-                    options = {"max_steps": max_steps} if model._is_gaussian else {}
                     one = fit(
                         model._for_data(data[index]),
                         data[index],
                         priors=priors,
                         method=method,
                         progress=False,
-                        **options,
+                        max_steps=max_steps if model._is_gaussian else None,
                     )
                 found.append(rows_of_fit(index, one))
             except ValueError as error:

@@ -110,8 +110,9 @@ class ManyFits(Tabular):
         columns: dict[str, Any] = {"series": self.names, "n": self.num_observations}
         for slot in self.model._slots():
             for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
-                columns[label] = self.estimates[slot.name][:, *index]
-                columns[f"{label} stderr"] = self.stderr[slot.name][:, *index]
+                rows: tuple = (slice(None), *index)
+                columns[label] = self.estimates[slot.name][rows]
+                columns[f"{label} stderr"] = self.stderr[slot.name][rows]
         rest = ("log_likelihood", "aic", "converged", "status", "reason")
         return columns | {name: getattr(self, name) for name in rest}
 

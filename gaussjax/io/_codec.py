@@ -4,6 +4,7 @@ An object is stored as a call: the name of one of a fixed list of builders, and 
 file therefore names nothing that it can import, and outlives changes to private attributes.
 """
 
+import dataclasses
 import datetime
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -71,7 +72,8 @@ class Encoder:
         return name
 
 
-class Decoder(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Decoder:
     builders: Mapping[str, Callable]
     arrays: Mapping[str, np.ndarray]
     functions: Mapping[str, Any]
@@ -94,7 +96,7 @@ class Decoder(NamedTuple):
             case {"jax": name}:
                 return jax.numpy.asarray(self.arrays[name])
             case {"objects": parts, "shape": shape}:
-                return np.fromiter(map(self, parts), object, len(parts)).reshape(shape)
+                return np.fromiter(map(self, parts), "O", len(parts)).reshape(shape)
             case {"dict": pairs}:
                 return {self(key): self(part) for key, part in pairs}
             case {"tuple": parts}:

@@ -250,6 +250,13 @@ class Mixture(Noise):
         if self.single and "nu" in self._variations:
             raise ValueError("With a single V, nu cannot vary by a basis.")
 
+    def _at_node(self, mass: ArrayLike) -> dict[str, Any]:
+        """The arguments of its law. A single V is that of a unit cell, with the rest stretched."""
+        stretch, h = (mass, 1.0) if self.single else (1.0, mass)
+        powers = {"mu": 1.0, "nu": 0.0}
+        values = {k: getattr(self, k) * stretch ** powers.get(k, 0.5) for k in self._declared()}
+        return values | {"h": h}
+
     def _mean_of_u(self, nu: Array) -> Any:
         return 1.0
 
@@ -296,7 +303,7 @@ class NIG(Mixture):
     nu: Value = _tail()
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        return distributions.NIG(-self.mu * mass, self.mu, self.sigma, self.nu, mass)
+        return distributions.NIG(-self.mu * mass, **self._at_node(mass))
 
 
 class NormalNIG(NIG):
@@ -305,9 +312,7 @@ class NormalNIG(NIG):
     sigma_normal: Value = _scale()
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        return distributions.NormalNIG(
-            -self.mu * mass, self.mu, self.sigma, self.nu, self.sigma_normal, mass
-        )
+        return distributions.NormalNIG(-self.mu * mass, **self._at_node(mass))
 
     def _floor(self, drive: Drive, spread: Array) -> Array:
         return self._positive("sigma_normal", drive) ** 2 * drive.mass
@@ -330,7 +335,7 @@ class GAL(Mixture):
     nu: Value = _tail()
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        return distributions.GAL(-self.mu * mass, self.mu, self.sigma, self.nu, mass)
+        return distributions.GAL(-self.mu * mass, **self._at_node(mass))
 
     def _floor(self, drive: Drive, spread: Array) -> Array | None:
         return None if self._is_gaussian else _GAL_FLOOR * spread

@@ -145,7 +145,7 @@ def _draw_density(ax: Axes, draws: np.ndarray, span: tuple, bins: int | None, co
         ax.stairs(*np.histogram(draws, bins, span, density=True), color=colour, linewidth=1.5)
     else:
         # The curve ends with the draws, and so never leaves the parameter's range.
-        x = np.linspace(*span, num=200)
+        x = np.linspace(span[0], span[1], 200)
         ax.plot(x, gaussian_kde(draws)(x), color=colour)
 
 

@@ -75,7 +75,7 @@ def field(
     return ax
 
 
-def _colours(ax: Axes, x: Any, points: np.ndarray, values: np.ndarray, style: dict) -> Any:
+def _colours(ax: Any, x: Any, points: np.ndarray, values: np.ndarray, style: dict) -> Any:
     if isinstance(x, Grid):
         edges = [
             np.append(axis, axis[-1] + step) - step / 2

@@ -69,7 +69,7 @@ def prediction(
     for k in range(mean.shape[1]):
         name = literal(label) if is_single else f"{literal(label)} [{k}]"
         (line,) = ax.plot(times, mean[:, k], label=name, zorder=3)
-        colour, band = line.get_color(), None if k else f"{100 * level:g}% interval"
+        colour, band = line.get_color(), "" if k else f"{100 * level:g}% interval"
         if len(times) == 1:  # A line through one point, and a band around it, are invisible.
             line.set_marker("o")
             ax.vlines(times, low[:, k], high[:, k], color=colour, alpha=0.4, lw=4, label=band)

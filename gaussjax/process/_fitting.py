@@ -32,10 +32,10 @@ class Exact(Likelihood):
     regression: Regression
     count: Any
     solver: Solver
-    rows: Float[Array, "k+1 n"]
+    rows: Float[Any, "k+1 n"]
     # For a process that starts from a value: the times, and how much of that memory each row lacks.
     times: Float[Array, " n"] | None = None
-    memory: Float[Array, " k+1"] | None = None
+    memory: Float[Any, " k+1"] | None = None
 
     @property
     def working_size(self) -> int:

@@ -150,10 +150,11 @@ class Replicates(Likelihood):
 
     @property
     def working_size(self) -> int:
-        return sum(
+        sizes = [
             own.rows.size + len(own.rows) * (shared.solver or own.solver).matrix_size
             for shared, own in self.buckets
-        )
+        ]
+        return sum(sizes)
 
     def terms(self, parameters: ProcessParameters) -> Terms:
         parts = []

@@ -61,7 +61,7 @@ def series_acf(kernel: Kernel, lags: Array, step: Float[Array, " 1"]) -> Float[A
 class Series(Solver):
     """Every point of a 1-D grid: a Toeplitz matrix, of blocks if there are several components."""
 
-    step: Float[Array, " 1"]
+    step: Float[Any, " 1"]
     # The number of times, or of increments for a path.
     length: int = eqx.field(static=True)
     components: int | None = eqx.field(static=True)

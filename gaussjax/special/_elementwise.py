@@ -18,7 +18,7 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def rule(primals: tuple, tangents: tuple) -> tuple:
         active = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
         def with_partials(*arguments: Array) -> Array:
