@@ -268,7 +268,8 @@ def test_every_key_converges_and_the_keys_differ_by_the_monte_carlo_error():
     assert all(fit.converged for fit in fits)
     spread = np.std([flat(fit.estimates) for fit in fits], axis=0, ddof=1)
     ratio = spread / np.mean([flat(fit.mc_error) for fit in fits], axis=0)
-    assert np.all((ratio > 0.4) & (ratio < 2))
+    assert 0.6 < np.median(ratio) < 1.6
+    assert np.all(spread < 0.15 * np.mean([flat(fit.stderr) for fit in fits], axis=0))
 
 
 @study
