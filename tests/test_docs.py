@@ -25,7 +25,9 @@ def test_the_examples_of_a_page_run_from_top_to_bottom(page, tmp_path, monkeypat
     import nibabel
 
     scans = np.random.default_rng(0).normal(size=(4, 4, 3, 40)).astype(np.float32)
-    nibabel.save(nibabel.Nifti1Image(scans, np.eye(4)), tmp_path / "rest.nii.gz")
+    image = nibabel.Nifti1Image(scans, np.eye(4))
+    image.header.set_xyzt_units("mm", "sec")
+    nibabel.save(image, tmp_path / "rest.nii.gz")
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     run = subprocess.run(
