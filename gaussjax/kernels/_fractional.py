@@ -50,10 +50,14 @@ def unchecked_fgn(lag: Array, hurst: Array) -> Array:
     is_far = k >= SERIES_FROM
     far = hurst * excess * second_difference_series(jnp.where(is_far, k, SERIES_FROM), hurst)
 
-    def beyond_linear(y: Array) -> Array:
-        return y * jnp.expm1(excess * jnp.log(jnp.where(y > 0, y, 1)))
+    # A second difference drops a constant or a line, and the nearer of the two cancels less.
+    is_flat = (hurst < 0.25) & (k >= 2)
 
-    bend = beyond_linear(k + 1) - 2 * beyond_linear(k) + beyond_linear(jnp.abs(k - 1))
+    def rest(y: Array) -> Array:
+        growth = jnp.where(is_flat, 2 * hurst, excess) * jnp.log(jnp.where(y > 0, y, 1))
+        return jnp.where(is_flat, 1, y) * jnp.expm1(growth)
+
+    bend = rest(k + 1) - 2 * rest(k) + rest(jnp.abs(k - 1))
     return jnp.where(is_far, far, jnp.where(k < 1, 1 - k, 0) + 0.5 * bend)
 
 
