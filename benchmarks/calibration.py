@@ -121,7 +121,8 @@ def main() -> None:
         truth, _, table = fitted[label] = simulated(label)
         coverage(label, truth, table)
     print()
-    rivals({label: result for label, result in fitted.items() if label in list(STUDIES)[:3]})
+    if plain := {label: fitted[label] for label in list(STUDIES)[:3] if label in fitted}:
+        rivals(plain)
     if wanted("ranks"):
         print()
         ranks()
