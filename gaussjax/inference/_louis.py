@@ -39,7 +39,8 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
     )
     slopes = np.ma.masked_invalid([block.slopes for block in blocks]).mean(axis=(0, 2)).filled(0)
     p, count = positions.shape[-1], 0
-    covariance, lag = np.zeros((2, *(terms.shape[-1],) * 2))
+    covariance = np.zeros((terms.shape[-1],) * 2)
+    lag = np.zeros_like(covariance)
     for batch in range(len(slopes)):
         if np.sum(own := batches == batch) < 5:
             continue
@@ -50,7 +51,8 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
             values[..., : 2 * p] += np.tile(positions[own] @ drift * own.mean(), 2)
         values = values.reshape(-1, values.shape[-1])
         covariance, count = covariance + np.cov(values.T), count + len(values)
-        lag += _LAG_STEPS * np.outer(*(terms[own].mean(axis=(0, 1)),) * 2)
+        mean = terms[own].mean(axis=(0, 1))
+        lag += _LAG_STEPS * np.outer(mean, mean)
 
     smoothed, complete, controls = np.split(np.eye(len(covariance)), [p, 2 * p])
 

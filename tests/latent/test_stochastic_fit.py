@@ -220,7 +220,7 @@ def test_a_sampler_that_lags_does_not_lead_the_fit_astray():
     with pytest.warns(UserWarning) as caught:
         fit = gj.fit(model, model.sample(KEY), max_steps=1200, progress=False)
     assert any("mixes very slowly" in str(warning.message) for warning in caught)
-    # The maximum by quadrature over V. Its standard errors are about a fifth of each value.
+    # The maximum by quadrature over V.
     np.testing.assert_allclose(flat(fit.estimates), [0.899, 1.124, 0.025, 0.617], rtol=0.25)
 
 
