@@ -14,7 +14,7 @@ studies: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 -m study --timeout 1800 $(ARGS)
 
 examples: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n 2 -m example tests/test_docs.py $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m example $(ARGS)
 
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/python notebooks/run.py

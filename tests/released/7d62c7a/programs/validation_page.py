@@ -1,0 +1,17 @@
+import jax
+
+jax.config.update("jax_enable_x64", True)
+import numpy as np
+
+import gaussjax as gj
+from gaussjax import kernels, validation
+
+grid = gj.Grid(200)
+y = gj.GaussianProcess(kernels.FGN(0.85), grid).sample(jax.random.key(0))
+fits = {
+    "fgn": gj.fit(gj.GaussianProcess(kernels.FGN(), grid), y),
+    "exponential": gj.fit(gj.GaussianProcess(kernels.Exponential(), grid), y),
+}
+print(gj.cross_validate(fits))  # five random folds
+ahead = gj.cross_validate(fits, splits=validation.time_series(200, horizon=5, gap=10))
+ahead.scores["fgn"]["crps"], np.mean(ahead.pointwise["fgn"]["scrps"])
