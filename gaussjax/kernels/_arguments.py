@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._checks import as_finite, as_numbers
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Range, check_range, parameter
 
 HURST = constraints.open_interval(0, 1)
@@ -26,7 +27,12 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
     """Compile a formula, and let it take lists and integers and refuse values out of range."""
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
-        signature, compiled = inspect.signature(function), jax.jit(function)
+        signature = inspect.signature(function)
+
+        @jax.jit
+        @functools.wraps(function)
+        def compiled(*arrays: Array) -> Array:
+            return function(*same_rank(*arrays))
 
         @functools.wraps(function)
         def checked(*args: Any, **kwargs: Any) -> Array:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from gaussjax._checks import as_finite
 from gaussjax._module import compiled
 from gaussjax.kernels._arguments import as_points, length
+from gaussjax.linalg._indexing import product
 from gaussjax.params import Parameterised
 
 
@@ -143,7 +144,7 @@ class Kernel(Parameterised):
         return self._at_lag(lag + shift) - self._at_lag(lag)
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
-        before, at, after = (self._at_lag((count[..., None] + k) * step) for k in (-1, 0, 1))
+        before, at, after = (self._at_lag(product(count[..., None] + k, step)) for k in (-1, 0, 1))
         return 2 * at - before - after
 
     # Structure that a model may use.

@@ -107,9 +107,9 @@ def _middle(
     reach = _DEPTH / lax.stop_gradient(rate)
     above = jnp.full_like(x, reach) if beyond is None else jnp.minimum(high - x, reach)
     lengths = jnp.stack([-jnp.minimum(x - low, reach), above])[..., None]
-    offsets = lengths * (1 + roots) / 2
-    integrand = jnp.exp(-rate * jnp.abs(offsets)) * source(x[:, None] + offsets)
-    values = jnp.sum(jnp.abs(lengths) / 2 * weights * integrand, axis=(0, 2))
+    offsets = lengths * (1 + roots[None, None]) / 2
+    integrand = jnp.exp(-rate * jnp.abs(offsets)) * source(x[None, :, None] + offsets)
+    values = jnp.sum(jnp.abs(lengths) / 2 * weights[None, None] * integrand, axis=(0, 2))
     if beyond is not None:
         values = values + jnp.exp(-rate * (high - x)) * beyond
     coefficients = chebyshev_coefficients(values[2:] * x[2:] ** (2 - 2 * hurst))

@@ -21,6 +21,7 @@ from gaussjax.kernels._fractional import (
     second_difference_series,
     unchecked_fgn,
 )
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Slot, Value, fixed, parameter, unmarked, with_mark_of
 from gaussjax.special._series import exprel
 
@@ -40,7 +41,7 @@ def multivariate_fbm(
     first, second = (
         jnp.asarray(as_numbers(time, name), float)[..., None] for time, name in ((s, "s"), (t, "t"))
     )
-    return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), first, second)
+    return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), *same_rank(first, second))
 
 
 _between = jax.jit(Kernel._between)
@@ -160,22 +161,21 @@ class MultivariateFBM(Kernel):
 
     @property
     def _exponents(self) -> Float[Array, "p p"]:
-        return self.hurst[:, None] + self.hurst
+        return self.hurst[:, None] + self.hurst[None]
 
-    @property
-    def _amplitude_products(self) -> Float[Array, "p p"]:
-        return self.sigma[:, None] * self.sigma
+    def _by_pair(self, lags: Float[Array, "*batch 1 1"]) -> list[Array]:
+        """The exponent, the product of the sigmas, rho and eta, to broadcast with these lags."""
+        amplitude = jnp.outer(self.sigma, self.sigma)
+        return same_rank(lags, self._exponents, amplitude, self.rho, self.eta)[1:]
 
     def _at_lag(self, lag: Array) -> Array:
-        h, a = lag[..., None] / self.scale, self._exponents
-        return (
-            -0.5
-            * self._amplitude_products
-            * (self.rho * abs_power(h, a) + self.eta * h * _log_like(h, a))
-        )
+        h = lag[..., None] / self.scale
+        a, amplitude, rho, eta = self._by_pair(h)
+        return -0.5 * amplitude * (rho * abs_power(h, a) + eta * h * _log_like(h, a))
 
     def _change(self, lag: Array, shift: Array) -> Array:
-        h, delta, a = lag[..., None] / self.scale, shift[..., None] / self.scale, self._exponents
+        h, delta = lag[..., None] / self.scale, shift[..., None] / self.scale
+        a, amplitude, rho, eta = self._by_pair(h)
         is_far = jnp.abs(h) > 2 * jnp.abs(delta)
         h = jnp.where(is_far, h, 1)
         growth = jnp.log1p(jnp.where(is_far, delta / h, 0))
@@ -183,15 +183,12 @@ class MultivariateFBM(Kernel):
         odd = delta * _log_like(h + delta, a) + jnp.sign(h) * power * growth * exprel(
             (a - 1) * growth
         )
-        far = (
-            -0.5
-            * self._amplitude_products
-            * (self.rho * power * jnp.expm1(a * growth) + self.eta * odd)
-        )
+        far = -0.5 * amplitude * (rho * power * jnp.expm1(a * growth) + eta * odd)
         return jnp.where(is_far, far, super()._change(lag, shift))
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
-        k, a = count[..., None, None], self._exponents
+        k = count[..., None, None]
+        a, amplitude, rho, eta = self._by_pair(k)
         is_far = jnp.abs(k) >= SERIES_FROM
         far = (
             jnp.sign(k)
@@ -202,11 +199,7 @@ class MultivariateFBM(Kernel):
         before, at, after = (h * _log_like(h, a) for h in (k - 1, k, k + 1))
         odd = jnp.where(is_far, far, (before - 2 * at + after) / 2)
         even = unchecked_fgn(k, a / 2)
-        return (
-            self._amplitude_products
-            * abs_power(step[0] / self.scale, a)
-            * (self.rho * even + self.eta * odd)
-        )
+        return amplitude * abs_power(step[0] / self.scale, a) * (rho * even + eta * odd)
 
     def _coherence(self) -> Array:
         """The process exists exactly if this Hermitian matrix is positive semidefinite."""
@@ -215,7 +208,7 @@ class MultivariateFBM(Kernel):
             self.rho * jnp.sin(jnp.pi * a / 2) - 0.5j * jnp.pi * self.eta * jnp.sinc((1 - a) / 2)
         )
         scale = jnp.sqrt(jnp.diagonal(spectrum).real)
-        return spectrum / (scale[:, None] * scale)
+        return spectrum / jnp.outer(scale, scale)
 
     def _margin(self) -> Array:
         return jnp.linalg.eigvalsh(self._coherence())[0] + _ROUNDING
@@ -254,5 +247,5 @@ _margin = jax.jit(MultivariateFBM._margin)
 
 
 def _classical_factor(hurst: Float[Array, " p"]) -> Float[Array, "p p"]:
-    gap = 1 - (hurst[:, None] + hurst)
+    gap = 1 - (hurst[:, None] + hurst[None])
     return jnp.where(jnp.abs(gap) < 8 * jnp.finfo(gap.dtype).eps, 1, gap)

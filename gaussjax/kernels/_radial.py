@@ -18,6 +18,7 @@ from gaussjax.kernels._base import (
     require_dimension,
     require_one_per_axis,
 )
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Value, parameter
 
 POWER = constraints.interval(0, 2)
@@ -88,7 +89,8 @@ class Radial(Kernel):
         return self.lengthscale.ndim == 0
 
     def _at_lag(self, lag: Array) -> Array:
-        return self.sigma**2 * self._correlation(lag / self.lengthscale)
+        lag, lengthscale = same_rank(lag, self.lengthscale)
+        return self.sigma**2 * self._correlation(lag / lengthscale)
 
     def _check_dimension(self, dimension: int) -> None:
         require_one_per_axis(self.lengthscale, "lengthscale", dimension)

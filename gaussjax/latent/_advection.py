@@ -15,6 +15,7 @@ from gaussjax.latent._mesh import Mesh, as_mesh
 from gaussjax.latent._operator import Matrices, Operator, Rows, Variances, general_logdet
 from gaussjax.latent._rows import row_products, split
 from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._pattern import Indices
 from gaussjax.linalg._sparse import from_blocks, identity
 from gaussjax.params import Value, parameter, unmarked
@@ -77,7 +78,7 @@ class AdvectionDiffusion(Operator):
 
     def _steps(self) -> tuple[Float[Any, " s"], Float[Array, "s ..."]]:
         """The length and the advection of each step, or of one if all are the same."""
-        gaps, gamma = self.times._measures, self.gamma + self._change("gamma")
+        gaps, gamma = self.times._measures, jnp.add(*same_rank(self.gamma, self._change("gamma")))
         if gamma.ndim == 3:
             return gaps, gamma
         gaps = gaps[:1] if np.ptp(gaps) <= 1e-12 * gaps[0] else gaps

@@ -50,7 +50,10 @@ class Conditional(eqx.Module):
 
     def _correct(self, variances: Array) -> tuple[Array, Array, Array]:
         system, count = self.system, len(self.system.constraints)
-        chosen = (jnp.arange(len(variances))[:, None] == system.pins) * variances[:, None] ** -0.5
+        assert system.pins is not None
+        chosen = (jnp.arange(len(variances))[:, None] == system.pins[None]) * variances[
+            :, None
+        ] ** -0.5
         sides = jnp.concatenate(
             [system.transposed(self.values, chosen), system.constraints.T], axis=1
         )

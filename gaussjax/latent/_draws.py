@@ -76,7 +76,7 @@ def _advance(
 ) -> tuple[Mixed, PRNGKeyArray, Stretch]:
     equations = system.equations(parameters, observed)
     residuals = y - parameters.trend(covariates, len(y))
-    held = 0 if system.held is None else system.held
+    held = 0 if system.held is None else system.held[None]
 
     def step(state: Mixed, key: PRNGKeyArray) -> tuple[Mixed, tuple]:
         swept = sweep(system, equations, residuals, observed, state, key)
@@ -113,7 +113,7 @@ def _read(
     stretch: Stretch, targets: Targets, key: PRNGKeyArray, index: Array
 ) -> tuple[Array, Array]:
     parameters, nodes = stretch.parameters, jnp.concatenate([stretch.mean[None], stretch.nodes])
-    values = targets.trend(parameters) + targets.read(stretch.filter, nodes.T).T
+    values = targets.trend(parameters)[None] + targets.read(stretch.filter, nodes.T).T
     mean, draws = values[0], values[1:]
     if targets.errors is None:
         return mean, draws

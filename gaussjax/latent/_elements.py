@@ -93,7 +93,11 @@ class Elements(abc.ABC):
             raise ValueError(
                 f"velocity must have shape ({d},) or ({self.size}, {d}), but has {velocity.shape}."
             )
-        return velocity[self._cells] if velocity.ndim == 2 else velocity * np.ones((1, d + 1, 1))
+        return (
+            velocity[self._cells]
+            if velocity.ndim == 2
+            else velocity[None, None] * np.ones((1, d + 1, 1))
+        )
 
     def _assemble(self, local: Float[Any, "cells corners corners"]) -> SparseMatrix:
         rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None, :])

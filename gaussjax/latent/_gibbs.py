@@ -75,8 +75,9 @@ def _jump(law: RowLaw, log_u: Array, noise: Array, active: Array, key: PRNGKeyAr
     """A long move. Where the floor outweighs V, the GIG step alone would crawl."""
     lattice = lattice_through(log_u, law.mixing, law.shape)
     mean, variance = law.moments(law.by_row(lattice.u.T).T)
-    fit = jnp.where(active, -0.5 * (jnp.log(variance) + (noise - mean) ** 2 / variance), 0)
+    fit = jnp.where(active, -0.5 * (jnp.log(variance) + (noise[None] - mean) ** 2 / variance), 0)
     weights = jax.nn.softmax(lattice.log_prior + law.by_variable(fit.T).T, axis=0)
-    passed = jnp.cumsum(weights, axis=0)[:-1] < jax.random.uniform(key, log_u.shape, log_u.dtype)
+    level = jax.random.uniform(key, log_u.shape, log_u.dtype)
+    passed = jnp.cumsum(weights, axis=0)[:-1] < level[None]
     chosen = jnp.take_along_axis(lattice.log_u, passed.sum(axis=0)[None], axis=0)[0]
     return jnp.where(jnp.isfinite(weights).all(axis=0), chosen, log_u)

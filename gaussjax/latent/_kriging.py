@@ -16,7 +16,7 @@ from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._simulation import draw_errors
 from gaussjax.latent._system import System
 from gaussjax.latent._targets import Targets
-from gaussjax.linalg._indexing import sum_into, take, take_or_zero
+from gaussjax.linalg._indexing import same_rank, sum_into, take, take_or_zero
 from gaussjax.linalg._pattern import Pattern, Products, narrow, pairs_in_rows
 
 
@@ -55,7 +55,7 @@ def krige(
 @compiled
 def draw_nodes(kriging: Kriging, key: PRNGKeyArray, count: int) -> Float[Array, "count nodes"]:
     return (
-        kriging.mean
+        kriging.mean[None]
         + kriging.conditional.minimiser(kriging.conditional.perturbations(key, count)).T
     )
 
@@ -148,4 +148,4 @@ def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: in
     if targets.errors is None:
         return draws
     errors = draw_errors(targets.errors, kriging.parameters.rho, error_key, count)
-    return draws + errors - _error_moments(targets)[0]
+    return jnp.subtract(*same_rank(draws + errors, _error_moments(targets)[0]))

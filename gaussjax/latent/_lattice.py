@@ -27,6 +27,7 @@ class Lattice(NamedTuple):
 def lattice_through(
     log_u: Float[Array, " v"], mixing: Mixing, shape: Float[Array, " v"]
 ) -> Lattice:
+    log_u, shape = log_u[None], shape[None]
     low, high, here = (mixing.squeezed(s, shape) for s in (*mixing.bulk(shape), log_u))
     step = (high - low) / POINTS
     before = jnp.floor((here - low) / step) % POINTS

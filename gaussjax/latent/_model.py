@@ -36,6 +36,7 @@ from gaussjax.latent._structure import Structure
 from gaussjax.latent._system import System
 from gaussjax.latent._tails import stochastic_problem
 from gaussjax.latent._targets import Request, TargetReader, read_covariates
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
 
@@ -375,7 +376,7 @@ def _read_fields(fields: Any) -> list[Field]:
 
 @compiled
 def _residuals(parameters: LatentParameters, covariates: Array | None, values: Array) -> Array:
-    return values - parameters.trend(covariates, values.shape[-1])
+    return values - jnp.broadcast_to(parameters.trend(covariates, values.shape[-1]), values.shape)
 
 
 @compiled
@@ -390,5 +391,5 @@ def _log_prob(
         return log_density(parameters, system, residuals, observed)
 
     return jnp.vectorize(one, signature="(n),(n)->(),()")(
-        _residuals(parameters, covariates, values), mask
+        *same_rank(_residuals(parameters, covariates, values), mask)
     )

@@ -121,7 +121,7 @@ class Multivariate(Operator):
 
     def _matrices(self, variances: Variances) -> Matrices:
         p, each = self._components, [part._matrices(None) for part in self._all()]
-        mixing = self._triangle() * self._factors()
+        mixing = self._triangle() * self._factors()[None]
         pairs = [(i, j) for j, i in zip(*np.tril_indices(p, -1), strict=True)]
         for (i, j), angle in zip(pairs, jnp.ravel(self.theta), strict=True):
             cos, sin = jnp.cos(angle), jnp.sin(angle)

@@ -15,7 +15,7 @@ from gaussjax.latent._mixing import GammaMixing, InverseGammaMixing, InverseGaus
 from gaussjax.latent._operator import Rows
 from gaussjax.latent._rows import refuse
 from gaussjax.latent._varying import Varied
-from gaussjax.linalg._indexing import sum_into, take
+from gaussjax.linalg._indexing import same_rank, sum_into, take
 from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
 
 # A gamma variable of small shape can be 1e-100, which no factorisation survives.
@@ -70,11 +70,11 @@ class RowLaw(eqx.Module):
         return values if self.owner is None else sum_into(values, self.owner, len(self.shape))
 
     def moments(self, u: Any = 1.0) -> tuple[Array, Array]:
-        variance = self.spread * u
-        return (
-            self.shift * u + self.offset,
-            variance if self.floor is None else variance + self.floor,
+        """Each row's mean and variance. u may have leading axes."""
+        u, shift, offset, spread, floor = same_rank(
+            u, self.shift, self.offset, self.spread, self.floor
         )
+        return shift * u + offset, spread * u if floor is None else spread * u + floor
 
     def variance(self) -> Float[Array, " m"]:
         """With u integrated out."""

@@ -21,7 +21,7 @@ def rational_power(
     # (x^beta - x) / (beta - 1) takes the place of x^beta, whose system is singular at beta = 1.
     reduced = jnp.exp(logs) * logs * _expm1_ratio((beta - 1) * logs)
     scales = jnp.exp(-span / 2 * np.arange(order + 2))
-    powers = jnp.exp(logs[:, None] * np.arange(order + 2)) * scales
+    powers = jnp.exp(logs[:, None] * np.arange(order + 2)[None]) * scales[None]
     system = jnp.concatenate([powers, -reduced[:, None] * powers[:, 1:-1]], axis=1)
     sizes = powers.sum(axis=1)
     solution = jnp.linalg.solve(system / sizes[:, None], reduced / sizes)

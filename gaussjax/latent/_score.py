@@ -114,9 +114,9 @@ def _slopes(law: RowLaw, log_u: Array | None, cavity: _Cavity, smoothed: bool) -
             [*_given(law, cavity, law.by_row(u))[1], law.mixing.energy(log_u, u, 1 / u)]
         )
     lattice = lattice_through(log_u, law.mixing, law.shape)
-    (exponent, width), slopes = _given(law, cavity, lattice.u)
+    (exponent, width), slopes = _given(law, _Cavity(*(part[None] for part in cavity)), lattice.u)
     exponent += lattice.log_prior
-    weights = jnp.exp(exponent - exponent.max(axis=0)) * lax.rsqrt(width)
+    weights = jnp.exp(exponent - exponent.max(axis=0, keepdims=True)) * lax.rsqrt(width)
     total = weights.sum(axis=0)
     return _Slopes(*(jnp.sum(weights * part, axis=0) / total for part in (*slopes, lattice.energy)))
 

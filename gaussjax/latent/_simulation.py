@@ -38,7 +38,7 @@ def draw_errors(errors: Errors, rho: Any, key: PRNGKeyArray, count: int) -> Floa
     mean, variance = draw_moments(errors.noise._law(errors.drive), mixing_key, count)
     white = jax.random.normal(key, mean.shape, mean.dtype)
     if errors.partner is not None:
-        rho = jnp.where(errors.partner == jnp.arange(len(errors.partner)), 0, rho)
+        rho = jnp.where(errors.partner == jnp.arange(len(errors.partner)), 0, rho)[None]
         white = rho * take(white.T, errors.partner).T + jnp.sqrt(1 - rho**2) * white
     return mean + jnp.sqrt(variance) * white
 
@@ -60,7 +60,7 @@ def draw_prior(
 
     nodes = jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((system.size, count)))
     nodes = nodes if system.held is None else nodes + system.held[:, None]
-    draws = targets.trend(parameters) + targets.read(equations.filter, nodes).T
+    draws = targets.trend(parameters)[None] + targets.read(equations.filter, nodes).T
     if targets.errors is not None:
         draws += draw_errors(targets.errors, parameters.rho, error_key, count)
     return jnp.where(prior.factor.valid, draws, jnp.nan)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import biject_to, constraints, transforms
 
 from gaussjax._checks import is_concrete
+from gaussjax.linalg._indexing import same_rank
 
 # Each doubling squares the matrix, so these reach a spectral radius of 1 - 1e-13.
 _DOUBLINGS = 48
@@ -113,7 +114,9 @@ class _StableFromReal(_Bijection):
     domain, codomain = constraints.real_matrix, stable
 
     def __call__(self, x: Any) -> Array:
-        return x @ jnp.linalg.inv(jnp.linalg.cholesky(jnp.eye(x.shape[-1]) + x @ x.mT))
+        return x @ jnp.linalg.inv(
+            jnp.linalg.cholesky(jnp.add(*same_rank(jnp.eye(x.shape[-1]), x @ x.mT)))
+        )
 
     def _inverse(self, y: Any) -> Array:
         return y @ jnp.linalg.cholesky(stationary_covariance(y, jnp.eye(y.shape[-1])))

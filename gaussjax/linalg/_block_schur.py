@@ -25,14 +25,14 @@ def small_inverse(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Flo
     for k in range(len(matrix)):
         pivot, on_axis = matrix[k, k], jnp.arange(len(matrix)) == k
         column = jnp.where(on_axis, -1, matrix[:, k])
-        rest = jnp.where(on_axis[:, None] | on_axis, 0, matrix)
-        matrix, logdet = rest - column[:, None] * column / pivot, logdet + jnp.log(pivot)
+        rest = jnp.where(on_axis[:, None] | on_axis[None], 0, matrix)
+        matrix, logdet = rest - jnp.outer(column, column) / pivot, logdet + jnp.log(pivot)
     return -matrix, logdet
 
 
 def times(left: Array, right: Array) -> Array:
     """Matrix products over the two leading axes, for every entry of the last."""
-    return sum(left[:, k, None] * right[k] for k in range(len(right)))  # type: ignore[return-value]
+    return sum(left[:, k, None] * right[None, k] for k in range(len(right)))  # type: ignore[return-value]
 
 
 def _rotate(upper: Array, lower: Array, at: Array, variance: Array) -> tuple[Array, Array, Array]:
@@ -98,11 +98,13 @@ def _block(
             series[..., :part], variances, steps_left - done, radix, depth - 1
         )
         spectrum = final_factor * jnp.fft.rfft(steps, size)
-        moved = jnp.fft.irfft(times(spectrum, jnp.fft.rfft(series)) * delay.conj(), size)
+        moved = jnp.fft.irfft(
+            times(spectrum, jnp.fft.rfft(series)) * delay.conj()[None, None], size
+        )
         series = jnp.where(jnp.arange(size) < size - part - done, moved, 0)
         return (series, times(spectrum, composed), variances), logdet
 
-    identity = jnp.eye(2 * p, dtype=delay.dtype)[..., None] * jnp.ones_like(delay)
+    identity = jnp.eye(2 * p, dtype=delay.dtype)[..., None] * jnp.ones_like(delay)[None, None]
     starts = part * jnp.arange(radix, dtype=jnp.int32)
     (_, composed, variances), logdets = lax.scan(advance, (series, identity, variances), starts)
     return jnp.fft.irfft(composed * final_factor.conj(), size), variances, logdets.sum()
@@ -112,7 +114,9 @@ def _leaf(
     series: Array, variances: tuple[Array, Array], steps_left: Array
 ) -> tuple[Array, tuple, Array]:
     _, p, size = series.shape
-    identity = jnp.eye(2 * p, dtype=series.dtype)[..., None] * (jnp.arange(size + 1) == 0)
+    identity = (
+        jnp.eye(2 * p, dtype=series.dtype)[..., None] * (jnp.arange(size + 1) == 0)[None, None]
+    )
     both = jnp.concatenate([jnp.pad(series, ((0, 0), (0, 0), (0, 1))), identity], axis=1)
 
     def step(state: tuple, index: Array) -> tuple[tuple, Array]:

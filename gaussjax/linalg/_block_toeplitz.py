@@ -61,14 +61,14 @@ def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
     p, _, n = acf.shape
     # Components in very different units would swamp each other in the FFTs.
     scale = jnp.sqrt(jnp.diagonal(acf[..., 0]))
-    units = (scale[:, None] * scale)[..., None]
+    units = jnp.outer(scale, scale)[..., None]
     edges, logdet = block_schur(acf / units)
     logdet = logdet + 2 * n * jnp.log(scale).sum()
     valid = jnp.isfinite(logdet)
-    identity = jnp.eye(p, dtype=acf.dtype)[..., None] * (
-        jnp.arange(n) == jnp.array([0, n - 1])[:, None, None, None]
+    identity = jnp.eye(p, dtype=acf.dtype)[None, ..., None] * jax.nn.one_hot(
+        jnp.array([0, n - 1])[:, None, None], n, dtype=acf.dtype
     )
-    return jnp.where(valid, edges / units, identity), jnp.where(valid, logdet, 0), valid
+    return jnp.where(valid, edges / units[None], identity), jnp.where(valid, logdet, 0), valid
 
 
 @_factorise.defjvp
@@ -82,9 +82,9 @@ def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # Block diagonal l of T⁻¹ sums to the sum over c and i of (n - i - l) g[c, i] h[c, i + l]'.
     convolver = Convolver(n)
     g, h = _generators(edges)
-    ramped = convolver.spectrum(h * jnp.arange(n, 0, -1, dtype=h.dtype))
+    ramped = convolver.spectrum(h * jnp.arange(n, 0, -1, dtype=h.dtype)[None, None])
     sums = convolver.unfold(
         convolver.backward(times(convolver.spectrum(g).conj().swapaxes(0, 1), ramped))
     )
-    logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(n) == 0, 1, 2))
+    logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(n) == 0, 1, 2)[None, None])
     return (edges, logdet, valid), (edges_change, logdet_change, np.zeros((), jax.dtypes.float0))

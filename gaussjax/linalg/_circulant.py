@@ -50,13 +50,13 @@ class Circulant(Toeplitz):
 
     def _solve_rows(self, rows: Array) -> Array:
         eigenvalues = jnp.fft.rfft(self.acf).real
-        solution = jnp.fft.irfft(jnp.fft.rfft(rows) / eigenvalues, self.size)
+        solution = jnp.fft.irfft(jnp.fft.rfft(rows) / eigenvalues[None], self.size)
         return require_positive_definite(jnp.all(eigenvalues > 0), solution, _NAME)
 
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Array:
         eigenvalues = self.eigenvalues()
         roots = clipped_sqrt(eigenvalues / self.size)
-        draws = draw_pairs(key, count, roots, lambda noise: jnp.fft.fft(roots * noise))
+        draws = draw_pairs(key, count, roots, lambda noise: jnp.fft.fft(roots[None] * noise))
         return jnp.where(only_rounding_is_negative(eigenvalues), draws, jnp.nan)
 
 

@@ -86,7 +86,7 @@ def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[
         values, vectors = jnp.linalg.eigh(padded)
         rounding = 64 * jnp.finfo(matrix.dtype).eps * values[-1]
         return jnp.where(
-            trusted | (values[0] >= -rounding), vectors * clipped_sqrt(values), jnp.nan
+            trusted | (values[0] >= -rounding), vectors * clipped_sqrt(values)[None], jnp.nan
         )
 
     lower = jnp.linalg.cholesky(

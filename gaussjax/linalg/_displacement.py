@@ -44,19 +44,19 @@ def displaced_submatrix(
 
     convolver = Convolver(n)
     spectra = convolver.spectrum(generators)
-    row = index[:, None] - walk
+    row = index[:, None] - walk[None]
 
     def add_anchors(total: Array, first: Array) -> tuple[Array, None]:
         ends = (first + jnp.arange(batch)) * spacing
-        products = spectra * convolver.spectrum(jax.vmap(lambda end: window(end, n))(ends))
+        products = spectra[None] * convolver.spectrum(jax.vmap(lambda end: window(end, n))(ends))
         columns = convolver.unfold(convolver.backward(products[:, 0] - products[:, 1]))
-        wanted = (row >= 0) & (anchor >= first) & (anchor < first + batch)
+        wanted = (row >= 0) & ((anchor >= first) & (anchor < first + batch))[None]
         entries = columns[jnp.clip(anchor - first, 0, batch - 1), jnp.maximum(row, 0)]
         return total + jnp.where(wanted, entries, 0), None
 
     windows = jax.vmap(lambda end: window(end, spacing))(index)
     signed = jnp.where(
-        jnp.arange(spacing) < walk[:, None, None], windows * jnp.array([[1], [-1]]), 0
+        jnp.arange(spacing)[None, None] < walk[:, None, None], windows * jnp.array([[[1], [-1]]]), 0
     )
     walks = windows.reshape(m, -1) @ signed.reshape(m, -1).T
     step = jax.checkpoint(add_anchors, prevent_cse=False)

@@ -127,7 +127,7 @@ def _embed(pieces: list[Array], folding: Folding) -> tuple[Array, Bool[Array, ""
         return clipped_sqrt(eigenvalues / folding.size), only_rounding_is_negative(eigenvalues)
 
     scale = jnp.sqrt(jnp.diagonal(acf[0]))
-    column = jnp.moveaxis(column / (scale[:, None] * scale), (0, 1), (2, 3))
+    column = jnp.moveaxis(column / jnp.outer(scale, scale)[None, None], (0, 1), (2, 3))
     column = jnp.where(2 * position > folding.size, column.swapaxes(0, 1), column)
     # Both factorisations take the Hermitian part, which settles the block at half the size.
     spectrum = jnp.moveaxis(folding.fft(column), (0, 1), (2, 3)) / folding.size
@@ -139,20 +139,20 @@ def _embed(pieces: list[Array], folding: Folding) -> tuple[Array, Bool[Array, ""
     lower = jnp.linalg.cholesky(spectrum)
     definite = jnp.isfinite(lower).all()
     roots, valid = with_fallback(definite, (lower, definite), by_eigenvalues)
-    return jnp.moveaxis(scale[:, None] * roots, (2, 3), (0, 1)), valid
+    return jnp.moveaxis(scale[None, None, :, None] * roots, (2, 3), (0, 1)), valid
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _draw(key: PRNGKeyArray, roots: Array, folding: Folding, n: int, count: int) -> Array:
     if roots.ndim == 2:
         return draw_pairs(
-            key, count, roots, lambda noise: folding.unfold(folding.fft(roots * noise), n)
+            key, count, roots, lambda noise: folding.unfold(folding.fft(roots[None] * noise), n)
         )
 
     def transform(noise: Array) -> Array:
-        return folding.unfold(folding.fft(jnp.sum(roots * noise[:, None], axis=2)), n).swapaxes(
-            1, 2
-        )
+        return folding.unfold(
+            folding.fft(jnp.sum(roots[None] * noise[:, None], axis=2)), n
+        ).swapaxes(1, 2)
 
     return draw_pairs(key, count, roots[0], transform)
 

@@ -22,6 +22,7 @@ from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._certified import certified
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fourier import Convolver, squared_modulus
+from gaussjax.linalg._indexing import product
 from gaussjax.linalg._levinson import levinson
 from gaussjax.linalg._precision import Precision
 from gaussjax.linalg._schur import schur
@@ -114,7 +115,9 @@ def _generator_spectra(column: Float[Array, " n"]) -> tuple[Array, Array]:
 def _solve_folded(column: Float[Array, " n"], spectrum: Array) -> Array:
     convolver = Convolver(column.shape[0])
     first, second = (
-        generator * convolver.forward(convolver.backward(generator.conj() * spectrum))
+        product(
+            generator, convolver.forward(convolver.backward(product(generator.conj(), spectrum)))
+        )
         for generator in _generator_spectra(column)
     )
     return convolver.backward(first - second)
@@ -144,6 +147,8 @@ def _gram_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     cross = _inner_products(convolver.fold(rows_change), solved)
     # x' dT x, by Parseval's identity
     spectrum = convolver.forward(solved)
-    bend = sum(_inner_products(change * part, part) for part in (spectrum.real, spectrum.imag))
+    bend = sum(
+        _inner_products(product(change, part), part) for part in (spectrum.real, spectrum.imag)
+    )
     gram_change = cross + jnp.swapaxes(cross, -1, -2) - bend / convolver.size
     return _inner_products(folded, solved), gram_change

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from gaussjax.linalg._indexing import product, same_rank
+
 # Below this length, reordering costs more than the 2-D transform gains.
 _FOLD_FROM = 20_000
 
@@ -77,7 +79,7 @@ class Folding:
 
     def unreduced_positions(self) -> Int[Array, "rows columns"]:
         down = jnp.arange(self.rows, dtype=jnp.int32) * self.columns
-        return down[:, None] + jnp.arange(self.columns, dtype=jnp.int32) * self.rows
+        return down[:, None] + jnp.arange(self.columns, dtype=jnp.int32)[None] * self.rows
 
     def positions(self) -> Int[Array, "rows columns"]:
         """The entry that each cell holds."""
@@ -146,7 +148,7 @@ class Convolver:
 
     def forward(self, folded: Float[Array, "*batch rows columns"]) -> Complex[Array, "..."]:
         cos, sin = self._twist(folded.dtype)
-        return self.folding.fft(lax.complex(folded * cos, folded * sin))
+        return self.folding.fft(lax.complex(product(folded, cos), product(folded, sin)))
 
     def backward(self, spectrum: Complex[Array, "*batch rows columns"]) -> Float[Array, "..."]:
         """The first n coefficients of a product of spectra, still folded."""
@@ -155,7 +157,7 @@ class Convolver:
     def backward_with_spill(self, spectrum: Array) -> tuple[Array, Array]:
         """`backward`, and the coefficients from `size` on, which it drops."""
         twisted = self.folding.ifft(spectrum)
-        cos, sin = self._twist(twisted.real.dtype)
+        twisted, cos, sin = same_rank(twisted, *self._twist(twisted.real.dtype))
         kept = jnp.where(
             self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0
         )
@@ -169,7 +171,7 @@ class Convolver:
         return 2 * self.spectrum(acf).real - acf[..., 0, None, None]
 
     def multiply(self, multiplier: Array, signal: Float[Array, "*batch n"]) -> Float[Array, "..."]:
-        return self.unfold(self.backward(multiplier * self.spectrum(signal)))
+        return self.unfold(self.backward(product(multiplier, self.spectrum(signal))))
 
     def nodes(self, dtype: np.dtype, power: float) -> tuple[Array, Array]:
         """The real and imaginary parts of z^power, z being where each cell is evaluated.
@@ -201,7 +203,7 @@ def _phases(down: np.ndarray, across: np.ndarray, dtype: np.dtype) -> tuple[Arra
         angle = 2 * np.pi * (down[:, None] + across)
         return jnp.asarray(np.cos(angle), dtype), jnp.asarray(np.sin(angle), dtype)
     c1, s1 = (jnp.asarray(f(2 * np.pi * down)[:, None], dtype) for f in (np.cos, np.sin))
-    c2, s2 = (jnp.asarray(f(2 * np.pi * across), dtype) for f in (np.cos, np.sin))
+    c2, s2 = (jnp.asarray(f(2 * np.pi * across)[None], dtype) for f in (np.cos, np.sin))
     return c1 * c2 - s1 * s2, s1 * c2 + c1 * s2
 
 

@@ -79,7 +79,9 @@ def _panel_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     own = panel.shape[1]
     inverse, upper = panel[..., :own], jnp.triu(change[..., :own])
     whitened = inverse @ (upper + jnp.triu(upper, 1).mT) @ inverse.mT
-    growth = whitened * (jnp.tri(own, dtype=panel.dtype) - jnp.eye(own, dtype=panel.dtype) / 2)
+    growth = (
+        whitened * (jnp.tri(own, dtype=panel.dtype) - jnp.eye(own, dtype=panel.dtype) / 2)[None]
+    )
     direct = jnp.pad(inverse @ change[..., own:], ((0, 0), (0, 0), (own, 0)))
     return panel, direct - growth @ panel
 
@@ -89,7 +91,7 @@ def _assemble(stage: Stage, values: Array, size: int, below: Any) -> Array:
     steps, batch, own = stage.own.shape
     front = stage.origin.shape[-1]
     rows = sum_into(take(values, stage.entries), stage.places, stage.own.size * front)
-    padding = (stage.own == size)[..., None] & jnp.eye(own, front, dtype=bool)
+    padding = (stage.own == size)[..., None] & jnp.eye(own, front, dtype=bool)[None, None]
     fronts = jnp.where(padding, 1, rows.reshape(steps, batch, own, front))
     if below is None:
         return fronts

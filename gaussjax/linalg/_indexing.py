@@ -1,5 +1,7 @@
-"""Gathers and sums over indices that are known to be in range."""
+"""Gathers and sums over indices that are known to be in range, and explicit broadcasting."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +11,20 @@ from jaxtyping import Array
 
 from gaussjax._checks import is_concrete
 from gaussjax.linalg._pattern import narrow
+
+
+def same_rank(*arrays: Any) -> list[Any]:
+    """With leading axes added, as broadcasting would: JAX can be set to refuse that unasked.
+
+    Scalars need none, and stay scalars.
+    """
+    rank = max(map(np.ndim, arrays))
+    return [a[(None,) * (rank - a.ndim)] if 0 < np.ndim(a) < rank else a for a in arrays]
+
+
+def product(*arrays: Any) -> Array:
+    """Entry by entry, for arrays of any ranks that broadcast together."""
+    return functools.reduce(operator.mul, same_rank(*arrays))
 
 
 def _opaque(indices: Any, beside: Any) -> Any:

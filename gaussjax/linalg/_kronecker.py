@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._factor import ToeplitzFactor, factorise
 from gaussjax.linalg._fourier import Convolver
+from gaussjax.linalg._indexing import product
 from gaussjax.linalg._lapack import eigh
 from gaussjax.linalg._precision import Precision
 
@@ -30,7 +31,7 @@ def multiply_axes(matrices: Sequence[Array | None], tensor: Array) -> Array:
 
 
 def _outer(vectors: Sequence[Array]) -> Array:
-    return functools.reduce(lambda a, b: a[..., None] * b, vectors)
+    return functools.reduce(lambda a, b: product(a[..., None], b), vectors)
 
 
 def _eigenbasis(matrix: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +126,7 @@ class KroneckerFactor(Precision):
     def solve(self, rows: Array) -> Array:
         def divide(_: Any, tensor: Array) -> Array:
             rotated = multiply_axes([vectors.T for vectors in self.vectors], tensor)
-            return multiply_axes(self.vectors, rotated / self.spectrum)
+            return multiply_axes(self.vectors, rotated / self.spectrum[None])
 
         def multiply(tensor: Array) -> Array:
             return multiply_axes(self.matrices, tensor) + self.variance * tensor
@@ -197,7 +198,7 @@ def _block_weights(values: Array, acf: Array, variance: Array) -> Array:
     traces, slopes = lax.map(
         lambda value: jax.jvp(trace, (value,), (jnp.ones_like(value),)), values
     )
-    rise = traces[:, None] - traces
-    close = jnp.abs(rise) <= 1e-4 * traces
-    run = jnp.where(close, 1, values - values[:, None])
-    return jnp.where(close, jnp.sqrt(slopes[:, None] * slopes), rise / run)
+    rise = traces[:, None] - traces[None]
+    close = jnp.abs(rise) <= 1e-4 * traces[None]
+    run = jnp.where(close, 1, values[None] - values[:, None])
+    return jnp.where(close, jnp.sqrt(jnp.outer(slopes, slopes)), rise / run)

@@ -84,7 +84,7 @@ def draw_lattice(
     key: PRNGKeyArray, roots: Array, shape: Shape, count: int
 ) -> Float[Array, "count cells"]:
     draws = draw_pairs(
-        key, count, roots, lambda noise: _corner(_fftn(roots * noise, len(shape)), shape)
+        key, count, roots, lambda noise: _corner(_fftn(roots[None] * noise, len(shape)), shape)
     )
     return draws.reshape(count, math.prod(shape))
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from gaussjax._checks import as_finite, as_numbers, is_concrete
 from gaussjax._module import Module
-from gaussjax.linalg._indexing import sum_into, take, take_or_zero
+from gaussjax.linalg._indexing import product, sum_into, take, take_or_zero
 from gaussjax.linalg._pattern import Indices, Pattern, plan_product, plan_sum
 
 
@@ -108,7 +108,7 @@ class SparseMatrix(Module):
         other = SparseMatrix.of(other)
         height, width = other.shape
         return self.from_entries(
-            self.values[:, None] * other.values,
+            self.values[:, None] * other.values[None],
             self.rows[:, None] * height + other.rows,
             self.columns[:, None] * width + other.columns,
             (self.shape[0] * height, self.shape[1] * width),
@@ -156,7 +156,7 @@ class SparseMatrix(Module):
         if len(other.shape) not in (1, 2) or other.shape[0] != self.shape[1]:
             raise ValueError(f"Cannot multiply shape {self.shape} by shape {other.shape}.")
         if not is_sparse:
-            terms = (self.values * take(other, self.columns).T).T
+            terms = product(self.values, take(other, self.columns).T).T
             return jnp.asarray(sum_into(terms, self.rows, self.shape[0]))
         pattern, (left, right, target) = plan_product(self._pattern, other._pattern)
         terms = take(self.values, left) * take(other.values, right)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from gaussjax._chunks import map_in_chunks
 from gaussjax.kernels import Kernel
+from gaussjax.linalg._indexing import same_rank
 
 
 class Sites(NamedTuple):
@@ -29,6 +30,11 @@ class Sites(NamedTuple):
         return self.take((slice(None), None))
 
 
+def _aligned(*sites: Sites) -> list[Sites]:
+    points, components = (same_rank(*parts) for parts in zip(*sites, strict=True))
+    return list(map(Sites, points, components))
+
+
 def _pick(values: Array, a: Sites, b: Sites) -> Array:
     if a.component is None or b.component is None:
         return values
@@ -41,11 +47,13 @@ def _pick(values: Array, a: Sites, b: Sites) -> Array:
 
 def between(kernel: Kernel, a: Sites, b: Sites) -> Array:
     """Cov(X(a), X(b)), for sites that broadcast together."""
+    a, b = _aligned(a, b)
     return _pick(kernel._between(a.x, b.x), a, b)
 
 
 def with_increment(kernel: Kernel, a: Sites, start: Sites, end: Sites) -> Array:
     """Cov(X(a), X(end) - X(start)) of a path, up to a term that does not depend on a."""
+    a, start, end = _aligned(a, start, end)
     return _pick(kernel._change(start.x - a.x, end.x - start.x), a, start)
 
 
@@ -60,12 +68,12 @@ def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
     index, width = jnp.arange(n), min(n // 2 + 2, n)
 
     def band(rows: Array) -> Array:
-        wraps, columns = jnp.divmod(rows[:, None] + index[:width], n)
+        wraps, columns = jnp.divmod(rows[:, None] + index[None, :width], n)
         return between(kernel, sites.take((rows[:, None] + wraps) % n), sites.take(columns))
 
     # Rows of n + 1 entries, read as rows of n, each begin on the diagonal.
     flat = jnp.pad(map_in_chunks(band, index, 4 * width), ((0, 0), (0, n + 1 - width))).ravel()
-    half, offset = flat[: n * n].reshape(n, n), index - index[:, None]
+    half, offset = flat[: n * n].reshape(n, n), index[None] - index[:, None]
     return jnp.where(((offset >= 0) & (offset < width)) | (offset <= -width), half, half.T)
 
 

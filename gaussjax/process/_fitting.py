@@ -46,7 +46,7 @@ class Exact(Likelihood):
         rows = self.rows
         if self.memory is not None:
             kernel: Any = parameters.kernel
-            rows = rows + self.memory[:, None] * kernel._memory(self.times)
+            rows = rows + self.memory[:, None] * kernel._memory(self.times)[None]
         return Terms(precision.logdet, precision.gram(rows), precision.valid)
 
 

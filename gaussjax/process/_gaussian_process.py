@@ -412,8 +412,9 @@ class GaussianProcess(HasParameters):
 
 @compiled
 def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regressors) -> Array:
-    return draws + parameters.trend(
-        regressors, draws.shape[1] // (parameters.kernel._components or 1)
+    return (
+        draws
+        + parameters.trend(regressors, draws.shape[1] // (parameters.kernel._components or 1))[None]
     )
 
 

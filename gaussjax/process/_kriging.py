@@ -12,6 +12,7 @@ from gaussjax._chunks import map_in_chunks
 from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._precision import Precision
 from gaussjax.process._covariance import (
     Sites,
@@ -79,7 +80,7 @@ class Kriging(eqx.Module):
     def mean_at_data(
         self, rows: Array, weights: Array, index: Int[Array, " t"]
     ) -> Float[Array, "k t"]:
-        return (rows - noise_variance(self.noise, self.sites) * weights)[:, index]
+        return (rows - noise_variance(self.noise, self.sites)[None] * weights)[:, index]
 
     @compiled
     def variance_at_data(self, index: Int[Array, " t"]) -> Float[Array, " t"]:
@@ -95,13 +96,14 @@ class Kriging(eqx.Module):
         column = targets.as_column()
         if self.kernel._kind is not Kind.PATH:
             return between(self.kernel, self.sites, column), None
-        distance = jnp.sum((column.x - self.sites.x) ** 2, axis=-1)
+        distance = jnp.sum((column.x - self.sites.x[None]) ** 2, axis=-1)
         if column.component is not None:
-            distance = jnp.where(column.component == self.sites.component, distance, jnp.inf)
+            is_own = column.component == self.sites.take(None).component
+            distance = jnp.where(is_own, distance, jnp.inf)
         reference = jnp.argmin(distance, axis=1)
         cross = with_increment(self.kernel, self.sites, self.sites.take(reference[:, None]), column)
-        own_noise = jnp.arange(len(self.sites.x)) == reference[:, None]
-        return cross - own_noise * noise_variance(self.noise, self.sites), reference
+        own_noise = jnp.arange(len(self.sites.x))[None] == reference[:, None]
+        return cross - own_noise * noise_variance(self.noise, self.sites)[None], reference
 
     def _prior(
         self, a: Sites, a_reference: Array | None, b: Sites, b_reference: Array | None
@@ -109,5 +111,6 @@ class Kriging(eqx.Module):
         if a_reference is None or b_reference is None:
             return between(self.kernel, a, b)
         start_a, start_b = self.sites.take(a_reference), self.sites.take(b_reference)
-        shared_noise = (a_reference == b_reference) * noise_variance(self.noise, start_a)
+        is_shared = jnp.equal(*same_rank(a_reference, b_reference))
+        shared_noise = is_shared * noise_variance(self.noise, start_a)
         return between_increments(self.kernel, (start_a, a), (start_b, b)) + shared_noise

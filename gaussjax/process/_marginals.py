@@ -34,5 +34,5 @@ def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | N
     sites = Sites.of_all(points, kernel._components)
     variance = between(kernel, sites, sites) + noise_variance(noise, sites)
     precision = jnp.finfo(draws.dtype)
-    standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
     return jnp.clip(ndtr(standard), precision.tiny, 1 - precision.epsneg)

@@ -15,7 +15,7 @@ from gaussjax.process._solvers import Dense, Series, Solver
 
 def _padded_factor(covariance: Float[Array, "m m"], real: Bool[Array, " m"]) -> DenseFactor:
     """Padding is independent and of unit variance, so with zeros as its data it adds nothing."""
-    return DenseFactor(jnp.where(real[:, None] & real, covariance, jnp.eye(len(real))))
+    return DenseFactor(jnp.where(real[:, None] & real[None], covariance, jnp.eye(len(real))))
 
 
 class PaddedDense(Solver):
@@ -58,9 +58,11 @@ class Tabulated(Solver):
         return self.cells.shape[-1] ** 2
 
     def precision(self, kernel: Kernel, noise: Array | None) -> Precision:
-        table = kernel._at_lag(jnp.arange(self.lags)[:, None] * self.step)
+        table = kernel._at_lag(jnp.arange(self.lags)[:, None] * self.step[None])
         table = table if noise is None else table.at[0].add(noise**2)
-        levels = table.at[jnp.abs(self.cells[:, None] - self.cells)].get(mode="promise_in_bounds")
+        levels = table.at[jnp.abs(self.cells[:, None] - self.cells[None])].get(
+            mode="promise_in_bounds"
+        )
         real = jnp.diff(self.cells, prepend=-1) > 0
         if kernel._kind is Kind.STATIONARY:
             return _padded_factor(levels, real)
@@ -112,5 +114,5 @@ class _Filled(Precision):
         return self.whole.gram(self._filled(rows))
 
     def _filled(self, rows: Array) -> Array:
-        correction = self.block.solve(self.whole.solve(rows)[:, self.missing] * self.real)
+        correction = self.block.solve(self.whole.solve(rows)[:, self.missing] * self.real[None])
         return rows.at[:, self.missing].add(-correction)

@@ -65,5 +65,6 @@ class ProcessParameters(Parameterised):
         self, data: Float[Array, "*batch entries"], regressors: Regressors, order: Array | None
     ) -> Array:
         """The observed entries less their means, in a solver's order."""
-        residuals = data - self.trend(regressors, data.shape[-1] // (self.kernel._components or 1))
+        trend = self.trend(regressors, data.shape[-1] // (self.kernel._components or 1))
+        residuals = data - jnp.broadcast_to(trend, data.shape)
         return residuals if order is None else residuals[..., order]

@@ -79,7 +79,7 @@ def shifted(points: Any, x: Any, kernel: Kernel) -> Any:
     if not isinstance(x, Layout) or kernel._kind is Kind.GENERAL:
         return points
     if x.grid is None or not is_concrete(points):
-        return points - (x.points[0] if x.grid is None else np.array(x.grid.start))
+        return points - (x.points[:1] if x.grid is None else np.array([x.grid.start]))
     steps = np.round((points - x.grid.start) / x.grid.step)
     return np.where(points == x.grid._at(steps), steps * x.grid.step, points - x.grid.start)
 

@@ -17,6 +17,7 @@ from gaussjax.kernels._fou import MeanReverting
 from gaussjax.linalg._dense import square_root
 from gaussjax.linalg._embedding import sample_series
 from gaussjax.linalg._fallback import with_fallback
+from gaussjax.linalg._indexing import product
 from gaussjax.linalg._kronecker import multiply_axes
 from gaussjax.linalg._lattice import draw_lattice, find_embedding, lattice_lags
 from gaussjax.linalg._operator import check_positive_definite
@@ -68,7 +69,7 @@ def add_noise(key: PRNGKeyArray, draws: Draws, noise: Array, components: int) ->
     errors = jax.random.normal(
         key, (len(draws), draws.shape[1] // components, components), draws.dtype
     )
-    return draws + (noise * errors).reshape(draws.shape)
+    return draws + product(noise, errors).reshape(draws.shape)
 
 
 def is_structured(kernel: Kernel, x: Any) -> bool:
@@ -164,7 +165,7 @@ def _started(
 ) -> Draws:
     with_zero = Layout.of(np.concatenate([[0.0], x.points[:, 0]]))
     draws = sample_process(key, kernel._stationary(), with_zero, count, neighbours)
-    return draws[:, 1:] - draws[:, :1] * kernel._memory(x.points[:, 0])
+    return draws[:, 1:] - draws[:, :1] * kernel._memory(x.points.T)
 
 
 _series_acf = compiled(series_acf)
@@ -201,7 +202,7 @@ def _anchor(key: PRNGKeyArray, kernel: Kernel, path: Draws, step: Array, start: 
     """Draw X(0) given a path that is zero at `start`, and subtract it."""
     p = kernel._components
     n = path.shape[1] // (p or 1)
-    sites = Sites.of_all(jnp.arange(n)[:, None] * step, p)
+    sites = Sites.of_all(jnp.arange(n)[:, None] * step[None], p)
     first, zero = Sites.of_all(jnp.zeros((1, 1)), p), Sites.of_all(-start[None], p)
     cross = with_increment(kernel, sites, first.as_column(), zero.as_column())
     weights = Series(step, n - 1, p, "auto").precision(kernel, None).solve(cross)

@@ -17,6 +17,7 @@ from gaussjax.linalg._cholesky import whiten
 from gaussjax.linalg._dense import DenseFactor, whiten_dense
 from gaussjax.linalg._factor import factorise, resolve_method
 from gaussjax.linalg._gaps import Gaps, Marginal
+from gaussjax.linalg._indexing import product
 from gaussjax.linalg._kronecker import KroneckerFactor, KroneckerToeplitzFactor
 from gaussjax.linalg._lattice import (
     ConjugateGradients,
@@ -54,7 +55,7 @@ def series_acf(kernel: Kernel, lags: Array, step: Float[Array, " 1"]) -> Float[A
     """The autocovariance at whole lags of a stationary series, or of a path's increments."""
     lags = jnp.asarray(lags, step.dtype)
     if kernel._kind is Kind.STATIONARY:
-        return kernel._at_lag(lags[:, None] * step)
+        return kernel._at_lag(lags[:, None] * step[None])
     return kernel._increment_covariance(lags, step)
 
 
@@ -87,7 +88,7 @@ class Series(Solver):
         pattern = 2.0 * (lags == 0) - (lags == 1) if kernel._kind is Kind.PATH else lags == 0
         if self.components is None:
             return acf + pattern * noise**2
-        return acf + pattern[:, None, None] * noise**2 * jnp.eye(self.components)
+        return acf + product(pattern[:, None, None], noise**2, jnp.eye(self.components))
 
     def precision(self, kernel: Kernel, noise: Array | None) -> Precision:
         acf = self.acf(kernel, noise)
@@ -137,12 +138,12 @@ class Dense(Solver):
         if self.pairs is None:
             return matrix(kernel, self.sites) + jnp.diag(variance)
         start, end = self.pairs
-        position = jnp.arange(len(variance))
+        position = jnp.arange(len(variance))[None]
 
         def rows(pairs: Array) -> Array:
             a, b = pairs[:, :1], pairs[:, 1:]
             levels = with_increment(kernel, self.sites, self.sites.take(a), self.sites.take(b))
-            levels = levels + variance * (1.0 * (position == b) - (position == a))
+            levels = levels + variance[None] * (1.0 * (position == b) - (position == a))
             return levels[:, end] - levels[:, start]
 
         covariance = map_in_chunks(rows, self.pairs.T, 4 * len(variance))

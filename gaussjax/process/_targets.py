@@ -82,7 +82,7 @@ class ExactTargets:
         data, truth = jnp.split(draws[:, entries], [len(self.residual)], axis=1)
         if self.kriging.noise is not None:
             sd = jnp.sqrt(noise_variance(self.kriging.noise, self.kriging.sites))
-            data = data + sd * jax.random.normal(noise_key, data.shape)
+            data = data + sd[None] * jax.random.normal(noise_key, data.shape)
         return truth - self._krige(data, self.kriging.weights(data))
 
     @functools.cached_property

@@ -37,7 +37,7 @@ def local_regressions(
         if kernel._kind is Kind.PATH:
             # Work with increments from the nearest neighbour, which itself drops out.
             x, present = x - x[:, :1], present.at[:, 0].set(False)
-        joint = kernel._between(x[:, :, None], x[:, None]) + noise[..., None] * jnp.eye(m + 1)
+        joint = kernel._between(x[:, :, None], x[:, None]) + noise[..., None] * jnp.eye(m + 1)[None]
         if kernel._kind is Kind.PATH:
             joint = joint + noise[:, :1, None]
         joint = jnp.where(present[:, :, None] & present[:, None], joint, jnp.eye(m + 1))
@@ -112,8 +112,8 @@ class VecchiaFactor(Precision):
     def whiten(self, rows: Float[Array, "k n"]) -> Float[Array, "k t"]:
         # The first point of a path has no error, since its level is unknown.
         skipped = self.size - len(self.variances)
-        predicted = jnp.sum(self.weights * rows[:, self.neighbours[skipped:]], axis=-1)
-        return (rows[:, skipped:] - predicted) / jnp.sqrt(self.variances)
+        predicted = jnp.sum(self.weights[None] * rows[:, self.neighbours[skipped:]], axis=-1)
+        return (rows[:, skipped:] - predicted) / jnp.sqrt(self.variances)[None]
 
     def solve(self, rows: Array) -> Array:
         return jax.linear_transpose(self.whiten, rows)(self.whiten(rows))[0]
