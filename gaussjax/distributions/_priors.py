@@ -24,12 +24,16 @@ class PenalisedSD(Exponential):
     2017).
     """
 
+    # Kept so that a saved file can build the prior again.
+    pytree_data_fields = ("_u", "_alpha")
+
     def __init__(self, u: ArrayLike, alpha: ArrayLike, *, validate_args: bool | None = None):
         arrays, _ = checked(
             {"u": constraints.positive, "alpha": constraints.real}, u=u, alpha=alpha
         )
         bound, chance = arrays.values()
         require((chance > 0) & (chance < 1), "alpha", chance, "strictly between 0 and 1")
+        self._u, self._alpha = bound, chance
         super().__init__(-jnp.log(chance) / bound, validate_args=validate_args)
 
     @property

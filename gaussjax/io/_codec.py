@@ -6,6 +6,7 @@ file therefore names nothing that it can import, and outlives changes to private
 
 import dataclasses
 import datetime
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -29,46 +30,51 @@ class MissingFunction(ValueError):
 
 
 class Encoder:
-    def __init__(self, describe: Callable[[Any], Call]):
+    """`describe` gives the call for an object, or None for one that it does not know."""
+
+    def __init__(self, describe: Callable[[Any], Call | None]):
         self.describe = describe
         self.arrays: dict[str, np.ndarray] = {}
         self.functions: dict[str, Callable] = {}
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
-            value = value.item()
-        if value is None or isinstance(value, bool | int | float | str):
+        if value is None or type(value) in (bool, int, float, str):
             return value
-        if isinstance(value, Call):
-            return {
-                "call": value.name,
-                "arguments": {k: self(v) for k, v in value.arguments.items()},
-            }
         if isinstance(value, Given):
             return {"given": self._name_of(value.function)}
-        if isinstance(value, np.ndarray | np.generic | jax.Array) or hasattr(value, "to_numpy"):
-            return self._array(value)
+        if call := value if isinstance(value, Call) else self.describe(value):
+            return {"call": call.name, "arguments": {k: self(v) for k, v in call.arguments.items()}}
+        if isinstance(value, int | float | str):
+            return value
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(part)] for key, part in value.items()]}
         if isinstance(value, list):
             return list(map(self, value))
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             return {"tuple": list(map(self, value))}
-        if isinstance(value, datetime.date):
-            return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
-        return self(self.describe(value))
+        if hasattr(value, "__array__"):
+            return self._array(value)
+        raise ValueError(f"A {type(value).__name__} cannot be saved: {value!r}")
 
     def _array(self, value: Any) -> Any:
         array = np.asarray(value)
         if array.dtype == object:
             return {"objects": list(map(self, array.ravel())), "shape": array.shape}
+        # NumPy would pickle the first kind, and forget the type of the second.
+        if array.dtype.hasobject or (array.dtype.kind == "V" and not array.dtype.names):
+            raise ValueError(f"An array of dtype {array.dtype} cannot be saved. Convert it.")
         self.arrays[name := f"array{len(self.arrays)}"] = array
         return {"jax" if isinstance(value, jax.Array) else "array": name}
 
     def _name_of(self, function: Callable) -> str:
         name = stem = getattr(function, "__name__", "function").replace("<lambda>", "function")
-        while self.functions.setdefault(name, function) is not function:
-            name = f"{stem}{len(self.functions) + 1}"
+        numbers = itertools.count(len(self.functions) + 1)
+        for known, earlier in self.functions.items():
+            if earlier is function:
+                return known
+        while name in self.functions:
+            name = f"{stem}{next(numbers)}"
+        self.functions[name] = function
         return name
 
 
@@ -92,7 +98,9 @@ class Decoder:
                     )
                 return self.functions[name]
             case {"array": name}:
-                return self.arrays[name]
+                # Version 1 holds a NumPy date so, and a label must be hashable.
+                array = self.arrays[name]
+                return array[()] if array.ndim == 0 and array.dtype.kind in "mM" else array
             case {"jax": name}:
                 return jax.numpy.asarray(self.arrays[name])
             case {"objects": parts, "shape": shape}:

@@ -1,11 +1,9 @@
 """The stored fields of each kind of result. Their names are part of the format, and stay."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior, StochasticFit
 from gaussjax.inference._coordinates import Coordinates
@@ -18,17 +16,43 @@ from gaussjax.spectral._lag_window import Observed
 from gaussjax.spectral._networks import Basis
 
 KINDS = (Fit, StochasticFit, ManyFits, Posterior, CrossValidation, LagWindowDensity, NetworkDensity)
-_RECORDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (*KINDS, Domain, Observed, Expansion, Basis)
+
+_FIT = """
+    model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
+    warnings method solver num_observations num_parameters num_steps _description _coordinates
+    _vector _vector_covariance _vector_stderr
+"""
+_DENSITY = "_source _gram _mean _scale _domain window q"
+# A file names each without its underscore. For a new one, give `_migration` its older value.
+FIELDS: dict[type, str] = {
+    Fit: _FIT,
+    StochasticFit: f"""
+        {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates trajectories
+        _vector_mc_error _key
+    """,
+    ManyFits: """
+        model y names estimates stderr log_likelihood converged status reason method solver
+        num_observations num_steps _coordinates _vectors _covariances _undetermined
+    """,
+    Posterior: """
+        model y samples_by_chain diverging r_hat ess priors warnings solver sampler _description
+    """,
+    CrossValidation: "pointwise rows splits _groups",
+    LagWindowDensity: _DENSITY,
+    NetworkDensity: f"{_DENSITY} losses holdout_losses best_step architecture",
+    Domain: "points mask centre stretch",
+    Observed: "series",
+    Expansion: "basis coefficients",
+    Basis: "layers architecture activation",
 }
+# The fields that no file holds, with the values that a loaded result has for them.
+LEFT_OUT: dict[type, dict[str, Any]] = {StochasticFit: {"_run": None}}
 
 
 def describe_result(value: Any) -> Call | None:
-    if _RECORDS.get(type(value).__name__) is not type(value):
+    if type(value) not in FIELDS:
         return None
-    stored = {
-        field.name.lstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)
-    }
+    stored = {name.lstrip("_"): getattr(value, name) for name in FIELDS[type(value)].split()}
     if "coordinates" in stored:
         # All else about them follows from the model.
         declared = {slot.name: slot.range for slot in value.model._slots()}
@@ -36,8 +60,6 @@ def describe_result(value: Any) -> Call | None:
         stored["coordinates"] = {
             p.name: p.range.constraint for p in parts if p.range != declared[p.name]
         }
-    if isinstance(value, StochasticFit):
-        stored |= {"key": np.asarray(jax.random.key_data(value._key)), "run": None}
     if isinstance(value, Posterior):
         # A mean of valid draws may be invalid, and a constructor would refuse it.
         stored["model"] = value.model._with_values(
@@ -57,18 +79,15 @@ def _builder(kind: Any) -> Callable:
                 for p in parts
             )
             stored["coordinates"] = Coordinates(tuple(own))
-        if kind is StochasticFit:
-            stored["key"] = jax.random.wrap_key_data(stored["key"])
         if kind is Posterior:
             means = {
                 name: draws.mean(axis=(0, 1)) for name, draws in stored["samples_by_chain"].items()
             }
             stored["model"] = stored["model"]._with_values(jax.device_put(means))
-        return kind(
-            **{field.name: stored[field.name.lstrip("_")] for field in dataclasses.fields(kind)}
-        )
+        fields = {name: stored[name.lstrip("_")] for name in FIELDS[kind].split()}
+        return kind(**fields, **LEFT_OUT.get(kind, {}))
 
     return build
 
 
-RESULT_BUILDERS = {name: _builder(kind) for name, kind in _RECORDS.items()}
+RESULT_BUILDERS = {kind.__name__: _builder(kind) for kind in FIELDS}

@@ -1,13 +1,20 @@
 """Saving results, and loading them."""
 
+import json
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from gaussjax.io._archive import read_archive, write_archive
+from gaussjax._checks import is_concrete
+from gaussjax.io._archive import Archive, read_archive, write_archive
 from gaussjax.io._codec import Call, Decoder, Encoder, MissingFunction
+from gaussjax.io._migration import migrated
 from gaussjax.io._models import describe_model, model_builders
+from gaussjax.io._pandas import PANDAS_BUILDERS, describe_pandas
+from gaussjax.io._priors import describe_prior, prior_builders
 from gaussjax.io._results import KINDS, RESULT_BUILDERS, describe_result
+from gaussjax.io._values import VALUE_BUILDERS, describe_value
 from gaussjax.latent import Model
 from gaussjax.process import GaussianProcess
 
@@ -16,15 +23,22 @@ def save(result: Any, path: str | os.PathLike) -> None:
     """Write a fit, a posterior, a table of fits or of scores, a spectral estimate, or a model.
 
     The file holds the model and the data, and so all that prediction needs. It appears under
-    exactly this name, and only once it is complete.
+    exactly this name, and only once it is complete. What `load` could not restore is refused.
     """
     if not isinstance(result, (*KINDS, GaussianProcess, Model)):
         raise ValueError(
             "gj.save takes a result or a model, and then a path, but got a "
             f"{type(result).__name__}."
         )
-    encode = Encoder(_describe)
-    write_archive(path, encode(result), encode.arrays)
+    if not is_concrete(result):
+        raise ValueError("gj.save needs the values of the parameters, so call it outside jit.")
+    name, encode = _read_path(path), Encoder(_describe)
+    # Through its text, as `load` will see it.
+    archive = Archive(json.loads(json.dumps(encode(result))), encode.arrays)
+    # Now the result still exists, and the user can do something about it.
+    with warnings.catch_warnings(action="ignore"):
+        _restore(archive, encode.functions, None, f"This {type(result).__name__} was not saved. It")
+    write_archive(name, archive)
 
 
 def load(
@@ -37,27 +51,43 @@ def load(
 
     Args:
         path: the file.
-        functions: your own functions and kernel classes that the result uses, by their names.
+        functions: your own functions and classes that the result uses, by their names.
             A lambda is named `function`. If one is missing, the error names it.
         formula: that of a model from `Model.from_formula`, which is code too. Without it the
             model predicts from arrays, but not from data frames.
     """
-    content, arrays = read_archive(path)
-    decode = Decoder(model_builders(formula) | RESULT_BUILDERS, arrays, functions or {})
-    try:
-        result = decode(content)
-    except MissingFunction:
-        raise
-    except (KeyError, TypeError, AttributeError, IndexError, ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{os.fspath(path)} cannot be restored: {type(error).__name__}: {error}"
-        ) from error
+    if not isinstance(functions, Mapping | None):
+        raise ValueError(f"functions must be a dict from names to functions, not {functions!r}.")
+    name = _read_path(path)
+    result = _restore(read_archive(name), functions or {}, formula, name)
     if not isinstance(result, (*KINDS, GaussianProcess, Model)):
-        raise ValueError(f"{os.fspath(path)} is damaged: it holds no result.")
+        raise ValueError(f"{name} is damaged: it holds no result.")
     return result
 
 
-def _describe(value: Any) -> Call:
-    if (call := describe_result(value) or describe_model(value)) is None:
-        raise ValueError(f"A {type(value).__name__} cannot be saved: {value!r}")
-    return call
+def _read_path(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
+        raise ValueError(f"path must be the name of a file, but is {path!r}.")
+    return os.fsdecode(path)
+
+
+def _describe(value: Any) -> Call | None:
+    # pandas comes first, since its dates are Python's too.
+    kinds = (describe_pandas, describe_value, describe_result, describe_prior, describe_model)
+    return next(filter(None, (describe(value) for describe in kinds)), None)
+
+
+def _restore(
+    archive: Archive, functions: Mapping[str, Any], formula: str | None, subject: str
+) -> Any:
+    builders = VALUE_BUILDERS | PANDAS_BUILDERS | RESULT_BUILDERS
+    builders |= prior_builders(functions) | model_builders(formula)
+    try:
+        decode = Decoder(migrated(builders, archive.version), archive.arrays, functions)
+        return decode(archive.content)
+    except (MissingFunction, ImportError):
+        raise
+    except Exception as error:  # The constructors include NumPyro's, pandas' and the user's.
+        raise ValueError(
+            f"{subject} cannot be restored: {type(error).__name__}: {error}"
+        ) from error

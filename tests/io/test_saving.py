@@ -159,7 +159,7 @@ def flipped():
         (lambda: pickle.dumps([1]), "not a file that gj.save wrote"),
         (lambda: archived(x=np.ones(3)), "not a file that gj.save wrote"),
         (lambda: archived(manifest=np.array([{}], object)), "damaged"),
-        (lambda: with_manifest(lambda m: m | {"version": 2}), "version 2, from a newer"),
+        (lambda: with_manifest(lambda m: m | {"version": 3}), "version 3, from a newer"),
         (
             lambda: with_manifest(lambda m: m | {"content": {"call": "print", "arguments": {}}}),
             "cannot be restored",
