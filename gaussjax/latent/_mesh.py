@@ -61,7 +61,8 @@ class Mesh(Elements):
         Args:
             points: shape (n, 2). They become vertices, unless they are merged.
             boundary: the corners of a polygon, in order. By default, the hull of the points.
-            holes: polygons to leave out, such as islands.
+            holes: polygons to leave out, such as islands. They may touch or overlap one another
+                and the boundary.
             max_edge: the longest edge inside the boundary. By default, 1/20 of its diameter.
             min_angle: the smallest angle in degrees, at most 33. Sharper corners of the boundary
                 stay as they are.

@@ -1,19 +1,20 @@
 """Quality triangulations of points and polygons, on pythoncdt's constrained Delaunay refinement."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from gaussjax._checks import import_extra
+from gaussjax._checks import as_numbers, import_extra
+from gaussjax.latent._outline import Points, Sides, distance, inside, outline, place, sides_of
 from gaussjax.latent._rows import read_points, refuse
 from gaussjax.linalg._pattern import ranges
 
-Points = Float[np.ndarray, "n 2"]
-
 _MOST_VERTICES = 5_000_000
+# Good angles in a gap take about its length over its width in vertices, which has no bound.
+_MOST_FOR_ANGLES = 200_000
 _ROUNDS = 40
 # A honeycomb with this share of the longest edge has no gap wide enough to refine into.
 _SPACING = 0.85
@@ -35,51 +36,76 @@ def triangulate(
         raise ValueError("A mesh needs points, a boundary, or both.")
     sites = np.zeros((0, 2)) if points is None else read_points(points, 2, "points")
     shore = None if boundary is None else _read_polygon(boundary, "boundary")
+    if not isinstance(holes, Iterable | None) or hasattr(holes, "columns"):
+        raise ValueError("holes must be a list of polygons. For a single one, pass [polygon].")
+    holes = () if holes is None else holes
     islands = [_read_polygon(hole, f"holes[{k}]") for k, hole in enumerate(holes)]
-    outline = sites if shore is None else shore
-    if not (diameter := float(np.hypot(*np.ptp(outline, axis=0))) if len(outline) else 0):
+    extent = sites if shore is None else shore
+    if not (diameter := float(np.hypot(*np.ptp(extent, axis=0))) if len(extent) else 0):
         raise ValueError("points must hold at least two distinct points.")
-    edge = _length(max_edge, "max_edge", diameter / 20)
-    coarse = _length(outer_edge, "outer_edge", 3 * edge)
-    merge = _length(merge, "merge", edge / 5, may_be_zero=True)
-    margin = _length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
-    if not 0 <= min_angle <= _LARGEST_ANGLE:
+    edge = read_length(max_edge, "max_edge", diameter / 20)
+    coarse = read_length(outer_edge, "outer_edge", 3 * edge)
+    merge = read_length(merge, "merge", edge / 5, may_be_zero=True)
+    margin = read_length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
+    if (angle := as_numbers(min_angle, "min_angle")).ndim or not 0 <= angle <= _LARGEST_ANGLE:
         raise ValueError(f"min_angle must be from 0 to {_LARGEST_ANGLE} degrees, not {min_angle}.")
-    if np.prod(np.ptp(outline, axis=0) / edge + 1) > _MOST_VERTICES / 2:
+    if np.prod(np.ptp(extent, axis=0) / edge + 1) > _MOST_VERTICES / 2:
         raise ValueError(
             f"max_edge={edge:g} would need millions of vertices for a domain {diameter:g} across. "
             "It is in the units of the coordinates."
         )
+    if np.prod((np.ptp(extent, axis=0) + 2 * margin) / coarse + 1) > _MOST_VERTICES / 2 and margin:
+        raise ValueError(
+            f"extension={margin:g} with outer_edge={coarse:g} would need millions of vertices. "
+            "Both are in the units of the coordinates."
+        )
+    # Far from the origin, rounding alone moves a corner by more than this share of the diameter.
+    tolerance = max(1e-9 * diameter, 32 * float(np.spacing(np.abs(extent).max())))
+    if edge < 100 * tolerance:
+        raise ValueError(
+            f"Edges of {edge:g} are lost in the rounding of coordinates as large as "
+            f"{np.abs(extent).max():g}. Subtract an origin from them."
+        )
 
     inner = _offset(sites, edge / 2) if shore is None else shore
-    rings = [_divided(_offset(inner, margin), coarse) if margin else _divided(inner, edge)]
-    rings += [_divided(island, edge) for island in islands]
+    outer = _offset(inner, margin) if margin else inner
+    sides, owners = outline([outer, *islands], tolerance)
+    sides = _divided(sides, np.where((owners == 0) & (margin > 0), coarse, edge))
+    corners, core = sides.reshape(-1, 2), sides_of(inner)
     if shore is not None:
-        beyond = ~_inside(sites, rings) & (_distance(sites, rings, edge) > 1e-9 * diameter)
+        beyond = ~inside(sites, sides) & (distance(sites, sides, edge) > tolerance)
         refuse(beyond, "points has a point outside the boundary, or in a hole.")
-    sites = _thinned(sites[_distance(sites, rings, edge) > max(merge / 2, 1e-9 * diameter)], merge)
+    is_clear = distance(sites, sides, max(edge, merge)) > max(merge / 2, tolerance)
+    sites = _thinned(sites[is_clear], max(merge, tolerance))
     if margin:
-        rim = _thinned(_divided(inner, _SPACING * edge), edge / 3)
-        sites = np.concatenate([sites, _away_from(rim, np.concatenate([sites, *rings]), edge / 3)])
+        rim = _thinned(_divided(core, _SPACING * edge)[:, 0], edge / 3)
+        rim = _away_from(rim, np.concatenate([sites, corners]), edge / 3)
+        # One that all but lies on the side of a hole would leave a sliver.
+        sites = np.concatenate([sites, rim[distance(rim, sides, edge) > edge / 100]])
     filling = _honeycomb(inner, _SPACING * edge)
-    filling = filling[_inside(filling, [inner, *rings[1:]])]
-    filling = _away_from(filling, np.concatenate([sites, *rings]), 0.4 * edge)
-    filling = filling[_distance(filling, rings, edge) > 0.3 * edge]
+    filling = filling[inside(filling, core) & inside(filling, sides)]
+    filling = _away_from(filling, np.concatenate([sites, corners]), 0.4 * edge)
+    filling = filling[distance(filling, sides, edge) > 0.3 * edge]
 
     def limit(places: Points) -> np.ndarray:
         return (
-            np.where(_inside(places, [inner]), edge, coarse)
-            if margin
-            else np.full(len(places), edge)
+            np.where(inside(places, core), edge, coarse) if margin else np.full(len(places), edge)
         )
 
-    return _refined(rings, np.concatenate([sites, filling]), limit, min_angle, 1e-9 * diameter)
+    # Without a frame, slivers form outside the straight sides and keep them from being split.
+    around = _divided(sides_of(outer), coarse if margin else edge)[:, 0]
+    frame = _offset(around, np.ptp(around, axis=0).max())
+    seeds = np.concatenate([sites, filling, frame])
+    return _refined(sides, seeds, limit, float(angle), tolerance)
 
 
-def _length(value: float | None, name: str, default: float, *, may_be_zero: bool = False) -> float:
-    if value is not None and not (0 < value < math.inf or (may_be_zero and value == 0)):
+def read_length(value: Any, name: str, default: float, *, may_be_zero: bool = False) -> float:
+    if value is None:
+        return default
+    length = as_numbers(value, name)
+    if length.ndim or not (0 < length < math.inf or (may_be_zero and length == 0)):
         raise ValueError(f"{name} must be a positive length, but is {value!r}.")
-    return default if value is None else float(value)
+    return float(length)
 
 
 def _read_polygon(corners: Any, name: str) -> Points:
@@ -100,11 +126,14 @@ def _offset(points: Points, width: float) -> Points:
     return centre + np.linalg.solve(sides, heights[..., None])[..., 0]
 
 
-def _divided(ring: Points, longest: float) -> Points:
-    sides = np.roll(ring, -1, axis=0) - ring
-    counts = np.ceil(np.hypot(*sides.T) / longest).astype(int)
+def _divided(sides: Sides, longest: Any) -> Sides:
+    along = sides[:, 1] - sides[:, 0]
+    counts = np.ceil(np.hypot(*along.T) / longest).astype(int)
     piece, side = ranges(0 * counts, counts)
-    return ring[side] + (piece / counts[side])[:, None] * sides[side]
+    starts = sides[side, 0] + (piece / counts[side])[:, None] * along[side]
+    is_last = piece == counts[side] - 1
+    ends = np.where(is_last[:, None], sides[side, 1], np.roll(starts, -1, axis=0))
+    return np.stack([starts, ends], axis=1)
 
 
 def _honeycomb(ring: Points, spacing: float) -> Points:
@@ -112,37 +141,6 @@ def _honeycomb(ring: Points, spacing: float) -> Points:
     x, y = np.meshgrid(np.arange(left, right, spacing), np.arange(bottom, top, spacing * 0.75**0.5))
     x[1::2] += spacing / 2
     return np.stack([x.ravel(), y.ravel()], axis=1)
-
-
-def _sides(rings: Sequence[Points]) -> tuple[Points, Points]:
-    return np.concatenate(rings), np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
-
-
-def _beside(points: Points, starts: Points, ends: Points, reach: float) -> tuple[Any, Any]:
-    """Each point with each side whose heights come within `reach` of its own."""
-    order = np.argsort(points[:, 1])
-    low = np.searchsorted(points[order, 1], np.minimum(starts, ends)[:, 1] - reach)
-    high = np.searchsorted(points[order, 1], np.maximum(starts, ends)[:, 1] + reach)
-    place, side = ranges(low, high - low)
-    return order[place], side
-
-
-def _inside(points: Points, rings: Sequence[Points]) -> Bool[np.ndarray, " n"]:
-    """By the parity of the sides that a ray to the left crosses."""
-    starts, ends = _sides(rings)
-    point, side = _beside(points, starts, ends, 0)
-    (x, y), (run, rise) = (points[point] - starts[side]).T, (ends - starts)[side].T
-    return np.bincount(point, x > y * run / rise, len(points)) % 2 == 1
-
-
-def _distance(points: Points, rings: Sequence[Points], at_most: float) -> np.ndarray:
-    starts, ends = _sides(rings)
-    point, side = _beside(points, starts, ends, at_most)
-    offsets, sides = points[point] - starts[side], (ends - starts)[side]
-    along = np.clip((offsets * sides).sum(axis=1) / (sides**2).sum(axis=1), 0, 1)
-    distance = np.full(len(points), at_most)
-    np.minimum.at(distance, point, np.hypot(*(offsets - along[:, None] * sides).T))
-    return distance
 
 
 def _thinned(points: Points, merge: float) -> Points:
@@ -156,28 +154,22 @@ def _thinned(points: Points, merge: float) -> Points:
     return points[kept]
 
 
-def _away_from(points: Points, others: Points, distance: float) -> Points:
+def _away_from(points: Points, others: Points, gap: float) -> Points:
     from scipy.spatial import KDTree
 
-    return points[KDTree(others).query(points)[0] > distance]
+    return points[KDTree(others).query(points)[0] > gap]
 
 
 def _refined(
-    rings: list[Points],
+    border: Sides,
     seeds: Points,
     limit: Callable[[Points], np.ndarray],
     min_angle: float,
     shortest: float,
 ) -> tuple[Points, np.ndarray]:
     """Takes turns to mend sharp angles and to split triangles with long edges."""
-    # Without a frame, slivers form outside the straight sides and keep them from being split.
-    frame = _offset(rings[0], np.ptp(rings[0], axis=0).max())
-    vertices = np.concatenate([*rings, seeds, frame])
-    ends = np.cumsum([0, *map(len, rings)])
-    loops = [np.arange(ends[k], ends[k + 1]) for k in range(len(rings))]
-    fixed = np.stack(_sides(loops), axis=1)
-    vertices, renumbered = _without_repeats(vertices)
-    fixed = renumbered[fixed]
+    vertices, renumbered = _without_repeats(np.concatenate([border[:, 0], seeds, border[:, 1]]))
+    fixed = np.stack([renumbered[: len(border)], renumbered[-len(border) :]], axis=1)
     for _ in range(_ROUNDS):
         vertices, triangles, fixed = _delaunay(vertices, fixed, min_angle, shortest)
         corners = vertices[triangles]
@@ -191,7 +183,7 @@ def _refined(
             return vertices[used], triangles.reshape(-1, 3)
         long, gap = long[np.argsort(-lengths[long].max(axis=1))], limits[long].min() / 2
         added = _circumcentres(corners[long])
-        is_clear = _inside(added, rings) & (_distance(added, rings, gap) > gap / 2)
+        is_clear = inside(added, border) & (distance(added, border, gap) > gap / 2)
         middles = (corners + sides / 2)[long, lengths[long].argmax(axis=1)]
         added = _thinned(np.where(is_clear[:, None], added, middles), gap)
         vertices = np.concatenate([vertices, added])
@@ -221,14 +213,21 @@ def _delaunay(
     try:
         mesh.insert_edges(np.ascontiguousarray(fixed, np.uint32))
     except RuntimeError:
-        raise ValueError("The boundary or a hole crosses itself, or one crosses another.") from None
+        raise ValueError("Sides of the boundary or of holes cross within rounding error.") from None
     outside = mesh.collect_outer_triangles_and_holes()
     criterion = cdt.RefinementCriterion.SMALLEST_ANGLE
-    mesh.refine_triangles(_MOST_VERTICES, criterion, math.radians(min_angle), outside, shortest)
+    most = min(_MOST_FOR_ANGLES + 20 * len(fixed) + 4 * len(vertices), _MOST_VERTICES)
+    mesh.refine_triangles(most, criterion, math.radians(min_angle), outside, shortest)
     mesh.erase_outer_triangles_and_holes()
-    points = mesh.vertices_array()
+    found = mesh.vertices_array()
+    points = np.stack([found["x"], found["y"]], axis=1)
+    if len(points) >= len(vertices) + most:
+        raise ValueError(
+            f"The mesh would need over {most:,} more vertices near {place(points[-1])}, where "
+            "sides or points almost touch. Join them, move them apart, or lower min_angle."
+        )
     return (
-        np.stack([points["x"], points["y"]], axis=1),
+        points,
         mesh.triangles_array()["vertices"].astype(int),
         np.array(sorted((edge.v1, edge.v2) for edge in mesh.fixed_edges)),
     )

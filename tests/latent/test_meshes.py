@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
-from gaussjax.latent import Mesh, Network
+from gaussjax.latent import Mesh, Network, _meshing
 from tests.support import assert_close, real_data, reference
 
 RANDOM = np.random.default_rng(0)
@@ -109,6 +109,92 @@ def test_a_mesh_inside_a_polygon_with_a_hole():
     assert Mesh.build(boundary=shore, extension=1.0).contains([[3, 3], [-0.9, 2]]).all()
 
 
+def block(left, bottom, right, top):
+    return np.array([[left, bottom], [right, bottom], [right, top], [left, top]], float)
+
+
+def within(points, convex):
+    sides, offsets = np.roll(convex, -1, axis=0) - convex, points[:, None] - convex
+    turns = sides[:, 0] * offsets[..., 1] - sides[:, 1] * offsets[..., 0]
+    return (turns > 0).all(axis=1) | (turns < 0).all(axis=1)
+
+
+SEEDS = [range(60), pytest.param(range(60, 1500), marks=pytest.mark.study)]
+
+
+@pytest.mark.parametrize("seeds", SEEDS)
+def test_holes_that_touch_overlap_and_reach_outside(seeds):
+    """Blocks on a lattice, whose cells give the area. Once turned, their sides only nearly meet."""
+    cells = np.indices((8, 8)).reshape(2, -1).T - 0.5
+    for seed in seeds:
+        random = np.random.default_rng(seed)
+        corners = random.integers(-1, 5, (random.integers(1, 5), 2))
+        holes = [block(*low, *low + random.integers(1, 4, 2)) for low in corners]
+        margin = random.choice([0, 0, 3])
+        is_land = within(cells, block(0, 0, 6, 6)) | (margin > 0)
+        covers = np.array([within(cells, hole) for hole in holes])
+        angle, unit = random.choice([0, 0.3, np.pi / 2]), random.choice([1e-3, 1, 1e3])
+        turn = unit * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        origin, blur = unit * random.choice([0, 1e3, 5e6]), random.choice([0, 1e-15, 1e-10])
+        shore, *islands = (
+            (ring + blur * random.uniform(-1, 1, (4, 2)))[:: random.choice([1, -1])] @ turn + origin
+            for ring in (block(0, 0, 6, 6), *holes)
+        )
+        options = {"boundary": shore, "max_edge": 0.9 * unit, "extension": margin * unit}
+        if not (covers & is_land & (covers.sum(axis=0) == 1)).any(axis=1).all():
+            with pytest.raises(ValueError, match="leaves nothing out"):
+                Mesh.build(holes=islands, **options)
+            continue
+        mesh, is_cut = Mesh.build(holes=islands, **options), covers.any(axis=0)
+        whole = Mesh.build(**options)._measures.sum() / unit**2 if margin else 36
+        assert mesh._measures.sum() / unit**2 == pytest.approx(whole - (is_cut & is_land).sum())
+        np.testing.assert_array_equal(mesh.contains(cells @ turn + origin), is_land & ~is_cut)
+        assert lengths_and_angles(mesh)[1].min() >= 21 - 1e-3, seed
+
+
+@pytest.mark.parametrize("seeds", SEEDS)
+def test_holes_that_cross_at_any_angle(seeds):
+    for seed in seeds:
+        random = np.random.default_rng(seed)
+        holes = random.uniform(-0.2, 1.2, (3, 3, 2))
+        points = random.uniform(-0.1, 1.1, (500, 2))
+        covers = np.array([within(points, hole) for hole in holes])
+        try:
+            mesh = Mesh.build(boundary=SQUARE, holes=holes, max_edge=0.2)
+        except ValueError as error:
+            idle = int(str(error).removeprefix("holes[")[0])
+            assert not (covers[idle] & within(points, SQUARE) & (covers.sum(axis=0) == 1)).any()
+            continue
+        wanted = within(points, SQUARE) & ~covers.any(axis=0)
+        np.testing.assert_array_equal(mesh.contains(points), wanted)
+
+
+@pytest.mark.parametrize(
+    ("shore", "size", "outside"),
+    [
+        ([[0, 0], [2, 0], [1, 1], [2, 2], [0, 2], [1, 1]], 2, [0.2, 1]),  # An hourglass.
+        ([[0, 0], [4, 0], [4, 2], [2, 0], [0, 2]], 4, [2, 1]),  # A corner on a side.
+        ([[0, 0], [2, 0], [3, 0], [2, 0], [2, 2], [0, 2]], 4, [2.5, 0]),  # A spike of no width.
+        ([*3 * SQUARE, [0, 0], *1 + SQUARE[[0, 3, 2, 1, 0]]], 8, [1.5, 1.5]),  # A keyhole.
+    ],
+)
+def test_a_boundary_that_touches_itself(shore, size, outside):
+    mesh = Mesh.build(boundary=shore, max_edge=0.5)
+    assert mesh.mass().values.sum() == pytest.approx(size)
+    assert not mesh.contains([outside])[0]
+
+
+def test_a_narrow_gap_is_meshed_until_it_needs_too_many_vertices(monkeypatch):
+    def build(gap):
+        holes = [block(0.2, 0.4, 0.5, 0.6), block(0.5 + gap, 0.45, 0.8, 0.65)]
+        return Mesh.build(boundary=SQUARE, holes=holes)
+
+    assert build(1e-4).contains([[0.50005, 0.5], [0.5002, 0.5]]).tolist() == [True, False]
+    monkeypatch.setattr(_meshing, "_MOST_FOR_ANGLES", 1000)
+    with pytest.raises(ValueError, match=r"near \(0.5.*almost touch"):
+        build(1e-8)
+
+
 def test_the_shore_of_a_lagoon():
     shore = real_data("cienaga_border.csv").to_numpy()
     mesh = Mesh.build(boundary=shore, max_edge=1500)
@@ -161,6 +247,13 @@ def test_a_network_without_junctions_is_a_line():
         ),
         (lambda: Mesh.build(1e5 * POINTS, max_edge=0.1), "units"),
         (lambda: Mesh.build(POINTS, min_angle=45), "min_angle"),
+        (lambda: Mesh.build(POINTS, min_angle=None), "min_angle"),
+        (lambda: Mesh.build(POINTS, max_edge=(0.1, 0.5)), "max_edge must be a positive length"),
+        (lambda: Mesh.build(POINTS, extension=1e6), "millions"),
+        (lambda: Mesh.build(POINTS + 1e14), "Subtract an origin"),
+        (lambda: Mesh.build(POINTS, holes=3), "list of polygons"),
+        (lambda: Mesh.build(boundary=SQUARE, holes=[SQUARE]), "no area"),
+        (lambda: Mesh.build(POINTS, holes=[SQUARE / 2, SQUARE + 9]), r"holes\[1\] leaves nothing"),
         (lambda: Network(SQUARE, [[0, 1], [2, 3], [1, 1]]), "row 2: an edge has no length"),
         (
             lambda: Network(SQUARE, [[0, 1], [2, 3]]).interpolation([[2, 0.5]]),
