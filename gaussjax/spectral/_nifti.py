@@ -1,8 +1,10 @@
 """Reading a series of scans from a NIfTI file."""
 
 import contextlib
+import gzip
+import itertools
+import math
 import os
-import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +14,10 @@ from jaxtyping import Bool, Float
 from gaussjax._checks import as_count, import_extra
 from gaussjax.spectral._fields import read_mask
 
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+# By the code of the unit of time, which is these three bits of xyzt_units.
+_TIME_BITS, _SECONDS = 0x38, {8: 1.0, 16: 1e-3, 24: 1e-6}
+# A mask's voxels may lie this share of a voxel from those of the scans. Affines are rounded.
+_SLACK = 0.05
 
 
 class Scans(NamedTuple):
@@ -65,20 +70,20 @@ def read_nifti(path: str | os.PathLike, *, mask: Any = None, skip: int = 0) -> S
     for row, scan in zip(values, _scans(image, path, skip), strict=True):
         row[:] = scan[used]
     points = np.argwhere(used) @ image.affine[:3, :3].T + image.affine[:3, 3]
-    step = float(image.header.get_zooms()[3]) * _SECONDS.get(image.header.get_xyzt_units()[1], 0)
-    return Scans(values, points, used, step if step > 0 else None)
+    unit = _SECONDS.get(int(image.header["xyzt_units"]) & _TIME_BITS, 0)
+    step = float(image.header.get_zooms()[3]) * unit
+    return Scans(values, points, used, step if 0 < step < math.inf else None)
 
 
 @contextlib.contextmanager
 def _reading(path: Any) -> Iterator[None]:
     """Turns the many errors of a damaged file into one."""
-    nibabel = import_extra("nibabel", "nifti")
-    damage = (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError)
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except (FileNotFoundError, PermissionError):
         raise
-    except (*damage, EOFError, OSError, ValueError, zlib.error) as error:
+    except Exception as error:
         raise ValueError(
             f"{path} cannot be read as NIfTI: {error}. Check that it is complete, and that its "
             "name ends in .nii.gz if it is compressed and in .nii if it is not."
@@ -100,7 +105,43 @@ def _load(path: Any) -> Any:
         raise ValueError(
             f"{path} holds values of type {image.get_data_dtype()}. Convert them to real numbers."
         )
+    with _reading(path):
+        sizes = {part: _verified_size(file.filename) for part, file in image.file_map.items()}
+        _check_header(image, sizes["image"], is_single="header" not in sizes)
     return image
+
+
+def _verified_size(name: str) -> int:
+    """Its bytes once unpacked. A checksum is tested at the end, which nibabel never reads."""
+    openers = import_extra("nibabel.openers", "nifti")
+    suffix = os.path.splitext(name)[1].lower()
+    if suffix not in openers.Opener.compress_ext_map:
+        return os.path.getsize(name)
+    with gzip.open(name) if suffix == ".gz" else openers.Opener(name) as file:
+        return sum(map(len, iter(lambda: file.read(2**20), b"")))
+
+
+def _check_header(image: Any, size: int, *, is_single: bool) -> None:
+    """An uncompressed file has no checksum, but its header must at least describe it."""
+    shape, start, width = image.shape, image.dataobj.offset, image.get_data_dtype().itemsize
+    if min(shape, default=0) < 1 or start < is_single * image.header.sizeof_hdr:
+        raise ValueError(f"its header puts values of shape {shape} at byte {start}")
+    needed = math.prod(shape) * width
+    spare = size - start - needed
+    # Padding is harmless. Room for whole slices shows that the shape or the type is wrong.
+    if spare < 0 or (spare and any(spare % (needed // n) == 0 for n in (*shape, width))):
+        raise ValueError(
+            f"its header describes {needed:,} bytes of values, of shape {shape}, but it holds "
+            f"{size - start:,}"
+        )
+    if not np.isfinite(image.affine).all() or not (_voxel_sizes(image) > 0).all():
+        raise ValueError("its affine does not give each voxel a place of its own")
+
+
+def _voxel_sizes(image: Any) -> np.ndarray:
+    """Along the axes that have more than one voxel."""
+    axes = [axis for axis, n in enumerate(image.shape[:3]) if n > 1]
+    return np.linalg.norm(image.affine[:3, axes], axis=0)
 
 
 def _scans(image: Any, path: Any, skip: int) -> Iterator[np.ndarray]:
@@ -122,8 +163,10 @@ def _changing(scans: Iterator[np.ndarray]) -> Bool[np.ndarray, "x y z"]:
 def _mask_image(path: Any, scans: Any) -> Bool[np.ndarray, "x y z"]:
     image = _load(path)
     is_one_volume = image.shape[:3] == scans.shape[:3] and all(n == 1 for n in image.shape[3:])
-    tolerance = 0.01 * np.abs(scans.affine[:3, :3]).max()
-    if not is_one_volume or not np.allclose(image.affine, scans.affine, rtol=0, atol=tolerance):
+    # A small difference in the voxels' size or direction adds up towards the far corners.
+    corners = np.array(list(itertools.product(*((0, n - 1) for n in scans.shape[:3]), [1])))
+    apart = np.linalg.norm(corners @ (image.affine - scans.affine).T, axis=1).max()
+    if not is_one_volume or apart > _SLACK * _voxel_sizes(scans).min(initial=np.inf):
         raise ValueError(
             f"The mask {path}, of shape {image.shape}, is not one volume on the scans' grid, of "
             f"shape {scans.shape[:3]}: the shapes or the affines differ. Resample it to that grid."

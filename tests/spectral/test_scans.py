@@ -104,6 +104,83 @@ def test_a_file_cut_short_is_refused(tmp_path, name, kept):
         spectral.read_nifti(path)
 
 
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nii.bz2", "a.img.gz"])
+def test_damage_to_a_compressed_file_is_found_or_harmless(tmp_path, name):
+    # Too long for nibabel's first look at the file to reach the checksum.
+    volumes = np.random.default_rng(0).random((16, 16, 16, 3), np.float32)
+    scans = save(tmp_path / name, volumes)
+    mask = save(tmp_path / f"mask-{name}", volumes[..., 0].astype(float))
+    for path in (scans, mask):
+        good, refused = path.read_bytes(), 0
+        for at in [*range(20, len(good), len(good) // 12), -6]:
+            data = bytearray(good)
+            data[at] ^= 4
+            path.write_bytes(data)
+            try:
+                found = spectral.read_nifti(scans, mask=mask)
+            except ValueError as error:
+                refused += str(error).startswith(f"{path} cannot be read")
+            else:
+                np.testing.assert_array_equal(found.values, volumes.reshape(-1, 3).T)
+        assert refused >= 12
+        path.write_bytes(good)
+
+
+def with_header(path, **fields):
+    data = save(path).read_bytes()
+    header = nibabel.Nifti1Header(data[:348])
+    for name, value in fields.items():
+        header[name] = value
+    path.write_bytes(header.binaryblock + data[348:])
+    return path
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"dim": [4, 30000, 30000, 30000, 9, 1, 1, 1]},
+        {"dim": [4, 2, 2, 4, 9, 1, 1, 1]},
+        {"dim": [4, -2, -3, 4, 9, 1, 1, 1]},
+        {"dim": [4, 2, 0, 4, 9, 1, 1, 1]},
+        {"datatype": 2, "bitpix": 8},
+        {"datatype": 3},
+        {"vox_offset": 0},
+        {"vox_offset": np.inf},
+        {"srow_x": [np.nan, 0, 0, 0]},
+        {"srow_x": 0},
+        {"sform_code": 0, "qform_code": 1, "quatern_b": 3},
+        {"scl_slope": 2, "scl_inter": np.inf},
+    ],
+)
+def test_a_header_that_does_not_describe_the_file_is_refused(tmp_path, fields):
+    with pytest.raises(ValueError, match="cannot be read as NIfTI"):
+        spectral.read_nifti(with_header(tmp_path / "a.nii", **fields))
+
+
+@pytest.mark.parametrize(
+    ("units", "step", "seconds"),
+    [(64 + 10, 2, 2), (16 + 7, 500, 0.5), (32, 2, None), (56, 2, None), (8, np.inf, None)],
+)
+def test_odd_units_and_padding_do_no_harm(tmp_path, units, step, seconds):
+    path = with_header(tmp_path / "a.nii", xyzt_units=units, pixdim=[1, 3, 2, 2.5, step, 1, 1, 1])
+    path.write_bytes(path.read_bytes() + bytes(16))
+    scans = spectral.read_nifti(path)
+    np.testing.assert_array_equal(scans.values, TABLE)
+    assert scans.time_step == seconds
+
+
+def test_a_mask_must_match_at_the_far_corner_too(tmp_path):
+    volumes = np.arange(400.0).reshape(100, 2, 1, 2)
+    path = save(tmp_path / "a.nii", volumes, affine=np.diag([2, 2, 6, 1]))
+    rounded, stretched = (
+        save(tmp_path / f"{size}.nii", volumes[..., 1], affine=np.diag([size, 2, 6, 1]))
+        for size in (2.00001, 2.01)
+    )
+    assert spectral.read_nifti(path, mask=rounded).mask.all()
+    with pytest.raises(ValueError, match="Resample"):
+        spectral.read_nifti(path, mask=stretched)
+
+
 @pytest.mark.parametrize(
     ("volumes", "skip", "message"),
     [
