@@ -127,7 +127,8 @@ def fit_network(
             stop and which network to keep. The default is 0.2 for "least_squares" on 100 points
             or more, whose final coefficients use all points, and otherwise 0.
         chunk_size: how many points go through the network at once, which bounds its memory.
-        progress: whether to show a bar. By default one appears after a few seconds.
+        progress: whether to show a bar. By default one appears after a few seconds, in a
+            terminal or a notebook.
     """
     if not is_concrete((X, points, key)):
         raise ValueError("fit_network runs a loop of compiled steps, so call it outside jit.")
