@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from gaussjax import __version__
 from gaussjax.cli import _compare, _fit, _simulate
@@ -19,7 +19,33 @@ class UsageError(Exception):
     """The flags are wrong."""
 
 
+class _Once(argparse.Action):
+    """Stores a value, and refuses another, which argparse would silently put in its place."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        if given.setdefault(self.dest, values) != values:
+            raise argparse.ArgumentError(
+                self, f"takes one value, but got {given[self.dest]!r} and {values!r}"
+            )
+        setattr(namespace, self.dest, values)
+
+
+class _Assign(argparse.Action):
+    """Gathers pairs of a name and a value, with one value for each name."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        pairs, (name, value) = getattr(namespace, self.dest), values
+        if (earlier := dict(pairs).get(name, value)) != value:
+            raise argparse.ArgumentError(self, f"gives {name} both {earlier} and {value}")
+        setattr(namespace, self.dest, [*pairs, values])
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any):
+        super().__init__(*args, **kwargs)
+        self.register("action", None, _Once)
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See {self.prog} --help.")
 
@@ -106,7 +132,7 @@ def _add_assignments(parser: argparse.ArgumentParser, flag: str, text: str) -> N
         flag,
         metavar="NAME=VALUE",
         type=_assignment,
-        action="append",
+        action=_Assign,
         default=[],
         help=f"{text}; may be repeated",
     )

@@ -23,6 +23,10 @@ _WORD = re.compile(
     r'"((?:[^"]|"")*)"|([\d./-]{8,10} \d\d?:\d\d\S*(?: [AP]M\b)?|[^ \t]+(?: [(\[][^\d\s]\S*[)\]])?)'
 )
 _UNIT = re.compile(r"[(\[].*[)\]]")
+# The widths and types below the names in a USGS table, such as 5s and 14n.
+_COLUMN_FORMAT = re.compile(r"\d+[sdn]")
+# What starts as a number does, and is not a unit such as 1/s or 10^3 m.
+_AMOUNT = re.compile(r"(?!1/[^\W\d]|10\^)[-+]?\d")
 _SPOILT_NUMBER = re.compile(r"[-+<>]?(\d\S*|inf)|#[A-Z]\S*[!?]", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
 _ONLY_DECIMAL = re.compile(r"-0,.*|.*,0\d.*|[^,]*")
@@ -169,8 +173,10 @@ def find_layout(
         index, start = _find_header(reading, keys, notes)
     elif header and header - 1 not in reading.rows:
         raise ValueError(f"Row {header} is empty, so it cannot be the header.")
+    elif header:
+        index, start = header - 1, _end_of_header(reading, header - 1, notes)
     else:
-        index, start = (header - 1, header) if header else (None, min(reading.rows))
+        index, start = None, min(reading.rows)
     names = [""] * reading.width if index is None else reading.names(index)
     return TableLayout(reading.separator, names, start, reading.typed)
 
@@ -242,14 +248,30 @@ def _find_header(reading: _Reading, keys: set[str], notes: list[str]) -> tuple[i
         )
     if len(reading.typed) == 1 and not hits[index] and index - 1 in reading.above:
         _check_title(reading, index, notes)
-    below = reading.above.get(index + 1, [])
-    is_bracketed = all(_UNIT.fullmatch(cell) for cell in below if cell)
-    # In a single column of numbers, a bare unit cannot be told from a bad cell.
-    is_bare = len(reading.typed) > 1 and not any(re.match(r"[-+]?\d", cell) for cell in below)
-    if below and reading.is_labels(below) and (is_bracketed or is_bare):
-        notes.append(f"Row {index + 2} holds no numbers, and is skipped as a row of units.")
-        return index, index + 2
-    return index, index + 1
+    return index, _end_of_header(reading, index, notes)
+
+
+def _end_of_header(reading: _Reading, index: int, notes: list[str]) -> int:
+    """The line after the header, and after the rows of other names and of units below it."""
+    last = index
+    for k, row in reading.above.items():
+        if k <= index or is_comment(reading.sample[k]):
+            continue
+        filled = [cell for cell in row if cell]
+        if not reading.is_labels(row):
+            break
+        is_formats = len(filled) > 2 and all(map(_COLUMN_FORMAT.fullmatch, filled))
+        is_marked = is_formats or all(map(_UNIT.fullmatch, filled))
+        # In a single column of numbers, a bare unit cannot be told from a bad cell.
+        is_bare = len(reading.typed) > 1 and not any(map(_AMOUNT.match, filled))
+        if is_marked or is_bare:
+            last = k
+        elif len(reading.typed) > 1:
+            break
+    if last > index:
+        rows = f"Row {last + 1} is" if last == index + 1 else f"Rows {index + 2} to {last + 1} are"
+        notes.append(f"{rows} skipped as part of the header: names or units, and no numbers.")
+    return last + 1
 
 
 def _check_title(reading: _Reading, index: int, notes: list[str]) -> None:

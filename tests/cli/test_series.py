@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gaussjax import Grid
-from gaussjax.cli._arguments import make_parser
+from gaussjax.cli._arguments import UsageError, make_parser
 from gaussjax.cli._series import read_data
 from gaussjax.cli._spacing import place, shared_points
 
@@ -66,6 +66,26 @@ def test_dates_count_in_their_own_unit(load, dates, unit, step, following):
     data, (series,) = load(timed(dates), "--time t")
     assert (data.clock.unit, series.x) == (unit, Grid(len(dates), step))
     assert data.clock.labels(series.ahead(1))[0] in (following, following + "00000")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--column t --column y",
+        "--model fbm",
+        "--level 0.95 --level 0.9",
+        "--separator comma --separator tab",
+        "--fix hurst=0.5 --fix Hurst=0.6",
+    ],
+)
+def test_a_second_value_does_not_replace_the_first(load, flags):
+    with pytest.raises(UsageError, match=f"{flags.split()[0]}: .* and "):
+        load(timed(range(3)), flags)
+
+
+def test_a_flag_may_be_repeated_with_the_same_value(load):
+    data, _ = load(timed(range(3)), "--column y --column y --model FGN --fix mean=0 --fix mean=0")
+    assert data.column == "y"
 
 
 def test_step_undoes_rounding(load):

@@ -97,6 +97,35 @@ def test_forms(path, content, name, expected):
     np.testing.assert_array_equal(read(path, content, name), expected)
 
 
+TRACKMATE = "LABEL,TRACK_ID,POSITION_X,FRAME\n" + "Label,Track ID,X,Frame\n" * 2 + ",,(micron),\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "name", "options"),
+    [
+        (TRACKMATE, "POSITION_X", {}),
+        (TRACKMATE, "X", {}),
+        (TRACKMATE, "3", {}),
+        (TRACKMATE, "position_x", {"header": 1}),
+        (TRACKMATE.replace("(micron)", ""), "POSITION_X", {}),
+        (TRACKMATE.replace("\n", "\n\n"), "POSITION_X", {}),
+        ("TOA5,Station,CR1000\nsite,RECORD,flow,n\nTS,RN,1/s,10^3 m\n,,Avg,Smp\n", "flow", {}),
+        ("# USGS\nagency,site,flow,n\n5s,15s,14n,10s\n", "flow", {}),
+    ],
+)
+def test_several_rows_of_names_and_units(path, head, name, options):
+    body = "ID1,0,NA,0\nID2,0,20.5,1\nID3,0,20.25,2\n"
+    np.testing.assert_array_equal(read(path, head + body, name, **options), [NAN, 20.5, 20.25])
+
+
+def test_rows_of_units_do_not_hide_a_bad_cell(path):
+    assert read(path, "site,level\nSite,Level of water\n,(m)\na,5\nb,6\n").tolist() == [5, 6]
+    with pytest.raises(ValueError, match="Row 3, column 'level'"):
+        read(path, "site,level\n,(m)\na,dry\nb,5\nc,6\n")
+    with pytest.raises(ValueError, match="Row 5, column 'POSITION_X'"):
+        read(path, TRACKMATE + "ID1,0,lost,0\nID2,0,20.5,1\nID3,0,20.2,2\n", "POSITION_X")
+
+
 @pytest.mark.parametrize(
     "cell", ["abc", "1_000", "inf", "1e999", "1.2.3", "10²", "#DIV/0!", "5 m", "-", "0x10", "2,5"]
 )
