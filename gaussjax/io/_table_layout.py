@@ -94,17 +94,17 @@ class _Reading:
         self.coverage = len(data)
         self.first = next((k for k, row in data.items() if self._is_data(row)), None)
 
-    def _typed_cells(self, row: list[str]) -> list[str]:
+    def typed_cells(self, row: list[str]) -> list[str]:
         return [row[j] for j in self.typed if j < len(row) and not is_missing(row[j])]
 
     def _is_data(self, row: list[str]) -> bool:
         if _is_unnamed_frame(row):
             return False
-        cells = self._typed_cells(row)
+        cells = self.typed_cells(row)
         return len(row) >= self.used and bool(cells) and all(map(self.is_value, cells))
 
     def is_labels(self, row: list[str]) -> bool:
-        cells = self._typed_cells(row)
+        cells = self.typed_cells(row)
         return _is_unnamed_frame(row) or (bool(cells) and not any(map(self.is_value, cells)))
 
     @property
@@ -263,7 +263,7 @@ def _end_of_header(reading: _Reading, index: int, notes: list[str]) -> int:
         is_formats = len(filled) > 2 and all(map(_COLUMN_FORMAT.fullmatch, filled))
         is_marked = is_formats or all(map(_UNIT.fullmatch, filled))
         # In a single column of numbers, a bare unit cannot be told from a bad cell.
-        is_bare = len(reading.typed) > 1 and not any(map(_AMOUNT.match, filled))
+        is_bare = len(reading.typed) > 1 and not any(map(_AMOUNT.match, reading.typed_cells(row)))
         if is_marked or is_bare:
             last = k
         elif len(reading.typed) > 1:

@@ -108,6 +108,7 @@ TRACKMATE = "LABEL,TRACK_ID,POSITION_X,FRAME\n" + "Label,Track ID,X,Frame\n" * 2
         (TRACKMATE, "3", {}),
         (TRACKMATE, "position_x", {"header": 1}),
         (TRACKMATE.replace("(micron)", ""), "POSITION_X", {}),
+        (TRACKMATE.replace("Label", "3D label"), "POSITION_X", {}),
         (TRACKMATE.replace("\n", "\n\n"), "POSITION_X", {}),
         ("TOA5,Station,CR1000\nsite,RECORD,flow,n\nTS,RN,1/s,10^3 m\n,,Avg,Smp\n", "flow", {}),
         ("# USGS\nagency,site,flow,n\n5s,15s,14n,10s\n", "flow", {}),
