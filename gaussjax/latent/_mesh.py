@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from gaussjax.latent._elements import Elements, read_cells, segment_gradients
 from gaussjax.latent._meshing import triangulate
-from gaussjax.latent._rows import name_rows, read_points, refuse
+from gaussjax.latent._rows import name_rows, read_known, read_points, refuse
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices, ranges
 
@@ -97,7 +97,7 @@ class Mesh(Elements):
         return {"vertices": self.vertices, "triangles": self.triangles}
 
     def _set_line(self, vertices: ArrayLike) -> None:
-        if np.shape(vertices)[1:] == (2,):
+        if read_known(vertices, "vertices").shape[1:] == (2,):
             raise ValueError("A mesh in a plane needs triangles. Mesh.build(points) makes them.")
         self.vertices = read_points(vertices, 1, "vertices")[:, 0]
         self._measures = np.diff(self.vertices)

@@ -43,10 +43,10 @@ def triangulate(
     extent = sites if shore is None else shore
     if not (diameter := float(np.hypot(*np.ptp(extent, axis=0))) if len(extent) else 0):
         raise ValueError("points must hold at least two distinct points.")
-    edge = read_length(max_edge, "max_edge", diameter / 20)
-    coarse = read_length(outer_edge, "outer_edge", 3 * edge)
-    merge = read_length(merge, "merge", edge / 5, may_be_zero=True)
-    margin = read_length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
+    edge = _length(max_edge, "max_edge", diameter / 20)
+    coarse = _length(outer_edge, "outer_edge", 3 * edge)
+    merge = _length(merge, "merge", edge / 5, may_be_zero=True)
+    margin = _length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
     if (angle := as_numbers(min_angle, "min_angle")).ndim or not 0 <= angle <= _LARGEST_ANGLE:
         raise ValueError(f"min_angle must be from 0 to {_LARGEST_ANGLE} degrees, not {min_angle}.")
     if np.prod(np.ptp(extent, axis=0) / edge + 1) > _MOST_VERTICES / 2:
@@ -99,7 +99,7 @@ def triangulate(
     return _refined(sides, seeds, limit, float(angle), tolerance)
 
 
-def read_length(value: Any, name: str, default: float, *, may_be_zero: bool = False) -> float:
+def _length(value: Any, name: str, default: float, *, may_be_zero: bool = False) -> float:
     if value is None:
         return default
     length = as_numbers(value, name)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from gaussjax._checks import as_numbers
 from gaussjax.latent._elements import Elements, read_cells, segment_gradients
-from gaussjax.latent._rows import read_points, refuse
+from gaussjax.latent._rows import read_known, read_points, refuse
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import ranges
 
 _PAIRS_AT_ONCE = 2**21
+_MOST_NODES = 50_000_000
 
 
 class Network(Elements):
@@ -34,7 +36,8 @@ class Network(Elements):
         lengths: ArrayLike | None = None,
         max_edge: float | None = None,
     ):
-        corners = read_points(vertices, (*np.shape(vertices), 1, 1)[1], "vertices")
+        corners = read_known(vertices, "vertices")
+        corners = read_points(corners, (*corners.shape, 1, 1)[1], "vertices")
         self.edges = read_cells(edges, "edges", 2, len(corners))
         starts, sides = corners[self.edges[:, 0]], np.diff(corners[self.edges], axis=1)[:, 0]
         self.lengths = (
@@ -47,13 +50,15 @@ class Network(Elements):
                 f"lengths has {len(self.lengths)} entries, for {len(self.edges)} edges."
             )
         refuse(self.lengths <= 0, "an edge has no length.")
-        if max_edge is not None and not max_edge > 0:
-            raise ValueError(f"max_edge must be a positive length, but is {max_edge!r}.")
+        longest = np.inf if max_edge is None else _read_distance(max_edge, "max_edge")
+        if longest == 0 or self.lengths.sum() > _MOST_NODES * longest:
+            raise ValueError(
+                f"max_edge={longest:g} would need over {_MOST_NODES:,} nodes. It must be a "
+                "positive length, in the units of the edges."
+            )
 
-        self._max_edge = max_edge
-        self._pieces = np.maximum(np.ceil(self.lengths / (max_edge or np.inf) - 1e-9), 1).astype(
-            int
-        )
+        self._max_edge = None if max_edge is None else longest
+        self._pieces = np.maximum(np.ceil(self.lengths / longest - 1e-9), 1).astype(int)
         piece, edge = ranges(0 * self._pieces, self._pieces)
         inner = piece > 0
         first = np.where(inner, len(corners) + np.cumsum(inner) - 1, self.edges[edge, 0])
@@ -100,7 +105,8 @@ class Network(Elements):
             edge = distance.argmin(axis=1)
             found.append([edge, along[np.arange(len(edge)), edge], distance.min(axis=1)])
         edge, fraction, distance = np.concatenate(found, axis=1)
-        within = 0.01 * np.linalg.norm(sides, axis=1).mean() if within is None else within
+        usual = 0.01 * np.linalg.norm(sides, axis=1).mean()
+        within = usual if within is None else _read_distance(within, "within")
         refuse(distance > within, f"the point is over {within:g} from the network. Raise within.")
         return np.stack([edge, fraction], axis=1)
 
@@ -123,3 +129,10 @@ class Network(Elements):
 
     def __repr__(self) -> str:
         return f"Network({len(self.edges):,} edges, {self.size:,} nodes)"
+
+
+def _read_distance(value: Any, name: str) -> float:
+    distance = as_numbers(value, name)
+    if distance.ndim or not distance >= 0:
+        raise ValueError(f"{name} must be a positive length, but is {value!r}.")
+    return float(distance)

@@ -1,6 +1,6 @@
 """Parameters along chains: traces, their distance from the truth, and posterior densities."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -184,13 +184,14 @@ def _chains_of(source: Any) -> Mapping[str, Any]:
             "Chains come from a stochastic fit, a posterior or a dict of arrays, not from a "
             f"{type(source).__name__}."
         )
-    return source
+    return {str(name): chains for name, chains in source.items()}
 
 
-def _chosen(known: list[str], names: str | Sequence[str] | None) -> list[str]:
+def _chosen(known: list[str], names: Any) -> list[str]:
     chosen = known if names is None else []
-    for name in [names] if isinstance(names, str) else () if names is None else names:
-        matches = [own for own in known if own == name or own.startswith(f"{name}.")]
+    is_single = isinstance(names, str) or not isinstance(names, Iterable | None)
+    for name in [names] if is_single else () if names is None else names:
+        matches = [own for own in known if own == str(name) or own.startswith(f"{name}.")]
         if not matches:
             raise ValueError(f"No estimated parameter is named {name!r}: {', '.join(known)}.")
         chosen += matches
@@ -204,8 +205,9 @@ def _read_truth(truth: Any, known: list[str]) -> dict[str, np.ndarray]:
         return {name: np.asarray(value) for name, value in truth.parameters.items()}
     if truth is not None and not isinstance(truth, Mapping):
         raise ValueError(f"truth must be a dict or a model, but is a {type(truth).__name__}.")
-    if unknown := [name for name in truth or {} if name not in known]:
+    truth = {str(name): value for name, value in (truth or {}).items()}
+    if unknown := [name for name in truth if name not in known]:
         raise ValueError(
             f"truth gives {unknown[0]!r}, but the parameters are {', '.join(dict.fromkeys(known))}."
         )
-    return {name: as_finite(value, f"The true {name}") for name, value in (truth or {}).items()}
+    return {name: as_finite(value, f"The true {name}") for name, value in truth.items()}

@@ -36,6 +36,12 @@ def relative_error(
         pairs: how many.
         frequencies: how many midpoints of (0, pi). Negative frequencies give the same norms.
     """
+    for name, density in (("estimate", estimate), ("truth", truth)):
+        if not callable(density):
+            raise ValueError(
+                f"{name} must be a function of (theta, u, v), such as an estimate or "
+                f"process.spectral_density, but is a {type(density).__name__}."
+            )
     box = as_finite(bounds, "bounds")
     box = box[None] if box.ndim == 1 else box
     if box.ndim != 2 or box.shape[1] != 2 or box.size == 0 or is_false(box[:, 0] <= box[:, 1]):

@@ -254,6 +254,10 @@ def test_a_network_without_junctions_is_a_line():
         (lambda: Mesh.build(POINTS, holes=3), "list of polygons"),
         (lambda: Mesh.build(boundary=SQUARE, holes=[SQUARE]), "no area"),
         (lambda: Mesh.build(POINTS, holes=[SQUARE / 2, SQUARE + 9]), r"holes\[1\] leaves nothing"),
+        (lambda: Mesh([[0, 1], [2]]), "vertices must be an array"),
+        (lambda: Network(SQUARE, [[0, 1], [2, 3]], max_edge=1e-12), "units"),
+        (lambda: Network(SQUARE, [[0, 1], [2, 3]], max_edge=[1, 2]), "positive length"),
+        (lambda: Network(SQUARE, [[0, 1], [2, 3]]).locate(SQUARE, np.nan), "within must be"),
         (lambda: Network(SQUARE, [[0, 1], [2, 3], [1, 1]]), "row 2: an edge has no length"),
         (
             lambda: Network(SQUARE, [[0, 1], [2, 3]]).interpolation([[2, 0.5]]),

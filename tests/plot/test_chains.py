@@ -83,3 +83,11 @@ REFUSED = {
 def test_bad_input(message):
     with pytest.raises(ValueError, match=message):
         REFUSED[message]()
+
+
+def test_chains_may_be_named_by_numbers():
+    chains = {7: np.arange(6.0).reshape(2, 3), 8: np.ones((2, 3))}
+    (ax,) = plot.trace(chains, 7, truth={7: 2.5})
+    assert (ax.get_title(), ax.lines[-1].get_ydata()[0]) == ("7", 2.5)
+    with pytest.raises(ValueError, match="No estimated parameter is named 9"):
+        plot.trace(chains, 9)

@@ -79,3 +79,9 @@ def test_relative_error():
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_truth_must_be_a_density_and_not_its_process():
+    process = spectral.FunctionalAR1(kernels.BrownianSheet())
+    with pytest.raises(ValueError, match=r"truth must be a function.*spectral_density"):
+        spectral.relative_error(process.spectral_density, process, [(0, 1)], key=KEY)
