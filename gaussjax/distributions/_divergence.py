@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, constraints
 from gaussjax.distributions._gig import GammaLimit, as_gig
 from gaussjax.distributions._mixtures import SkewT
 from gaussjax.distributions._quadrature import for_each, integrate, log_range
-from gaussjax.distributions._univariate import Univariate, log_density_at
+from gaussjax.distributions._univariate import Univariate, aligned, log_density_at
 
 
 class _Normal(Univariate):
@@ -67,6 +67,7 @@ def _as_univariate(law: Distribution, name: str) -> Univariate:
 
 @jax.jit
 def _divergences(p: Univariate, q: Univariate) -> Array:
+    p, q = aligned(p, q)
     total = for_each(_divergence, p, q)
     if q._is_bounded:
         total = jnp.where((p._origin >= q._origin) & p._is_bounded, total, jnp.inf)

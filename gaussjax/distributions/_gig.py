@@ -14,7 +14,8 @@ from gaussjax.distributions import _log_gig
 from gaussjax.distributions._gig_sampler import sample_gig, sample_inverse_gaussian
 from gaussjax.distributions._log_gig import NEARLY_NORMAL, LogGIG, fall, log_gig, log_mass, reach
 from gaussjax.distributions._quadrature import for_each, integrate, log_range, match_tail
-from gaussjax.distributions._univariate import Univariate, as_quantile, checked, require
+from gaussjax.distributions._univariate import Borrowed, Univariate, as_quantile, checked, require
+from gaussjax.linalg._indexing import same_rank
 
 
 class GIGFamily(Univariate):
@@ -158,7 +159,7 @@ class GammaLimit(GIGFamily):
         return _log_gig.gamma_log_mass(jnp.abs(self.p))
 
 
-class InverseGamma(numpyro.distributions.InverseGamma):
+class InverseGamma(Borrowed, numpyro.distributions.InverseGamma):
     """NumPyro's inverse gamma law: density proportional to x^(-concentration-1) exp(-rate / x).
 
     It gains a quantile function that needs no other package, a distribution function that is
@@ -227,7 +228,7 @@ def _solve(up: Array, down: Array, log_total: Array, q: Array) -> Array:
 def _narrow_moments(up: Array, down: Array) -> tuple[Array, Array, Array, Array]:
     """Of exp(s), with the variance over the squared mean. Raw moments would cancel here."""
     up, down = up[..., None], down[..., None]
-    s = jnp.linspace(-15, 15, 61, dtype=up.dtype) / jnp.sqrt(up + down)
+    s = jnp.divide(*same_rank(jnp.linspace(-15, 15, 61, dtype=up.dtype), jnp.sqrt(up + down)))
     weights = jax.nn.softmax(-fall(up, down, s))
     shift = (weights * jnp.expm1(s)).sum(axis=-1, keepdims=True)
     deviation = (jnp.expm1(s) - shift) / (1 + shift)
@@ -237,11 +238,13 @@ def _narrow_moments(up: Array, down: Array) -> tuple[Array, Array, Array, Array]
 
 def _wide_moments(p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array, Array]:
     """The same from raw moments, which are ratios of normalising constants."""
-    orders = p + jnp.arange(5, dtype=p.dtype).reshape(5, *(1,) * p.ndim)
+    steps = jnp.arange(5, dtype=p.dtype).reshape(5, *(1,) * p.ndim)
+    p, alpha, beta = p[None], alpha[None], beta[None]
+    orders = p + steps
     exists = (alpha > 0) | (orders < 0)
     law = log_gig(jnp.where(exists, orders, p), alpha, beta)
-    logs = 2 * orders * jnp.log(law.root / law.root[0]) - law.up - law.down + log_mass(law)
-    logs = jnp.where(exists, logs - logs[0], (orders - p) ** 2)
+    logs = 2 * orders * jnp.log(law.root / law.root[:1]) - law.up - law.down + log_mass(law)
+    logs = jnp.where(exists, logs - logs[:1], (orders - p) ** 2)
     second = jnp.expm1(logs[2] - 2 * logs[1])
     second = jnp.where(exists[2], second, 1)
 

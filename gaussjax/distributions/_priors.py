@@ -10,14 +10,14 @@ from numpyro.distributions import Exponential, constraints
 
 from gaussjax._checks import as_finite, is_concrete, outside_jit
 from gaussjax.distributions._mixtures import NIG
-from gaussjax.distributions._univariate import Univariate, checked, require
+from gaussjax.distributions._univariate import Borrowed, Univariate, checked, require
 
 # The search for nu narrows its range 31-fold in each round.
 _GRID = 32
 _ROUNDS = 9
 
 
-class PenalisedSD(Exponential):
+class PenalisedSD(Borrowed, Exponential):
     """The penalised-complexity prior for a standard deviation, with P(sd > u) = alpha.
 
     It is the exponential law of rate -log(alpha) / u (Simpson, Rue, Riebler, Martins and Sørbye

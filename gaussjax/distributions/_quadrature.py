@@ -73,7 +73,7 @@ def integrate(
         middle = low + (high - low) / 2
         halves = jnp.array([[low, middle], [middle, high]])
         width = halves[:, 1] - halves[:, 0]
-        level, factor = integrand(halves[:, :1] + width[:, None] * nodes)
+        level, factor = integrand(halves[:, :1] + width[:, None] * nodes[None])
         top = lax.stop_gradient(jnp.maximum(level.max(axis=1), lowest))
         results = (jnp.exp(level - top[:, None]) * factor) @ rules.T * width[:, None]
         slots = jnp.stack([chosen, given + count])

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
-from gaussjax._checks import as_finite, check_choice, warn_if_float32
+from gaussjax._checks import as_finite, as_sample_shape, check_choice, warn_if_float32
 from gaussjax.linalg import Toeplitz
 from gaussjax.linalg._factor import METHODS, factorise
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
 
 _NAME = "The Toeplitz matrix of acf"
@@ -79,7 +80,7 @@ class ToeplitzNormal(Distribution):
         return density
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
-        shape = (*sample_shape, *self.batch_shape)
+        shape = (*as_sample_shape(sample_shape), *self.batch_shape)
         order, grouped_shape = _group_by_covariance(shape, self.acf.shape[:-1])
         acfs = self.acf.reshape(-1, *self.event_shape)
         count = math.prod(shape) // len(acfs)
@@ -90,7 +91,7 @@ class ToeplitzNormal(Distribution):
             draws = jax.vmap(lambda key, acf: Toeplitz(acf).sample(key, (count,)))(keys, acfs)
             check_positive_definite(jnp.isfinite(draws).all(), draws, _NAME)
         draws = draws.reshape(*grouped_shape, *self.event_shape)
-        return self.loc + draws.transpose(*np.argsort(order), len(shape))
+        return jnp.add(*same_rank(self.loc, draws.transpose(*np.argsort(order), len(shape))))
 
     def entropy(self) -> Float[Array, "*batch"]:
         # The density at the mean holds the log-determinant.
@@ -137,7 +138,7 @@ def _log_density(loc: Array, acf: Array, value: Array, method: str) -> tuple[Arr
     shape = jnp.broadcast_shapes(loc.shape, acf.shape, value.shape)[:-1]
     order, grouped_shape = _group_by_covariance(shape, acf.shape[:-1])
     acfs = acf.reshape(-1, n).astype(dtype)
-    residuals = jnp.broadcast_to(value - loc, (*shape, n)).astype(dtype)
+    residuals = jnp.broadcast_to(jnp.subtract(*same_rank(value, loc)), (*shape, n)).astype(dtype)
     residuals = residuals.transpose(*order, len(shape)).reshape(len(acfs), -1, 1, n)
 
     def shared(acf: Array, residuals: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from gaussjax._checks import as_finite, as_numbers, as_sample_shape, is_concrete, is_false
 from gaussjax._rules import with_rule_kept
+from gaussjax.linalg._indexing import same_rank
 
 _DEMANDS = {
     id(constraints.positive): "positive",
@@ -56,15 +57,15 @@ class Univariate(Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
         """The log-density: minus infinity outside the support, or for bad traced parameters."""
-        return _log_prob(self, self._argument(value, "value"))
+        return _log_prob(self, _argument(self, value, "value"))
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
         """P(X <= value), to a small relative error in the lower tail."""
-        return _cdf(self, self._argument(value, "value"))
+        return _cdf(self, _argument(self, value, "value"))
 
     def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
         """The quantile at probability `q`."""
-        level = self._argument(q, "q")
+        level = _argument(self, q, "q")
         require(~((level < 0) | (level > 1)), "q", level, "a probability, from 0 to 1")
         return _icdf(self, level)
 
@@ -88,16 +89,6 @@ class Univariate(Distribution):
     def kurtosis(self) -> Float[Array, "*batch"]:
         """The plain kurtosis, which is 3 for a normal law."""
         return _moments(self)[3]
-
-    def _argument(self, value: ArrayLike, name: str) -> Any:
-        array = as_numbers(value, name)
-        try:
-            np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(self)))
-        except ValueError:
-            raise ValueError(
-                f"{name} has shape {array.shape}, but the batch has {self.batch_shape}."
-            ) from None
-        return array.astype(jnp.result_type(float))
 
     def _check(self) -> None:
         """Refuse a bad combination of known parameters."""
@@ -135,6 +126,48 @@ class Univariate(Distribution):
         raise NotImplementedError
 
 
+class Borrowed:
+    """Goes before one of NumPyro's laws, whose methods take only arrays and promote their ranks."""
+
+    batch_shape: tuple[int, ...]
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
+        array = _argument(self, value, "value")
+        if not array.size:  # NumPyro's transformed laws divide by the size.
+            return jnp.zeros(np.broadcast_shapes(array.shape, self.batch_shape))
+        return self._borrowed("log_prob", array)
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        return self._borrowed("cdf", _argument(self, value, "value"))
+
+    def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
+        return self._borrowed("icdf", _argument(self, q, "q"))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        return self._borrowed("sample", key, as_sample_shape(sample_shape))
+
+    def _borrowed(self, name: str, *arguments: Any) -> Array:
+        with jax.numpy_rank_promotion("allow"):
+            return getattr(super(), name)(*arguments)
+
+
+def _argument(law: Any, value: ArrayLike, name: str) -> Any:
+    array = as_numbers(value, name)
+    try:
+        np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(law)))
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the batch has {law.batch_shape}."
+        ) from None
+    return array.astype(jnp.result_type(float))
+
+
+def aligned(*trees: Any) -> tuple:
+    """Laws and arrays with all their leaves of one rank, so that formulas need not promote any."""
+    leaves, structure = jax.tree.flatten(trees)
+    return jax.tree.unflatten(structure, same_rank(*leaves))
+
+
 def _inside(law: Univariate, offset: Array) -> tuple[Array, Array]:
     is_inside = jnp.isfinite(offset) & ((offset > 0) | (not law._is_bounded))
     return is_inside, jnp.where(is_inside, offset, 1)
@@ -147,11 +180,13 @@ def log_density_at(law: Univariate, offset: Array) -> Array:
 
 @jax.jit
 def _log_prob(law: Univariate, value: Array) -> Array:
+    law, value = aligned(law, value)
     return jnp.where(jnp.isnan(value), jnp.nan, log_density_at(law, value - law._origin))
 
 
 @jax.jit
 def _cdf(law: Univariate, value: Array) -> Array:
+    law, value = aligned(law, value)
     offset = value - law._origin
     is_inside, safe = _inside(law, offset)
     probability = jnp.where(is_inside, law._probability(safe), offset > 0)
@@ -160,6 +195,7 @@ def _cdf(law: Univariate, value: Array) -> Array:
 
 @jax.jit
 def _icdf(law: Univariate, q: Array) -> Array:
+    law, q = aligned(law, q)
     is_inside = (q > 0) & (q < 1)
     safe = jnp.where(is_inside, q, 0.25)
     offset = as_quantile(law, safe, lax.stop_gradient(law)._quantile(lax.stop_gradient(safe)))
@@ -170,6 +206,7 @@ def _icdf(law: Univariate, q: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(law: Univariate, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    law, _ = aligned(law, np.broadcast_to(0, shape))
     return jnp.where(law._is_valid(), law._origin + law._draw(key, shape), jnp.nan)
 
 

@@ -1,5 +1,6 @@
 """The density of a latent model's noise."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -39,7 +40,7 @@ def noise(
         variance = noise.sigma**2 + getattr(noise, "sigma_normal", 0.0) ** 2 + skew
         x = 5 * np.sqrt(h * np.max(variance)) * np.linspace(-1, 1, 600)
     points = np.sort(np.asarray(as_vector(x, "x")))
-    density = np.asarray(_density(noise, np.asarray(h, float), points[:, None]))
+    density = np.asarray(_density(noise, np.asarray(h, float), points))
     ax, name = one_panel(ax), literal(label or type(noise).__name__)
     for k, curve in enumerate(np.where(np.isfinite(density), density, np.nan).T):
         ax.plot(points, curve, label=name + f" [{k}]" * (density.shape[1] > 1))
@@ -50,4 +51,4 @@ def noise(
 
 @compiled
 def _density(noise: latent.Noise, h: Array, x: Array) -> Array:
-    return jnp.exp(noise.distribution(h).log_prob(x))
+    return jnp.exp(jax.vmap(noise.distribution(h).log_prob)(x)).reshape(len(x), -1)

@@ -36,11 +36,19 @@ def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     order, argument = as_numbers(nu, "nu"), as_numbers(x, "x")
     if is_false(~(argument < 0)):
         raise ValueError(f"x must not be negative, but got {argument.min()}.")
+    try:
+        np.broadcast_shapes(order.shape, argument.shape)
+    except ValueError:
+        raise ValueError(
+            f"The shapes must broadcast, but nu has {order.shape} and x {argument.shape}."
+        ) from None
     return _log_bessel_k(order.astype(float), argument.astype(float))
 
 
 @jax.jit
 def _log_bessel_k(nu: Array, x: Array) -> Array:
+    if nu.ndim:
+        nu, x = jnp.broadcast_arrays(nu, x)
     is_limit = (x == 0) | (x == jnp.inf)
     finite = elementwise(lambda nu, x: _log_scaled(nu, x, with_power=False) - x)
     return jnp.where(
@@ -50,6 +58,8 @@ def _log_bessel_k(nu: Array, x: Array) -> Array:
 
 def _log_scaled(nu: Array, x: Array, *, with_power: bool) -> Array:
     """log(exp(x) K_nu(x)), times x^nu if `with_power`. Then x must not be differentiated."""
+    if nu.ndim:
+        nu, x = jnp.broadcast_arrays(nu, x)
     v = jnp.where(nu < 0, -nu, nu)
     v0, x0 = jnp.broadcast_arrays(*lax.stop_gradient((v, x)))
     radius = jnp.hypot(v0, x0)

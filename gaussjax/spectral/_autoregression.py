@@ -15,6 +15,7 @@ from gaussjax._module import Module, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._dense import square_root
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.spectral._domain import as_pairs
 
 
@@ -93,7 +94,9 @@ def _separated(kernel: Kernel, points: Any) -> list[tuple[Kernel, Any]]:
 @compiled
 def _root(kernel: Kernel, points: Array) -> Array:
     points = points.astype(float)
-    rows = map_in_chunks(lambda some: kernel._between(some[:, None], points), points, points.size)
+    rows = map_in_chunks(
+        lambda some: kernel._between(some[:, None], points[None]), points, points.size
+    )
     return square_root(rows)
 
 
@@ -126,4 +129,4 @@ def _density(process: FunctionalAR1, theta: Array, u: Array, v: Array) -> Array:
     gamma = process.gamma
     gain = (1 - gamma * jnp.cos(theta)) ** 2 + (gamma * jnp.sin(theta)) ** 2
     covariance = process.kernel._between(u.astype(float), v.astype(float))
-    return covariance / (2 * np.pi * gain[..., None]) + 0j
+    return jnp.divide(*same_rank(covariance, 2 * np.pi * gain[..., None])) + 0j

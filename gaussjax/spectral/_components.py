@@ -50,7 +50,7 @@ class DynamicComponents(Module):
             )
         is_whole = np.prod(array.shape[1:]) == size
         values = select(array, np.ones(array.shape[1:], bool) if is_whole else self._mask)
-        return _scores(self.filters, jnp.asarray(values - self._mean, self.filters.dtype))
+        return _scores(self.filters, jnp.asarray(values - self._mean[None], self.filters.dtype))
 
     def reconstruct(self, scores: ArrayLike) -> Float[Array, "times D"]:
         """X[t] = mean + sum over components and l of score[t + l] filter[l].
@@ -93,10 +93,10 @@ def decompose(
     values, vectors = values[-rank:], vectors[:, -rank:]
     kept = values > 8 * jnp.finfo(gram.dtype).eps * values[-1]
     root = jnp.sqrt(jnp.where(kept, values, 1))
-    transform = window.transform((vectors * jnp.where(kept, root, 0)).T)
+    transform = window.transform((vectors * jnp.where(kept, root, 0)[None]).T)
 
     def leading(theta: Array) -> tuple[Array, Array]:
-        matrix = (transform * window.smoother(theta)) @ transform.conj().T
+        matrix = (transform * window.smoother(theta)[None]) @ transform.conj().T
         eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
         return eigenvalues[::-1][:count], eigenvectors[:, ::-1][:, :count]
 
@@ -105,9 +105,13 @@ def decompose(
     period = 2 * (frequencies - 1)
     coefficients = jnp.fft.irfft(_aligned(eigenvectors, theta).conj(), period, axis=0)
     filters = coefficients[np.arange(-lags, lags + 1)]
-    weights = jnp.einsum("lrk,tr->klt", filters, vectors * jnp.where(kept, 1 / root, 0))
+    weights = jnp.einsum("lrk,tr->klt", filters, vectors * jnp.where(kept, 1 / root, 0)[None])
     variance = jnp.trace(gram) / len(gram)
-    explained = 2 * jnp.trapezoid(eigenvalues, theta, axis=0) / jnp.where(variance > 0, variance, 1)
+    explained = (
+        2
+        * jnp.trapezoid(eigenvalues, theta[:, None], axis=0)
+        / jnp.where(variance > 0, variance, 1)
+    )
     return theta, eigenvalues, explained, weights
 
 
@@ -120,7 +124,7 @@ def _aligned(vectors: Complex[Array, "theta r k"], theta: Array) -> Complex[Arra
     turns = jnp.angle(jnp.sum(vectors[:-1].conj() * vectors[1:], axis=1))
     vectors = vectors * jnp.exp(-1j * jnp.cumsum(jnp.concatenate([start, turns]), axis=0))[:, None]
     end = jnp.angle(jnp.sum(vectors[-1] ** 2, axis=0)) / 2
-    return vectors * jnp.exp(-1j * end * theta[:, None] / np.pi)[:, None]
+    return vectors * jnp.exp(-1j * end[None] * theta[:, None] / np.pi)[:, None]
 
 
 @compiled
@@ -148,4 +152,4 @@ def _reconstruct(filters: Array, scores: Array, mean: Array) -> Array:
     width = filters.shape[1]
     padded = jnp.pad(scores, [(width // 2, width // 2), (0, 0)])
     shifted = padded[_shifted(len(scores), width)]
-    return mean + jnp.einsum("tlk,kld->td", shifted, filters[: scores.shape[1]])
+    return mean[None] + jnp.einsum("tlk,kld->td", shifted, filters[: scores.shape[1]])

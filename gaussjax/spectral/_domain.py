@@ -23,7 +23,7 @@ class Domain(Module):
     stretch: Float[Any, " d"]
 
     def to_unit(self, points: Float[Any, "P d"]) -> Float[Any, "P d"]:
-        return (points - self.centre) * self.stretch
+        return (points - self.centre[None]) * self.stretch[None]
 
     def nearest(self, unit: Float[Any, "P d"]) -> Int[Any, " P"]:
         """The index of the observed point that is closest to each of these, in the unit box."""
@@ -47,7 +47,7 @@ def make_domain(points: Float[Any, "D d"], mask: Bool[np.ndarray, "*grid"]) -> D
 @compiled
 def _nearest_by_comparison(observed: Array, queries: Array) -> Array:
     def search(some: Array) -> Array:
-        return jnp.argmin(jnp.sum((some[:, None] - observed) ** 2, axis=-1), axis=1)
+        return jnp.argmin(jnp.sum((some[:, None] - observed[None]) ** 2, axis=-1), axis=1)
 
     return map_in_chunks(search, queries, observed.size)
 

@@ -29,7 +29,7 @@ def read_fields(X: Any, points: Any, mask: Any) -> Fields:
     domain = make_domain(_read_points(points, used), used)
     dtype = jax.dtypes.canonicalize_dtype(values.dtype)
     if not is_concrete(values):
-        centred = values - values.mean(axis=0)
+        centred = values - values.mean(axis=0, keepdims=True)
         square = jax.lax.stop_gradient(jnp.mean(centred**2))
         scale = jnp.sqrt(jnp.where(square > 0, square, 1))
         return Fields(centred.T / scale, values.mean(axis=0), scale, domain)

@@ -89,7 +89,7 @@ def moments(basis: Basis, batch: Batch) -> Moments:
     """The only pass over the grid."""
 
     def sums(points: Array, series: Array, used: Array) -> tuple[Array, Array]:
-        values = basis(points) * used
+        values = basis(points) * used[None]
         return values @ series, _outer(values)
 
     def share(chunks: tuple) -> tuple[Array, ...]:
@@ -136,7 +136,7 @@ def _tuned_ridge(sums: Moments) -> Float[Array, ""]:
     values, vectors = jnp.linalg.eigh(sums.square)
     # The least is what float32 can resolve. Float64 keeps to it, and so gives the same estimate.
     ridges = values[-1] * np.geomspace(1e-5, 1, 41, dtype=values.dtype)
-    shifted = jnp.maximum(values, 0) + ridges[:, None]
+    shifted = jnp.maximum(values, 0)[None] + ridges[:, None]
     kept = 1 - ridges[:, None] / shifted
     explained = ((2 - kept) / shifted) @ jnp.sum((vectors.T @ sums.cross) ** 2, axis=1)
     freedom = 1 - kept.sum(axis=1) / sums.size

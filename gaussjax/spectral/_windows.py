@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from gaussjax._checks import as_count, check_choice
+from gaussjax.linalg._indexing import same_rank
 
 
 def _quadratic_spectral(s: np.ndarray) -> np.ndarray:
@@ -56,7 +57,8 @@ class Window:
     def smoother(self, theta: Float[Array, "*shape"]) -> Float[Array, "*shape size"]:
         """The weight of each Fourier frequency in the estimate at `theta`."""
         lags = jnp.arange(self.q + 1, dtype=theta.dtype)
-        band = self.weights.astype(theta.dtype) * jnp.exp(-1j * theta[..., None] * lags)
+        weights, angles, lags = same_rank(self.weights.astype(theta.dtype), theta[..., None], lags)
+        band = weights * jnp.exp(-1j * angles * lags)
         return jnp.fft.irfft(band, self.size) / (2 * np.pi * self.times)
 
     def transform(self, series: Float[Array, "k times"]) -> Complex[Array, "k size"]:

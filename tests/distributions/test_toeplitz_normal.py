@@ -41,7 +41,7 @@ def test_batch_and_sample_shapes(loc_shape, acf, batch):
         assert_close(np.asarray(density)[:, :, *index], peer.logpdf(own[:2]), 1e-12)
         assert_close(law.entropy()[index], peer.entropy(), 1e-12)
         assert_close(law.covariance_matrix[index], matrix, 0)
-        assert_white(own.reshape(-1, N) - mean, matrix)
+        assert_white(np.reshape(np.asarray(own), (-1, N)) - np.asarray(mean), matrix)
 
 
 def test_series_that_share_a_covariance_share_its_factorisation():
