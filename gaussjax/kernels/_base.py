@@ -81,8 +81,10 @@ class Kernel(Parameterised):
         if first.shape[1] != second.shape[1]:
             raise ValueError(f"x1 has {first.shape[1]} coordinates, but x2 has {second.shape[1]}.")
         self._check_dimension(first.shape[1])
-        counts_steps = hasattr(x1, "step") and self._stepped_axes(first.shape[1])
-        kernel = self._on_grid(jnp.asarray(x1.step)) if counts_steps else self
+        # A range has a step too, and a data frame may have a column of any name.
+        grids = [x for x in (x1, x2) if hasattr(type(x), "points") and hasattr(x, "step")]
+        counts_steps = grids and self._stepped_axes(first.shape[1])
+        kernel = self._on_grid(jnp.asarray(grids[0].step)) if counts_steps else self
         return _matrix(kernel, first, second)
 
     def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:

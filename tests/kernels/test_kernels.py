@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.integrate
 import scipy.special
@@ -10,7 +11,7 @@ from numpyro.distributions import constraints
 
 import gaussjax as gj
 from gaussjax import kernels
-from tests.support import assert_close
+from tests.support import assert_close, fgn_acf
 
 RNG = np.random.default_rng(0)
 TIMES = np.array([0.0, 0.3, 0.3, 1.0, 1.7, 4.0])
@@ -241,3 +242,12 @@ def test_parts_get_dotted_names_and_a_product_one_free_sigma():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_only_a_grid_sets_the_step_of_a_matrix():
+    kernel, points, grid = kernels.FGN(0.7), range(0, 10, 2), gj.Grid(5, 2.0)
+    lags = np.abs(np.subtract.outer(points, points))
+    for x in (points, pd.RangeIndex(0, 10, 2), pd.DataFrame({"step": points})):
+        assert_close(kernel.matrix(x), fgn_acf(9, 0.7)[lags], 1e-13)
+    for pair in ((grid, points), (points, grid)):
+        assert_close(kernel.matrix(*pair), fgn_acf(5, 0.7)[lags // 2], 1e-13)
