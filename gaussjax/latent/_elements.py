@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, Int
 from gaussjax._checks import as_finite
 from gaussjax.latent._rows import name_rows
 from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._indexing import fresh_views, take
 
 
 class Elements(abc.ABC):
@@ -21,6 +22,8 @@ class Elements(abc.ABC):
     _measures: Float[np.ndarray, " cells"]
     _gradients: Float[np.ndarray, "cells corners d"]
     vertices: Float[np.ndarray, "n *d"]
+
+    __getattribute__ = fresh_views("_measures", "_gradients", "_lumped")
 
     @property
     def size(self) -> int:
@@ -94,7 +97,7 @@ class Elements(abc.ABC):
                 f"velocity must have shape ({d},) or ({self.size}, {d}), but has {velocity.shape}."
             )
         return (
-            velocity[self._cells]
+            take(velocity, self._cells)
             if velocity.ndim == 2
             else velocity[None, None] * np.ones((1, d + 1, 1))
         )

@@ -1,7 +1,8 @@
-"""Gathers and sums over indices that are known to be in range, and explicit broadcasting."""
+"""Small array helpers: broadcasting, and gathers and sums over indices known to be in range."""
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +26,20 @@ def same_rank(*arrays: Any) -> list[Any]:
 def product(*arrays: Any) -> Array:
     """Entry by entry, for arrays of any ranks that broadcast together."""
     return functools.reduce(operator.mul, same_rank(*arrays))
+
+
+def fresh_views(*names: str) -> Callable[[Any, str], Any]:
+    """A `__getattribute__` for objects that outlive a model, and hold host arrays by these names.
+
+    JAX 0.10 remembers by identity the precision to which it converted a constant, even once float64
+    has been turned on. A new view has no such past.
+    """
+
+    def get(self: Any, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return value.view() if name in names and isinstance(value, np.ndarray) else value
+
+    return get
 
 
 def _opaque(indices: Any, beside: Any) -> Any:

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from gaussjax._checks import as_finite, as_numbers, is_concrete
 from gaussjax._module import Module
-from gaussjax.linalg._indexing import product, sum_into, take, take_or_zero
-from gaussjax.linalg._pattern import Indices, Pattern, plan_product, plan_sum
+from gaussjax.linalg._indexing import fresh_views, product, sum_into, take, take_or_zero
+from gaussjax.linalg._pattern import Indices, Pattern, narrow, plan_product, plan_sum
 
 
 class SparseMatrix(Module):
@@ -30,6 +30,7 @@ class SparseMatrix(Module):
 
     # Makes NumPy leave `array * matrix` to `__rmul__`.
     __array_ufunc__ = None
+    __getattribute__ = fresh_views("values")
 
     @classmethod
     def of(cls, matrix: Any) -> "SparseMatrix":
@@ -115,7 +116,7 @@ class SparseMatrix(Module):
         )
 
     def to_dense(self) -> Float[Array, "m n"]:
-        return jnp.zeros(self.shape).at[self.rows, self.columns].set(self.values)
+        return jnp.zeros(self.shape).at[narrow(self.rows), narrow(self.columns)].set(self.values)
 
     def to_scipy(self) -> sparse.csr_array:
         return self._pattern.to_scipy(np.asarray(self.values)).copy()
