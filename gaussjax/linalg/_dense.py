@@ -13,6 +13,16 @@ from gaussjax.linalg._lapack import cholesky, solve_rows
 from gaussjax.linalg._precision import Precision
 
 
+def is_rounding(pivots: Array, diagonal: Array) -> Array:
+    """A pivot at rounding level is a singular matrix that happened to get through."""
+    return pivots <= 4 * jnp.finfo(pivots.dtype).eps * diagonal
+
+
+def _is_regular(matrix: Array, lower: Array) -> Array:
+    pivots = jnp.diagonal(lower) ** 2
+    return ~jnp.any(jnp.isnan(pivots) | is_rounding(pivots, jnp.diagonal(matrix)))
+
+
 class DenseFactor(Precision):
     """The inverse of a symmetric matrix. An invalid one is replaced by the identity."""
 
@@ -22,9 +32,7 @@ class DenseFactor(Precision):
     def __init__(self, matrix: Float[Array, "n n"]):
         frozen = lax.stop_gradient(matrix)
         lower = cholesky(frozen)
-        # A pivot at rounding level is a singular matrix that happened to get through.
-        rounding = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(frozen)
-        self.valid = jnp.all(jnp.diagonal(lower) ** 2 > rounding)
+        self.valid = _is_regular(frozen, lower)
         self.matrix = matrix
         self.lower = jnp.where(self.valid, lower, jnp.eye(len(matrix), dtype=matrix.dtype))
         self.logdet = _logdet(matrix, self.lower)
@@ -68,7 +76,9 @@ def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def whiten_dense(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    return solve_triangular(jnp.linalg.cholesky(matrix), rows.T, lower=True).T
+    lower = jnp.linalg.cholesky(matrix)
+    white = solve_triangular(lower, rows.T, lower=True).T
+    return jnp.where(_is_regular(matrix, lower), white, jnp.nan)
 
 
 def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[Array, "n n"]:

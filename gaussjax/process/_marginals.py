@@ -1,12 +1,15 @@
 """Non-Gaussian fields, by transforming each value of a Gaussian one."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from gaussjax._checks import is_concrete
 from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.process._covariance import Sites, between, noise_variance
@@ -19,7 +22,7 @@ def to_marginal(
     points = getattr(x, "points", x)
     probabilities = _probabilities(draws, kernel, points, noise)
     if hasattr(marginal, "ppf"):
-        return jnp.asarray(marginal.ppf(np.asarray(probabilities)))
+        return _on_host(marginal.ppf, probabilities)
     try:
         return marginal.icdf(probabilities)
     except (AttributeError, NotImplementedError):
@@ -27,6 +30,19 @@ def to_marginal(
             "marginal needs a quantile function: `icdf` as in NumPyro, or `ppf` as in scipy.stats. "
             f"{type(marginal).__name__} has none."
         ) from None
+
+
+def _on_host(quantile: Callable[[np.ndarray], Any], probabilities: Array) -> Array:
+    """SciPy cannot be traced, so under `jit` or on several devices it is called back."""
+    shape, dtype = probabilities.shape, probabilities.dtype
+
+    def call(known: Any) -> np.ndarray:
+        return np.asarray(quantile(np.asarray(known)), dtype)
+
+    if is_concrete(probabilities):
+        return jnp.asarray(call(probabilities))
+    result = jax.ShapeDtypeStruct(shape, dtype)
+    return jax.pure_callback(call, result, probabilities, vmap_method="expand_dims")
 
 
 @compiled

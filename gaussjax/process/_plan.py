@@ -275,6 +275,14 @@ def _iterative(kernel: Kernel, seen: Layout) -> Found:
     return Iterative(Lattice(as_step(seen), seen.grid.shape), seen.cells[order], rough), order
 
 
+def in_given_order(plan: Plan) -> Plan:
+    """Vecchia's approximation with the points as they were given, and not from coarse to fine."""
+    assert isinstance(plan.solver, Vecchia)
+    points, count = plan.solver.points[np.argsort(plan.entries)], plan.solver.neighbours.shape[1]
+    solver = Vecchia(points, earlier_neighbours(points / axis_units(points, plan.kernel), count))
+    return Plan(solver, plan.kernel, plan.x, np.sort(plan.entries))
+
+
 def _vecchia(
     kernel: Kernel, x: Layout, entries: np.ndarray, neighbours: int
 ) -> tuple[Solver, np.ndarray]:

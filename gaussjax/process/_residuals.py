@@ -11,8 +11,16 @@ from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._conditioned import NOT_DEFINITE
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._plan import DENSE_LIMIT, Plan, make_plan, successive_pairs, too_large
+from gaussjax.process._plan import (
+    DENSE_LIMIT,
+    Plan,
+    in_given_order,
+    make_plan,
+    successive_pairs,
+    too_large,
+)
 from gaussjax.process._solvers import Kronecker, Solver, WithGaps
+from gaussjax.process._vecchia import Vecchia
 
 
 def one_step_residuals(
@@ -25,6 +33,8 @@ def one_step_residuals(
         plan = make_plan(
             plan.kernel, plan.x, np.isin(np.arange(len(values)), plan.entries), "dense"
         )
+    elif isinstance(plan.solver, Vecchia) and plan.solver.points.shape[1] > 1:
+        plan = in_given_order(plan)
     entries = plan.entries
     if plan.kernel._kind is Kind.PATH:
         entries = entries[successive_pairs(entries, plan.kernel._components)[1]]

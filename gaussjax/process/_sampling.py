@@ -275,14 +275,20 @@ def _vecchia(
 ) -> Draws:
     scaled = points / axis_units(points, kernel)
     order = coarse_to_fine(scaled)
-    # A path is drawn outward from the origin, where it is known to be zero.
-    known = int(kernel._kind is Kind.PATH)
+    # A path is drawn outward from the origin, where it is zero unless it has a stationary part.
+    known = int(all(part._kind is Kind.PATH for part in kernel._summands()))
     drawn = order[np.any(points[order] != 0, axis=1)] if known else order
     ordered, scaled = (np.pad(array[drawn], ((known, 0), (0, 0))) for array in (points, scaled))
     earlier = earlier_neighbours(scaled, neighbours, first=known)
     targets = np.arange(known, len(ordered))
     weights, variances = local_regressions(
-        kernel, ordered, np.zeros(len(ordered)), targets, earlier
+        kernel,
+        ordered,
+        np.zeros(len(ordered)),
+        targets,
+        earlier,
+        with_level=not known,
+        for_draws=True,
     )
     noise = jax.random.normal(key, (len(drawn), count))
     values = simulate_in_turn(jnp.zeros((known, count)), earlier, weights, variances, noise)

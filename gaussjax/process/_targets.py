@@ -172,15 +172,22 @@ class VecchiaTargets:
             noise = jax.random.normal(key, (len(drawn), count))
             known = jnp.zeros((len(self.points), count))
             values = simulate_in_turn(
-                known, earlier, *self._regress(distinct[drawn], earlier), noise
+                known, earlier, *self._regress(distinct[drawn], earlier, for_draws=True), noise
             )
             deviations = deviations.at[:, drawn].set(values.T)
         return deviations[:, which.ravel()]
 
-    def _regress(self, targets: np.ndarray, neighbours: np.ndarray) -> tuple[Array, Array]:
+    def _regress(
+        self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
+    ) -> tuple[Array, Array]:
         n = len(self.points)
         noises = jnp.pad(noise_variance(self.noise, Sites(self.points)), (0, len(targets)))
         points = np.concatenate([self.points, targets])
         return local_regressions(
-            self.kernel, points, noises, n + np.arange(len(targets)), neighbours
+            self.kernel,
+            points,
+            noises,
+            n + np.arange(len(targets)),
+            neighbours,
+            for_draws=for_draws,
         )

@@ -12,6 +12,7 @@ from gaussjax._chunks import map_in_chunks
 from gaussjax._module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._dense import is_rounding
 from gaussjax.linalg._embedding import clipped_sqrt
 from gaussjax.linalg._precision import Precision
 from gaussjax.process._solvers import Solver
@@ -24,34 +25,63 @@ def local_regressions(
     variances: Float[Array, " n"],
     targets: Int[Array, " t"],
     neighbours: Int[Array, "t m"],
+    *,
+    with_level: bool = False,
+    for_draws: bool = False,
 ) -> tuple[Float[Array, "t m"], Float[Array, " t"]]:
     """The kriging weights of each target on its neighbours, and the variance that is left.
 
-    Neighbours come nearest first, padded with -1. `variances` is the noise at each point.
+    Neighbours come nearest first, padded with -1. `variances` is the noise at each point. The level
+    of a path counts as unknown, but `with_level` it has the kernel's own law, as in a draw.
+    Neighbours that were drawn have no noise, so `for_draws` their covariance may be singular.
     """
     m = neighbours.shape[1]
 
     def regress(members: Int[Array, "k m+1"]) -> tuple[Array, Array]:
         x, present = points[members], members >= 0
         noise = variances[members]
+        joint = noise[..., None] * jnp.eye(m + 1)[None]
         if kernel._kind is Kind.PATH:
-            # Work with increments from the nearest neighbour, which itself drops out.
-            x, present = x - x[:, :1], present.at[:, 0].set(False)
-        joint = kernel._between(x[:, :, None], x[:, None]) + noise[..., None] * jnp.eye(m + 1)[None]
-        if kernel._kind is Kind.PATH:
-            joint = joint + noise[:, :1, None]
+            # Work with increments from the nearest neighbour. Its own place is left for the level.
+            joint += noise[:, :1, None] + _of_increments(kernel, x)
+            if with_level:
+                joint = _with_level(kernel, x, present[:, 0], joint)
+            present = present.at[:, 0].set(present[:, 0] & with_level)
+        else:
+            joint += kernel._between(x[:, :, None], x[:, None])
+        if for_draws:
+            variance = jnp.diagonal(joint, axis1=1, axis2=2).at[:, m].set(0)
+            present = (present & (variance != 0)).at[:, m].set(True)
+            # Rounding would leave it with eigenvalues just below zero.
+            rounding = 4 * m * jnp.finfo(joint.dtype).eps * variance
+            joint += rounding[..., None] * jnp.eye(m + 1)[None]
         joint = jnp.where(present[:, :, None] & present[:, None], joint, jnp.eye(m + 1))
         weights = _solve_each(joint[:, :m, :m], joint[:, m, :m])
         left = joint[:, m, m] - jnp.sum(weights * joint[:, m, :m], axis=1)
         if kernel._kind is Kind.PATH:
-            weights = weights.at[:, 0].set(
-                jnp.where(members[:, 0] >= 0, 1 - weights.sum(axis=1), 0)
-            )
-        return weights, left
+            rest = jnp.where(members[:, 0] >= 0, 1 - weights[:, 1:].sum(axis=1), 0)
+            weights = weights.at[:, 0].add(rest)
+        # What is left at rounding level belongs to a point that its neighbours determine.
+        return weights, jnp.where(is_rounding(left, joint[:, m, m]), 0, left)
 
     return map_in_chunks(
         regress, jnp.concatenate([neighbours, targets[:, None]], axis=1), 8 * (m + 1) ** 2
     )
+
+
+def _of_increments(kernel: Kernel, x: Float[Array, "k m d"]) -> Float[Array, "k m m"]:
+    """The covariance of X(x) - X(x[0]). With a stationary part, that is not the kernel's own."""
+    at_lag = kernel._at_lag(x[:, None] - x[:, :, None])
+    return at_lag - at_lag[:, :, :1] - at_lag[:, :1] + at_lag[:, :1, :1]
+
+
+def _with_level(kernel: Kernel, x: Array, has_neighbour: Array, joint: Array) -> Array:
+    """Puts X(x[0]) before the increments. A target without neighbours is a level itself."""
+    first = jnp.where(has_neighbour[:, None, None], x[:, :1], x[:, -1:])
+    with_first = kernel._between(first, x.at[:, :1].set(first))
+    edge = with_first.at[:, 1:].add(-with_first[:, :1])
+    alone = jnp.where(has_neighbour, joint[:, -1, -1], edge[:, 0])
+    return joint.at[:, 0].set(edge).at[:, :, 0].set(edge).at[:, -1, -1].set(alone)
 
 
 def _solve_each(
@@ -145,4 +175,5 @@ class Vecchia(Solver):
         return VecchiaFactor(self.neighbours, weights, variances)
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
-        return self.precision(kernel, noise).whiten(row[None])[0]
+        factor = self.precision(kernel, noise)
+        return jnp.where(factor.valid, factor.whiten(row[None])[0], jnp.nan)

@@ -154,3 +154,18 @@ def test_conditional_draws(name, monkeypatch):
         KEY, (1000 if name == "field" else 6000,)
     )
     assert_covariance(draws, covariance + noise * np.eye(len(mean)), mean)
+
+
+def test_a_scipy_marginal_on_devices():
+    gp, law = GaussianProcess(kernels.FGN(0.7), Grid(6)), scipy.stats.gamma(2)
+    gaussian = gp.sample(KEY, (3,), devices="all")
+    draws = gp.sample(KEY, (3,), marginal=law, devices="all")
+    assert_close(draws, law.ppf(scipy.stats.norm.cdf(gaussian)), 1e-10)
+
+
+def test_vecchia_draws_a_path_with_a_stationary_part_far_from_the_origin():
+    kernel = kernels.FBM(0.9) + kernels.Exponential(2.0)
+    times = np.array([0, 0.41, 1.3, np.pi, 3.7])
+    draws = GaussianProcess(kernel, 1e9 + times, solver="vecchia").sample(KEY, (4000,))
+    steps = np.diff(np.eye(5), axis=0)
+    assert_white(draws @ steps.T, steps @ np.asarray(kernel.matrix(times)) @ steps.T)

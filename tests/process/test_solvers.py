@@ -245,3 +245,11 @@ def test_a_matrix_from_half_of_its_pairs_is_the_whole_matrix(n):
     for kernel, x in ((MATERN, SCATTER[:n]), (BIVARIATE, times)):
         found = jax.jit(matrix)(kernel, Sites.of_all(x, kernel._components))
         assert_close(found, kernel.matrix(x), 1e-14)
+
+
+def test_vecchia_is_exact_for_a_path_plus_a_stationary_kernel():
+    gp = GaussianProcess(kernels.FBM() + kernels.Exponential(10), SCATTER[:6, 0], solver="vecchia")
+    y, new = SCATTER[:6, 1], np.array([0.3, 6.0])
+    assert_close(gp.log_prob(y), dense.log_prob(gp, y), 1e-10)
+    prediction, (mean, covariance) = gp.predict(y, new), dense.predict(gp, y, new)
+    assert_close((prediction.mean, prediction.variance), (mean, np.diag(covariance)), 1e-10)
