@@ -148,7 +148,8 @@ class AdvectionDiffusion(Operator):
         return (self.times.size - 1) * each.mean() + general_logdet(self._start())
 
     def _rows(self) -> Rows:
-        return Rows.plain(np.outer(self.times._measures, self.mesh._lumped).ravel())
+        rows = Rows.plain(np.outer(self.times._measures, self.mesh._lumped).ravel())
+        return rows.at_nodes(rows.site + self.mesh.size, self.times.size * self.mesh.size)
 
     def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
         times, points = split(at, (1, self.mesh.dimension))

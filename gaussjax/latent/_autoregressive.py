@@ -79,7 +79,9 @@ class _Autoregression(_Steps):
         return sum(jnp.log(row[-1]) for row in _first_rows(self._coefficients()[0], self._size))
 
     def _rows(self) -> Rows:
-        return Rows.plain(np.ones(self._size))
+        # The innovations from before the first step count as that step's.
+        steps = np.maximum(np.arange(self.n - self._size, self.n), 0)
+        return Rows.plain(np.ones(self._size)).at_nodes(steps, self.n)
 
     def _variance(self) -> Any:
         phi, theta = map(np.asarray, self._coefficients())

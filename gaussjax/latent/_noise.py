@@ -1,5 +1,6 @@
 """The noise that drives a field, or disturbs a measurement: μ (V - E V) + σ √V ε."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -31,6 +32,8 @@ class Drive(eqx.Module):
     owner: Int[Any, " m"] | None = None
     leader: Int[Any, " v"] | None = None
     owner_mass: Float[Any, " v"] = None
+    # By parameter, the row of its basis that each row reads. Other bases repeat in order.
+    basis_rows: dict[str, Int[Any, " m"]] = eqx.field(default_factory=dict)
 
     @classmethod
     def of(cls, rows: Rows, *, single: bool = False, shared: bool = False) -> "Drive":
@@ -105,13 +108,17 @@ class Noise(Varied):
     def _is_gaussian(self) -> bool:
         return True
 
-    def _drive(self, rows: Rows) -> Drive:
-        return Drive.of(rows)
+    def _drive(self, rows: Rows, **sharing: bool) -> Drive:
+        layouts = rows.basis_layouts() if self._variations else {}
+        basis_rows = {name: layouts[len(v.basis)] for name, v in self._variations.items()}
+        return dataclasses.replace(Drive.of(rows, **sharing), basis_rows=basis_rows)
 
     def _at_rows(self, name: str, drive: Drive) -> tuple[Array, Any]:
         """A parameter's baseline at each row, and its basis times its coefficients."""
         value, change, count = getattr(self, name), self._change(name), len(drive.mass)
         value = take(value, drive.component) if value.ndim else jnp.full(count, value)
+        if name in drive.basis_rows:
+            return value, take(change, drive.basis_rows[name])
         return value, jnp.tile(change, count // len(change)) if np.ndim(change) else change
 
     def _positive(self, name: str, drive: Drive, lowest: float = 0.0) -> Array:
@@ -134,17 +141,16 @@ class Noise(Varied):
         """The root of `_variance`, if that is the true one."""
         return jnp.sqrt(self._variance())
 
-    def _mean_variance(self) -> Array:
+    def _mean_variance(self, drive: Drive) -> Array:
         """`_variance`, averaged over the rows."""
-        return jnp.mean(self._variance()) * jnp.mean(jnp.exp(2 * self._change("sigma")))
+        return jnp.mean(self._variance()) * jnp.mean(jnp.exp(2 * self._at_rows("sigma", drive)[1]))
 
     def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
-        count = len(rows.mass)
-        blocks = {1, int(rows.replicate.max()) + 1}
-        blocks |= {size * (components or 1) for size in blocks if of == "node"}
+        if self._variations:
+            lengths = rows.basis_layouts() if of == "node" else _repeating_lengths(rows.replicate)
+            for name in self._variations:
+                self._check_basis(name, *((length,) for length in sorted(lengths)), of=of)
         for name in self._declared():
-            shapes = [(count // size,) for size in sorted(blocks) if count % size == 0]
-            self._check_basis(name, *shapes, of=of)
             if (shape := getattr(self, name).shape) not in ((), (components,)):
                 raise ValueError(
                     f"The noise's {name} has shape {shape}, but there are {components or 'no'} "
@@ -165,6 +171,14 @@ class Noise(Varied):
     @property
     def _has_own_variables(self) -> bool:
         return True
+
+
+def _repeating_lengths(replicate: Int[np.ndarray, " n"]) -> set[int]:
+    """Observations can share one replicate's basis only if the replicates come in equal blocks."""
+    count = int(replicate.max()) + 1
+    blocks = np.array_split(replicate, count)
+    are_blocks = len(replicate) % count == 0 and not any(map(np.ptp, blocks))
+    return {len(replicate), len(blocks[0])} if are_blocks else {len(replicate)}
 
 
 def _scale() -> Any:
@@ -237,14 +251,15 @@ class Mixture(Noise):
             s.unidentified() if self._is_gaussian and s.name.startswith("nu") else s for s in slots
         ]
 
-    def _drive(self, rows: Rows) -> Drive:
-        return Drive.of(rows, single=self.single, shared=self.shared)
+    def _drive(self, rows: Rows, **sharing: bool) -> Drive:
+        return super()._drive(rows, single=self.single, shared=self.shared)
 
     def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
         super()._check_shapes(rows, components, of)
         if self.mixing is not None and len(self.mixing) != len(rows.mass):
+            each = "row of the operator's K, in every replicate" if of == "node" else of
             raise ValueError(
-                f"mixing has {len(self.mixing)} values, but needs one for each {of}: "
+                f"mixing has {len(self.mixing)} values, but needs one for each {each}: "
                 f"{len(rows.mass)}."
             )
         if self.single and "nu" in self._variations:

@@ -35,6 +35,10 @@ class Rows(NamedTuple):
     # Rows of different components at one place have the same site.
     site: Indices
     replicate: Indices
+    # Where the rows are not one for each node: the node at which each acts, and how many nodes one
+    # component has in each replicate.
+    node: Indices | None = None
+    sizes: tuple[int, ...] = ()
 
     @classmethod
     def plain(cls, mass: np.ndarray) -> "Rows":
@@ -42,8 +46,40 @@ class Rows(NamedTuple):
         return cls(mass, zeros, np.arange(len(mass)), zeros)
 
     def in_components(self, count: int) -> "Rows":
-        stacked = Rows(*(np.tile(part, count) for part in self))
-        return stacked._replace(component=np.arange(count).repeat(len(self.mass)))
+        node, sizes = self.nodes()
+        mass, site, replicate, node = (
+            np.tile(part, count) for part in (self.mass, self.site, self.replicate, node)
+        )
+        return Rows(mass, np.arange(count).repeat(len(self.mass)), site, replicate, node, sizes)
+
+    def at_nodes(self, node: Indices, size: int) -> "Rows":
+        return self._replace(node=node, sizes=(size,))
+
+    def nodes(self) -> tuple[Indices, tuple[int, ...]]:
+        """`node` and `sizes`, which by default follow the sites."""
+        if self.node is None:
+            return self.site, (int(self.site.max()) + 1,)
+        return self.node, self.sizes
+
+    def basis_layouts(self) -> dict[int, Indices]:
+        """For each length that a basis may have, the row of it that each row of K reads.
+
+        A basis covers all rows, one replicate, one component, or one component of one replicate.
+        Where two readings have the same length, the earlier of them holds.
+        """
+        counts, (node, sizes) = np.bincount(self.replicate), self.nodes()
+        count, firsts = len(self.mass), np.cumsum([0, *sizes])
+        site, are_alike = np.unique(self.site, return_inverse=True)[1], len(set(sizes)) == 1
+        sites = int(site.max()) + 1
+        readings = [
+            (count, np.arange(count), True),
+            (counts[0], np.arange(count) % counts[0], np.ptp(counts) == 0),
+            (sites, site, True),
+            (sites // len(counts), site % (sites // len(counts)), np.ptp(counts) == 0),
+            (sizes[0], node, are_alike),
+            (firsts[-1], firsts[self.replicate] + node, True),
+        ]
+        return {int(length): index for length, index, suits in reversed(readings) if suits}
 
 
 class Operator(Varied):

@@ -126,10 +126,12 @@ class Tensor(Operator):
 
     def _rows(self) -> Rows:
         one, two = self.first._rows(), self.second._rows()
-        return Rows.plain(np.outer(one.mass, two.mass).ravel())._replace(
+        (slow, (height,)), (fast, (width,)) = one.nodes(), two.nodes()
+        rows = Rows.plain(np.outer(one.mass, two.mass).ravel())._replace(
             component=np.add.outer(one.component, two.component).ravel(),
             site=np.add.outer(one.site * (two.site.max() + 1), two.site).ravel(),
         )
+        return rows.at_nodes(np.add.outer(slow * width, fast).ravel(), height * width)
 
     def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
         one, two = split(at, (self.first._width, self.second._width))
@@ -204,11 +206,11 @@ class Replicated(Operator):
 
     def _rows(self) -> Rows:
         each = [part._rows() for part in self.operators] * self.copies
-        rows = Rows(*map(np.concatenate, zip(*each, strict=True)))
+        parts = [(rows.mass, rows.component, rows.site, *rows.nodes()) for rows in each]
+        mass, component, site, node, sizes = map(np.concatenate, zip(*parts, strict=True))
         replicate = np.arange(len(each)).repeat([len(part.mass) for part in each])
-        return rows._replace(
-            site=rows.site + replicate * (rows.site.max() + 1), replicate=replicate
-        )
+        site = site + replicate * (site.max() + 1)
+        return Rows(mass, component, site, replicate, node, tuple(sizes.tolist()))
 
     def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
         copy, which = np.divmod(at[0], len(self.operators))

@@ -83,7 +83,7 @@ class System(eqx.Module):
             laws.append(field.noise._law(drive))
             filters.append(jnp.ones(operator.shape[1]) if smoother is None else smoother.values)
             if extra is not None:
-                variance = field.noise._mean_variance()
+                variance = field.noise._mean_variance(drive)
                 values.append(extra.values)
                 laws.append(RowLaw.normal(jnp.full(extra.shape[0], variance), is_extra=True))
         law, coupling = self._measurements(parameters, observed)

@@ -95,7 +95,9 @@ class _RandomWalk(Operator):
         return self._parts.logdet
 
     def _rows(self) -> Rows:
-        return Rows.plain(self._parts.mass)
+        # A step acts at the node that it leads to, and a change of slope where the slopes meet.
+        rows = Rows.plain(self._parts.mass)
+        return rows.at_nodes(rows.site + (self.period is None), self.times.size)
 
     def _constraints(self) -> np.ndarray | None:
         return self._parts.constraints

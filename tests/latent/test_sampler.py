@@ -267,7 +267,7 @@ def test_simulated_noise_has_its_distribution(kind):
         np.quantile(np.hstack(draws), levels, axis=0).T,
     )
     found = law.cdf(quantiles)
-    assert np.all(np.abs(found - levels) < 4 * np.sqrt(levels * (1 - levels) / 20_000))
+    assert np.all(np.abs(np.asarray(found) - levels) < 4 * np.sqrt(levels * (1 - levels) / 20_000))
 
 
 @study
