@@ -1,17 +1,30 @@
 """The Gaussian law of the nodes, given the data and the variance of every row."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from gaussjax._module import compiled
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._system import Mixed, System
+from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._pattern import Products
 from gaussjax.linalg._sparse_cholesky import SparseFactor
+
+# Data that outweigh the prior by less than this add little to the operators' own rounding error.
+_OUTWEIGHS = 1e4
+# The variance that is added to an observation, as a share of that which its own nodes give it.
+_LIFT = 1e-5
+# The multiples of it from which `extrapolate` takes a result back to none.
+LIFTS = (1.0, 2.0, 3.0)
 
 
 class Conditional(eqx.Module):
@@ -64,6 +77,21 @@ class Conditional(eqx.Module):
     def logdet(self) -> Array:
         return self.factor.logdet() + (0 if self.correction is None else self.correction[2])
 
+    def marginal_logdet(self, variances: Array, observed: Array) -> Array:
+        """That of the covariance of the observations, plus twice log |det K|."""
+        return self.logdet() + self.system.counted(observed) @ jnp.log(variances)
+
+    def is_swamped(self) -> Bool[Array, ""]:
+        """Whether the observations weigh so much that P has lost the prior to rounding.
+
+        That matters in the directions that they leave open, which no pivot need show: the error
+        of log det P is about eps times their part of its diagonal, times the nodes' variances.
+        """
+        if not self.system.design.mixes:
+            return jnp.array(False)
+        values, weights, factor = lax.stop_gradient((self.values, self.weights, self.factor))
+        return _has_lost(factor, *_diagonals(self.system, values, weights), tolerance(self.system))
+
     def solve(self, columns: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
         """The covariance times these columns."""
         if self.system.is_held is not None:
@@ -84,8 +112,7 @@ class Conditional(eqx.Module):
 
     def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
         """Data whose minimisers are draws with mean 0 from this law."""
-        scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
-        return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
+        return _perturbations(self.weights, key, count)
 
     def row_variances(self) -> tuple[Float[Array, " rows"], Float[Array, " entries"]]:
         """The variance of each row of M x, and M Σ at the entries of M."""
@@ -112,6 +139,91 @@ class Conditional(eqx.Module):
         return total - jnp.sum(take(by_row, rows) * sides, axis=1)
 
 
+def _perturbations(weights: Array, key: PRNGKeyArray, count: int) -> Array:
+    scale = jnp.where(weights > 0, weights, 1) ** -0.5
+    return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
+
+
+def _diagonals(system: System, values: Array, weights: Array) -> Float[Array, "2 nodes"]:
+    """The parts of the diagonal of P that the prior and the observations give."""
+    place = system.columns + system.size * (system.rows >= len(system.counts))
+    return sum_into(values**2 * take(weights, system.rows), place, 2 * system.size).reshape(2, -1)
+
+
+@jax.jit
+def _has_lost(factor: SparseFactor, of_prior: Array, of_data: Array, allowed: float) -> Array:
+    def measure() -> Array:
+        error = jnp.finfo(of_data.dtype).eps * factor.inverse_trace(of_data)
+        return ~factor.valid | (error > allowed)
+
+    return with_fallback(~jnp.any(of_data > _OUTWEIGHS * of_prior), jnp.array(False), measure)
+
+
+def tolerance(system: System) -> float:
+    """The error that rounding may leave in a log-determinant: 6e-6 √n in float64."""
+    return float(jnp.finfo(system.counts.dtype).eps) ** (1 / 3) * math.sqrt(system.observations)
+
+
+def lifted(system: System, values: Array, variances: Array, times: Any) -> Float[Array, " rows"]:
+    """The variances, with enough added to those of the observations that they swamp nothing."""
+    frozen, weights = lax.stop_gradient((values, 1 / variances))
+    of_nodes = frozen**2 / take(_diagonals(system, frozen, weights)[0], system.columns)
+    own = sum_into(of_nodes, system.rows, len(variances)).at[: len(system.counts)].set(0)
+    return variances + times * _LIFT * own
+
+
+def extrapolate(results: Sequence[Array] | Array) -> Array:
+    """The result at the true noise, from those at `LIFTS`.
+
+    All are analytic in the noise's variance around 0, unless the observations need that noise to
+    have a density.
+    """
+    return 3 * (results[0] - results[1]) + results[2]
+
+
+def can_extrapolate(system: System, logdets: Sequence[Array] | Array) -> Bool[Array, ""]:
+    """The error is of third order, so it is negligible where even the second order is."""
+    return jnp.abs(logdets[0] - 2 * logdets[1] + logdets[2]) <= tolerance(system)
+
+
+class Extrapolated(eqx.Module):
+    """Stands in for a `Conditional` that is swamped, given one at each of `LIFTS`."""
+
+    parts: tuple[Conditional, ...]
+    # Those of the true noise.
+    weights: Float[Array, " rows"]
+
+    @property
+    def system(self) -> System:
+        return self.parts[0].system
+
+    @property
+    def factor(self) -> SparseFactor:
+        return self.parts[0].factor
+
+    def _of(self, method: Callable[..., Array], *arguments: Any) -> Array:
+        return extrapolate([method(part, *arguments) for part in self.parts])
+
+    def solve(self, columns: Array) -> Array:
+        return self._of(Conditional.solve, columns)
+
+    def minimiser(self, data: Array) -> Array:
+        return self._of(Conditional.minimiser, data)
+
+    def times_covariance(self, *arguments: Any) -> Array:
+        return self._of(Conditional.times_covariance, *arguments)
+
+    def perturbations(self, key: PRNGKeyArray, count: int) -> Array:
+        return _perturbations(self.weights, key, count)
+
+
+def too_little_noise() -> ValueError:
+    return ValueError(
+        "The measurement noise is too small beside the fields: rounding error would swamp the "
+        "result. Pass a larger noise=, such as a thousandth of the data's standard deviation."
+    )
+
+
 def _residual_products(
     values: Array, weights: Array, data: Array, nodes: Array, system: System
 ) -> Array:
@@ -136,19 +248,39 @@ def gaussian_terms(
     residuals: Float[Array, "n k"],
     observed: Bool[Array, " n"],
     mixed: Mixed | None = None,
+    *,
+    extrapolated: bool = False,
 ) -> tuple[Array, Float[Array, "k k"], Array]:
-    """log det Σ, the products under Σ⁻¹ of the columns, and whether Σ is valid.
+    """log det Σ, the products under Σ⁻¹ of the columns, and whether they are valid and accurate.
 
     Σ is the covariance of the observations and the held nodes, given the mixing variables. The
     first column is the data less their trend, from which the noise's mean is taken too.
+    `extrapolated` serves a tiny measurement noise, at three times the cost.
     """
     equations = system.equations(parameters, observed)
     means, variances = equations.moments(mixed)
-    conditional = Conditional(system, equations.values, variances, observed)
     data = system.data(equations, jnp.where(observed[:, None], residuals, 0)).at[:, 0].add(-means)
-    logdet = conditional.logdet() + system.counted(observed) @ jnp.log(variances)
+
+    def terms(variances: Array) -> tuple[Array, Array, Array]:
+        conditional = Conditional(system, equations.values, variances, observed)
+        logdet = conditional.marginal_logdet(variances, observed)
+        gram, eps = conditional.gram(data), jnp.finfo(data.dtype).eps
+        # The residual of an observation is no better than the last digit of its value.
+        rounding = eps**2 * (conditional.weights @ data**2)
+        is_resolved = ~jnp.any(rounding > 0.1 * eps ** (1 / 3) * jnp.diagonal(gram))
+        return logdet, gram, conditional.factor.valid & ~conditional.is_swamped() & is_resolved
+
+    if extrapolated:
+        logdets, grams, each = lax.map(
+            lambda times: terms(lifted(system, equations.values, variances, times)),
+            jnp.array(LIFTS),
+        )
+        logdet, gram = extrapolate(logdets), extrapolate(grams)
+        valid = each.all() & can_extrapolate(system, logdets)
+    else:
+        logdet, gram, valid = terms(variances)
     logdet -= 2 * system.logdet(parameters)
-    return logdet, conditional.gram(data), conditional.factor.valid & jnp.isfinite(logdet)
+    return logdet, gram, valid & jnp.isfinite(logdet)
 
 
 def log_density(
@@ -157,11 +289,43 @@ def log_density(
     residuals: Float[Array, " n"],
     observed: Bool[Array, " n"],
     mixed: Mixed | None = None,
+    *,
+    extrapolated: bool = False,
 ) -> tuple[Array, Array]:
     """log p(y | V), which is minus infinity unless it is valid, and whether it is."""
-    logdet, gram, valid = gaussian_terms(parameters, system, residuals[:, None], observed, mixed)
+    logdet, gram, valid = gaussian_terms(
+        parameters, system, residuals[:, None], observed, mixed, extrapolated=extrapolated
+    )
     count = observed.sum() + system.held_count
     valid &= parameters._in_range()
     return jnp.where(
         valid, -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi)), -jnp.inf
     ), valid
+
+
+def noise_share(parameters: LatentParameters, residuals: Float[np.ndarray, " seen"]) -> float:
+    """The smallest variance of the noise, over that of the data."""
+    spread = float(np.var(residuals)) if len(residuals) else 0.0
+    return float(np.min(parameters.noise.sigma)) ** 2 / (spread or 1.0)
+
+
+def may_swamp(
+    parameters: LatentParameters, system: System, residuals: Float[np.ndarray, " seen"]
+) -> bool:
+    """A generous guess, which spares ordinary models the compilation of a real check."""
+    error = float(jnp.finfo(system.counts.dtype).eps) * len(residuals)
+    return 100 * error > tolerance(system) * noise_share(parameters, residuals)
+
+
+def check_noise_for_sampler(
+    parameters: LatentParameters, system: System, y: np.ndarray, observed: np.ndarray
+) -> None:
+    """The Gibbs sampler cannot extrapolate."""
+    if may_swamp(parameters, system, y[observed]) and _is_swamped(parameters, system, observed):
+        raise too_little_noise()
+
+
+@compiled
+def _is_swamped(parameters: LatentParameters, system: System, observed: Array) -> Array:
+    equations = system.equations(parameters, observed)
+    return Conditional(system, equations.values, equations.moments()[1], observed).is_swamped()

@@ -19,6 +19,8 @@ class Design(eqx.Module):
     coupling: Int[Any, " t"] | None
     target: Int[Any, " t"] | None
     size: int = eqx.field(static=True)
+    # Whether some row reads several nodes.
+    mixes: bool = eqx.field(static=True)
 
     def values(self, filter: Array | None, couplings: Array | None = None) -> Float[Array, " size"]:
         """`couplings` holds a 1, and then how much of its partner each row takes in."""
@@ -32,7 +34,8 @@ def plan_design(
     matrix: SparseMatrix, filter: Pattern | None, partner: Indices | None = None
 ) -> tuple[Design, Pattern]:
     if filter is None and partner is None:
-        return Design(matrix.values, None, None, None, len(matrix.values)), matrix._pattern
+        pattern = matrix._pattern
+        return Design(matrix.values, None, None, None, len(pattern), _mixes(pattern)), pattern
     entry, rows, width = np.arange(len(matrix.values)), matrix.rows, matrix.shape[1]
     coupling = place = None
     if partner is not None:
@@ -52,4 +55,9 @@ def plan_design(
         coupling = None if coupling is None else coupling[term]
     pattern, target = Pattern.of(rows, columns, (matrix.shape[0], width))
     place, coupling = (None if index is None else narrow(index) for index in (place, coupling))
-    return Design(matrix.values[entry], place, coupling, narrow(target), len(pattern)), pattern
+    parts = matrix.values[entry], place, coupling, narrow(target)
+    return Design(*parts, len(pattern), _mixes(pattern)), pattern
+
+
+def _mixes(pattern: Pattern) -> bool:
+    return bool(np.any(pattern.rows[1:] == pattern.rows[:-1]))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from gaussjax._module import compiled
 from gaussjax._prediction import SampledPrediction
 from gaussjax._progress import progress_bar
+from gaussjax.latent._conditional import check_noise_for_sampler
 from gaussjax.latent._gibbs import at_rest, sweep
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._simulation import draw_errors
@@ -45,6 +46,7 @@ def run_sampler(
     num_warmup: int,
 ) -> list[Stretch]:
     """The draws are shared among the settings, and the chain runs a little after each change."""
+    check_noise_for_sampler(settings[0], system, y, observed)
     calls = math.ceil(num_draws / (len(settings) * _SWEEPS_PER_CALL))
     schedule = [(settings[0], False)] * math.ceil(num_warmup / _SWEEPS_PER_CALL)
     for index, parameters in enumerate(settings):

@@ -1,5 +1,6 @@
 """Posing the fit of a latent model."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._likelihood import Likelihood, Problem, Terms, check_enough, check_varies
+from gaussjax._module import compiled_outermost
 from gaussjax._regression import LeastSquares, Regression
-from gaussjax.latent._conditional import gaussian_terms
+from gaussjax.latent._conditional import gaussian_terms, may_swamp, too_little_noise
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import gathered, prefixed
 from gaussjax.latent._starts import candidates
@@ -29,13 +31,15 @@ class Sparse(Likelihood):
     system: System
     columns: Float[Array, "n k+1"]
     observed: Bool[Array, " n"]
+    extrapolated: bool = eqx.field(static=True, default=False)
 
     @property
     def working_size(self) -> int:
         return self.system.elimination.working_size
 
     def terms(self, parameters: LatentParameters) -> Terms:
-        return Terms(*gaussian_terms(parameters, self.system, self.columns, self.observed))
+        given = parameters, self.system, self.columns, self.observed
+        return Terms(*gaussian_terms(*given, extrapolated=self.extrapolated))
 
 
 def gaussian_problem(
@@ -57,8 +61,11 @@ def gaussian_problem(
 
     starts = candidates(parameters, structure, columns[:, 0], observed)
     data = jax.device_put((columns, observed))
+    likelihood = Sparse(parameters, regression, count, structure.system, *data)
+    if "sigma" in parameters.noise._fixed and may_swamp(parameters, structure.system, rows[0]):
+        likelihood = _for_tiny_noise(likelihood, starts)
     return Problem(
-        likelihood=Sparse(parameters, regression, count, structure.system, *data),
+        likelihood=likelihood,
         amplitudes=_amplitudes(parameters),
         candidates=starts,
         approximation=None,
@@ -67,6 +74,26 @@ def gaussian_problem(
         advice=lambda fitted: None,
         units=step_units(starts[0], structure),
     )
+
+
+def _for_tiny_noise(plain: Sparse, starts: list[LatentParameters]) -> Sparse:
+    """The form of the likelihood that is accurate at the most starting values."""
+    forms = [plain, dataclasses.replace(plain, extrapolated=True)]
+    # Where rows mix nodes, the plain one would at best be too rough to climb.
+    forms = forms[::-1] if plain.system.design.mixes else forms
+    counts = []
+    for form in forms:
+        counts.append(sum(bool(_is_valid(form, start)) for start in starts))
+        if counts[-1] == len(starts):
+            break
+    if not any(counts):
+        raise too_little_noise()
+    return forms[np.argmax(counts)]
+
+
+@compiled_outermost
+def _is_valid(likelihood: Sparse, parameters: LatentParameters) -> Array:
+    return likelihood.terms(parameters).valid
 
 
 def step_units(parameters: LatentParameters, structure: Structure) -> dict[str, Any]:

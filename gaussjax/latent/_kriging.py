@@ -9,9 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from gaussjax._checks import is_concrete
 from gaussjax._chunks import map_in_chunks
 from gaussjax._module import compiled
-from gaussjax.latent._conditional import Conditional
+from gaussjax.latent._conditional import (
+    LIFTS,
+    Conditional,
+    Extrapolated,
+    can_extrapolate,
+    extrapolate,
+    lifted,
+    too_little_noise,
+)
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._simulation import draw_errors
 from gaussjax.latent._system import System
@@ -22,34 +31,62 @@ from gaussjax.linalg._pattern import Pattern, Products, narrow, pairs_in_rows
 
 class Kriging(eqx.Module):
     parameters: LatentParameters
-    conditional: Conditional
+    conditional: Conditional | Extrapolated
     filter: Float[Array, " z"] | None
     mean: Float[Array, " nodes"]
+    valid: Bool[Array, ""]
 
 
-@compiled
 def krige(
     parameters: LatentParameters,
     system: System,
-    residuals: Float[Array, " n"],
-    observed: Bool[Array, " n"],
+    residuals: Float[Any, " n"],
+    observed: Bool[Any, " n"],
     *,
     matched: bool = False,
 ) -> Kriging:
-    """With `matched`, each noise is replaced by the Gaussian one of the same variance."""
+    """With `matched`, each noise is replaced by the Gaussian one of the same variance.
+
+    A tiny measurement noise is extrapolated to, or refused. Under a trace it gives NaN.
+    """
+    given = parameters, system, residuals, observed, matched
+    kriging, is_swamped, _ = _krige(*given, None)
+    if not (is_concrete(kriging.mean) and is_swamped):
+        return kriging
+    parts, _, logdets = zip(*(_krige(*given, np.array(times)) for times in LIFTS), strict=True)
+    if not (all(part.valid for part in parts) and can_extrapolate(system, logdets)):
+        raise too_little_noise()
+    conditional = Extrapolated(tuple(p.conditional for p in parts), kriging.conditional.weights)
+    mean = extrapolate([part.mean for part in parts])
+    return Kriging(parameters, conditional, kriging.filter, mean, parts[0].valid)
+
+
+@compiled
+def _krige(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Array,
+    observed: Array,
+    matched: bool,
+    lift: Array | None,
+) -> tuple[Kriging, Array, Array | None]:
+    """Also whether it is swamped and, if it is lifted, log det Σ up to a constant."""
     equations = system.equations(parameters, observed)
     means, variances = equations.moments()
     if matched:
         variances = jnp.concatenate([law.variance() for law in equations.laws])
+    if lift is not None:
+        variances = lifted(system, equations.values, variances, lift)
     conditional = Conditional(system, equations.values, variances, observed)
     data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
     mean = conditional.minimiser(data)[:, 0] + (0 if system.held is None else system.held)
-    return Kriging(
-        parameters,
-        conditional,
-        equations.filter,
-        jnp.where(conditional.factor.valid, mean, jnp.nan),
+    is_swamped = conditional.is_swamped()
+    valid = conditional.factor.valid & ~is_swamped
+    kriging = Kriging(
+        parameters, conditional, equations.filter, jnp.where(valid, mean, jnp.nan), valid
     )
+    logdet = None if lift is None else conditional.marginal_logdet(variances, observed)
+    return kriging, is_swamped, logdet
 
 
 @compiled
@@ -109,7 +146,8 @@ def _selected_variance(kriging: Kriging, targets: Targets, products: Products) -
     if not len(values):
         return _error_moments(targets)[1]
     product = kriging.conditional.times_covariance(values, rows, targets.columns, count, products)
-    return sum_into(values * product, rows, count) + _error_moments(targets)[1]
+    variance = sum_into(values * product, rows, count) + _error_moments(targets)[1]
+    return jnp.where(kriging.valid, variance, jnp.nan)
 
 
 @compiled
@@ -128,7 +166,7 @@ def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) 
         )
 
     result = map_in_chunks(chunk, entries, system.size + whole * len(values))
-    variance = _error_moments(targets)[1]
+    result, variance = jnp.where(kriging.valid, result, jnp.nan), _error_moments(targets)[1]
     if not whole:
         return result + variance
     if targets.errors is not None and (partner := targets.errors.partner) is not None:

@@ -10,7 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._module import compiled_outermost
-from gaussjax.latent._conditional import Conditional
+from gaussjax.latent._conditional import (
+    Conditional,
+    check_noise_for_sampler,
+    noise_share,
+    too_little_noise,
+)
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._system import System
 
@@ -24,6 +29,11 @@ def normality_p_values(
     observed: Bool[np.ndarray, " n"],
 ) -> Float[np.ndarray, " blocks"]:
     """One for each block of rows."""
+    if "sigma" in parameters.noise._fixed:
+        check_noise_for_sampler(parameters, system, residuals, observed)
+        # These scores, and those of the fit that follows, divide rounding error by that variance.
+        if noise_share(parameters, residuals[observed]) < 100 * jnp.finfo(system.counts.dtype).eps:
+            raise too_little_noise()
     scores = np.asarray(_scores(parameters, system, residuals, observed))
     skew, tails = np.moveaxis(scores / np.maximum(scores[1:].std(axis=0), 1e-300), -1, 0)
     statistic = skew**2 + np.maximum(tails, 0) ** 2

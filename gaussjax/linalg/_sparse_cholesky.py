@@ -17,9 +17,11 @@ from gaussjax.linalg import _frontal
 from gaussjax.linalg._frontal import Panels
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._operator import Operator, require_positive_definite
-from gaussjax.linalg._pattern import Indices, Pattern
+from gaussjax.linalg._pattern import Indices, Pattern, narrow
 from gaussjax.linalg._sparse import SparseMatrix
 from gaussjax.linalg._symbolic import Elimination, analyse
+
+_PROBES = 4
 
 
 class SparseFactor(eqx.Module):
@@ -64,6 +66,13 @@ class SparseFactor(eqx.Module):
             lambda _, right: _solve(self.elimination, self.panels, right),
             symmetric=True,
         )
+
+    def inverse_trace(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
+        """A rough estimate of the inverse's diagonal times these weights. It has no derivative."""
+        probes = jax.random.normal(jax.random.key(0), (self.size, _PROBES), weights.dtype)
+        blocks = _frontal.by_front(self.elimination, jnp.sqrt(weights)[:, None] * probes)
+        halves = _frontal.forward(self.elimination, self.panels, blocks)
+        return jnp.stack([jnp.sum(half**2) for half in halves]).sum() / _PROBES
 
     def colour(self, white: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """Turns white noise into draws whose precision is the matrix."""
@@ -127,7 +136,8 @@ def _lower_half(pattern: Pattern) -> tuple[Pattern, Indices, np.ndarray]:
     """The lower triangle, the place there of each entry or its mirror image, and its share."""
     rows, columns = pattern.rows, pattern.columns
     lower, places = Pattern.of(np.maximum(rows, columns), np.minimum(rows, columns), pattern.shape)
-    return lower, places, np.where(rows == columns, 1, 0.5)
+    # What is cached has 32 bits, so that it is the same with and without float64.
+    return lower, narrow(places), np.where(rows == columns, 1, 0.5).astype(np.float32)
 
 
 def factorise(matrix: SparseMatrix) -> SparseFactor:
