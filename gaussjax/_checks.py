@@ -1,5 +1,6 @@
 """Turning users' input into arrays, and saying what is wrong with it."""
 
+import datetime
 import importlib
 import inspect
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -37,20 +39,44 @@ def as_numbers(value: Any, name: str) -> Any:
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     try:
-        if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
-            value = value.to_numpy(dtype=float, na_value=np.nan)
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        known = np.asarray(value)
-        if value is None or known.dtype.kind in "cmMUS":
-            raise TypeError(f"got {'None' if value is None else f'dtype {known.dtype}'}")
-        return known if known.dtype in (np.float32, np.float64) else known.astype(float)
-    except (TypeError, ValueError) as error:
+        if value is None:
+            raise TypeError("got None")
+        return _as_floats(value)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
 
 
+def _as_floats(value: Any) -> np.ndarray:
+    """With NaN for whatever is masked or missing, at any depth of lists."""
+    if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
+        return np.asarray([_as_floats(part) for part in value])
+    given = np.asanyarray(value)
+    array = np.asarray(given)
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(issubclass(kind, _TIMES) or kind.__name__ == "Period" for kind in kinds):
+        raise TypeError(
+            "got dates or durations, which are no numbers until they have a unit. Convert them, "
+            'as with (dates - dates.min()) / np.timedelta64(1, "D") for days'
+        )
+    if array.dtype.kind in "cSTU":
+        raise TypeError(f"got dtype {array.dtype}")
+    if np.ma.is_masked(given):
+        return _as_floats(np.where(np.ma.getmaskarray(given), np.nan, array))
+    if array.dtype == object:
+        present = [np.nan if is_missing(entry) else entry for entry in array.flat]
+        array = np.fromiter(present, object, array.size).reshape(array.shape)
+    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+
+
+def is_missing(value: Any) -> bool:
+    """None, NaN, NaT, pandas' NA or NumPy's masked constant."""
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return True
+    return isinstance(differs := value != value, bool | np.bool_) and bool(differs)
+
+
 def as_finite(value: Any, name: str, *, allow_nan: bool = False) -> Any:
-    """Like `as_numbers`, refusing infinite values and, unless allowed, NaN."""
+    """A copy by `as_numbers`, refusing infinite values and, unless allowed, NaN."""
     array = as_numbers(value, name)
     if is_concrete(array):
         bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
@@ -60,6 +86,8 @@ def as_finite(value: Any, name: str, *, allow_nan: bool = False) -> Any:
             where = f" at index {first} ({bad.sum()} in all)" if array.ndim else ""
             remedy = " Mark missing values with NaN." if allow_nan else ""
             raise ValueError(f"{name} must be finite, but holds {kind}{where}.{remedy}")
+        # JAX may share a NumPy array's memory, and would then see the user's later edits.
+        return array if isinstance(value, jax.Array) else array.copy()
     return array
 
 
@@ -85,12 +113,23 @@ def as_sample_shape(shape: Any) -> tuple[int, ...]:
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
+    if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ()
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (shape == () if is_typed else dtype == np.uint32 and np.ndim(key) == 1):
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r}.")
+
+
 def check_level(level: float, name: str = "level") -> None:
-    if not 0 < level < 1:
+    if not (is_number(level) and 0 < level < 1):
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, but is {level!r}.")
 
 

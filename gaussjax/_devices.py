@@ -1,8 +1,9 @@
 """Dividing work among devices, which may belong to several processes."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import jax
@@ -25,7 +26,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
     chosen: Any = known if isinstance(devices, str) and devices == "all" else devices
     if isinstance(devices, int) and not isinstance(devices, bool) and 0 < devices <= len(known):
         chosen = known[:devices]
-    is_list = isinstance(chosen, list | tuple) and len(chosen) == len(set(chosen)) > 0
+    is_list = isinstance(chosen, list | tuple) and len(chosen) == len(set(map(id, chosen))) > 0
     if not (is_list and all(isinstance(device, jax.Device) for device in chosen)):
         raise ValueError(
             f'devices must be "all", a number from 1 to {len(known)}, or a list of distinct JAX '
@@ -83,18 +84,38 @@ def to_local(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), tree)
 
 
+class _Thread(threading.local):
+    # One for each enclosing `in_threads`. It is set when that call has ended.
+    endings: tuple[threading.Event, ...] = ()
+
+
+_THREAD = _Thread()
+
+
 def in_threads(function: Callable, items: Iterable, mesh: Mesh | None) -> Iterator:
-    """`map`, on a few cores. XLA keeps a program of small operations on one."""
+    """`map`, on a few cores. XLA keeps a program of small operations on one.
+
+    After Ctrl-C, work that is under way ends when it next comes here.
+    """
     is_double, device = jax.enable_x64.value, jax.default_device.value
+    endings = (*_THREAD.endings, threading.Event())
+
+    def check_wanted() -> None:
+        if any(ending.is_set() for ending in endings):
+            raise CancelledError
 
     def call(item: Any) -> Any:
+        check_wanted()
+        _THREAD.endings = endings
         # Such settings do not follow into a thread.
         with jax.enable_x64(is_double), jax.default_device(device):
             return function(item)
 
+    check_wanted()
     # Processes that share a mesh must all keep to one order.
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS) if mesh is None else 1)
     try:
         yield from pool.map(call, items)
     finally:
+        endings[-1].set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -116,6 +116,10 @@ class Problem:
     units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     # If the model is not Gaussian, its own likelihood. All the above is then of a Gaussian twin.
     hidden: Hidden | None = None
+    # What looks wrong with the data, and what would keep a search from going past these values.
+    data_warning: str | None = None
+    repeated_rows: str | None = None
+    diagnose: Callable[[Mapping[str, Any]], str | None] = lambda values: None
 
 
 class Stack(NamedTuple):
@@ -152,6 +156,15 @@ class Model(Protocol):
         """The model of a series of this length."""
 
     def _holds_replicates(self, y: Any) -> bool: ...
+
+    def _data_warning(self, y: Any) -> str | None:
+        """What suggests that y is not what the model takes it for."""
+
+    def _repeated_rows(self, y: Any) -> str | None:
+        """Advice, if repeated rows leave the likelihood of y without a maximum."""
+
+    def _why_singular(self, y: Any) -> str | None:
+        """The cause and the remedy, if the covariance of y is about singular at these values."""
 
     def _margin(self) -> Array | None: ...
 

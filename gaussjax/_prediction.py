@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._checks import as_sample_shape, check_level, is_concrete
+from gaussjax._checks import as_sample_shape, check_key, check_level, is_concrete
 
 
 class Prediction(abc.ABC):
@@ -52,13 +52,20 @@ class Prediction(abc.ABC):
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Joint draws, of shape `sample_shape + mean.shape`."""
+        check_key(key)
         shape = as_sample_shape(sample_shape)
+        if not math.prod(shape) * self.mean.size:
+            return jnp.zeros((*shape, *self.mean.shape))
         return self._sample(key, math.prod(shape)).reshape(*shape, *self.mean.shape)
 
     def quantile(self, probability: float) -> Float[Array, "*shape"]:
         """The value below which each prediction lies with this probability."""
         check_level(probability, "probability")
         return self._quantile(probability)
+
+    def covariance(self) -> Float[Array, "t t"]:
+        """The joint covariance of the flattened values."""
+        return self._covariance() if self.mean.size else jnp.zeros((0, 0))
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean})"
@@ -82,6 +89,9 @@ class Prediction(abc.ABC):
     def _variance(self) -> Array: ...
 
     @abc.abstractmethod
+    def _covariance(self) -> Array: ...
+
+    @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, count: int) -> Array: ...
 
 
@@ -95,6 +105,21 @@ class GaussianLaw(Protocol):
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]: ...
 
 
+class NoTargets:
+    """The `GaussianLaw` of no values."""
+
+    def mean(self) -> Float[Array, " 0"]:
+        return jnp.zeros(0)
+
+    variance = mean
+
+    def covariance(self) -> Float[Array, "0 0"]:
+        return jnp.zeros((0, 0))
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 0"]:
+        return jnp.zeros((count, 0))
+
+
 class GaussianPrediction(Prediction):
     """A trend, plus a Gaussian vector, plus independent noise of the given variances."""
 
@@ -102,8 +127,7 @@ class GaussianPrediction(Prediction):
         super().__init__()
         self._law, self._trend, self._noise, self._shape = law, trend, noise, shape
 
-    def covariance(self) -> Float[Array, "t t"]:
-        """The joint covariance of the flattened values."""
+    def _covariance(self) -> Array:
         covariance = self._law.covariance()
         return covariance if self._noise is None else covariance + jnp.diag(self._noise)
 
@@ -116,10 +140,10 @@ class GaussianPrediction(Prediction):
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         process_key, noise_key = jax.random.split(key)
-        draws = self.mean.ravel() + self._law.deviations(process_key, count)
+        draws = self.mean.reshape(1, -1) + self._law.deviations(process_key, count)
         if self._noise is None:
             return draws
-        return draws + jnp.sqrt(self._noise) * jax.random.normal(noise_key, draws.shape)
+        return draws + jnp.sqrt(self._noise)[None] * jax.random.normal(noise_key, draws.shape)
 
 
 class _Marginals(Prediction):
@@ -134,6 +158,9 @@ class _Marginals(Prediction):
 
     def _variance(self) -> Array:
         return self._moments[1]
+
+    def _covariance(self) -> Array:
+        raise ValueError("This prediction has left jit or vmap. Call covariance inside it.")
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         raise ValueError("This prediction has left jit or vmap. Call sample inside the function.")
@@ -161,6 +188,11 @@ class MixturePrediction(Prediction):
     def _variance(self) -> Array:
         return self._means.var(axis=0) + jnp.mean(self._sds**2, axis=0)
 
+    def _covariance(self) -> Array:
+        offsets = (self._means - self.mean[None]).reshape(len(self._parts), -1)
+        within = sum(make().covariance() for make in self._parts)
+        return (within + offsets.T @ offsets) / len(self._parts)
+
     def _quantile(self, probability: float) -> Array:
         return _mixture_quantile(
             self._means, self._sds, probability, NormalDist().inv_cdf(probability)
@@ -187,14 +219,14 @@ class SampledPrediction(Prediction):
         super().__init__()
         self.draws, self._centre = draws, mean
 
-    def covariance(self) -> Float[Array, "t t"]:
+    def _covariance(self) -> Array:
         return jnp.atleast_2d(jnp.cov(self.draws, rowvar=False))
 
     def _mean(self) -> Array:
         return self._centre
 
     def _variance(self) -> Array:
-        return jnp.mean((self.draws - self._centre) ** 2, axis=0)
+        return jnp.mean((self.draws - self._centre[None]) ** 2, axis=0)
 
     def _quantile(self, probability: float) -> Array:
         return jnp.asarray(np.quantile(self.draws, probability, axis=0))
@@ -214,7 +246,7 @@ def _mixture_mode(means: Array, sds: Array) -> Array:
     safe = jnp.where(sds > 0, sds, 1)
 
     def heights(x: Array) -> Array:
-        return jnp.exp(-0.5 * ((x - means) / safe) ** 2) / safe
+        return jnp.exp(-0.5 * ((x[None] - means) / safe) ** 2) / safe
 
     def shift(_: int, x: Array) -> Array:
         weights = heights(x) / safe**2
@@ -230,10 +262,8 @@ def _mixture_mode(means: Array, sds: Array) -> Array:
 def _mixture_quantile(means: Array, sds: Array, probability: float, score: float) -> Array:
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        below = (
-            jnp.where(sds > 0, ndtr((middle - means) / sds), middle >= means).mean(axis=0)
-            < probability
-        )
+        ahead = middle[None] - means
+        below = jnp.where(sds > 0, ndtr(ahead / sds), ahead >= 0).mean(axis=0) < probability
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
     quantiles = means + score * sds

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
+from gaussjax._bounds import bounds_of
 from gaussjax._checks import as_finite, is_concrete, outside_jit
 from gaussjax._module import Module
 
@@ -71,13 +72,20 @@ class Range:
     def __post_init__(self) -> None:
         if not isinstance(self.constraint, Constraint):
             raise ValueError(f"Expected a NumPyro constraint, but got {self.constraint!r}.")
-        object.__setattr__(self, "key", repr(self.constraint))
+        # The text of an array rounds it, and leaves entries out.
+        known = filter(is_concrete, jax.tree.leaves(self.constraint))
+        exact = [np.asarray(bound).tolist() for bound in known if np.ndim(bound)]
+        object.__setattr__(self, "key", f"{self.constraint!r}{exact}")
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        base = getattr(self.constraint, "base_constraint", self.constraint)
-        low, high = getattr(base, "lower_bound", -math.inf), getattr(base, "upper_bound", math.inf)
-        return float(np.max(low)), float(np.min(high))
+    def bounds(self) -> tuple[Any, Any]:
+        """Each is a number, or an array if it differs among the entries."""
+        return bounds_of(self.constraint)
+
+    @property
+    def is_positive(self) -> bool:
+        low, high = self.bounds
+        return bool(np.all(low == 0) and np.all(high == math.inf))
 
     @property
     def is_elementwise(self) -> bool:
@@ -92,7 +100,9 @@ class Range:
             name = type(self.constraint).__name__.strip("_")
             known = getattr(self.constraint, "description", _DESCRIPTIONS.get(name))
             return known or f"within the constraint {name}"
-        closed = [bool(self.constraint(np.float64(bound))) for bound in (low, high)]
+        if np.ndim(low) or np.ndim(high):
+            return f"between {np.asarray(low).tolist()} and {np.asarray(high).tolist()}"
+        closed = [bool(np.all(self.constraint(np.float64(bound)))) for bound in (low, high)]
         if math.isinf(high):
             return f"{'at least' if closed[0] else 'greater than'} {low:g}"
         return f"in {'[' if closed[0] else '('}{low:g}, {high:g}{']' if closed[1] else ')'}"
@@ -177,7 +187,7 @@ class Slot(NamedTuple):
     def label(self, index: tuple[int, ...]) -> str:
         """The name of one entry."""
         if self.labels:
-            return f"{self.name}[{self.labels[index[0]]}]"
+            return f"{self.name}[{', '.join([self.labels[index[0]], *map(str, index[1:])])}]"
         return self.name + (str(list(index)) if index else "")
 
     def unidentified(self) -> "Slot":
@@ -233,6 +243,8 @@ class HasParameters(Module):
 
     def replace(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
         """A copy with new values for some parameters. Those that were fixed stay fixed."""
+        if not isinstance(values, Mapping | None):
+            raise ValueError(f"replace takes a dict of values by name, but got {values!r}.")
         slots = {slot.name: slot for slot in self._slots()}
         checked = {}
         for name, value in {**(values or {}), **named}.items():
@@ -335,7 +347,7 @@ def scaled_guesses(
     values: Mapping[str, Array], ranges: Ranges, factors: Iterable[float]
 ) -> list[dict[str, Array]]:
     """Nothing says what a user's parameters mean, so positive ones are tried smaller and larger."""
-    positive = [name for name, allowed in ranges if allowed.bounds == (0, math.inf)]
+    positive = [name for name, allowed in ranges if allowed.is_positive]
     return [{}, *({name: values[name] * factor} for name in positive for factor in factors)]
 
 
@@ -347,6 +359,8 @@ def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mappi
         values, rebuild = gj.unconstrain(gp)
         gradient = jax.grad(lambda values: -rebuild(values).log_prob(y))(values)
     """
+    if not isinstance(model, HasParameters):
+        raise ValueError(f"model must be a model, a kernel or an operator, but is {model!r}.")
     slots = [slot for slot in model._slots() if not slot.fixed]
     transforms = {slot.name: biject_to(slot.range.constraint) for slot in slots}
 

@@ -16,6 +16,7 @@ from gaussjax._devices import each, spread
 from gaussjax._likelihood import Augmented
 from gaussjax._module import QUICK_TO_COMPILE
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax.inference._updates import first_state, update
 
 _DIFFERENCE = 1e-4
 # In sizeable steps from the start: e^40 is beyond any sensible change of scale.
@@ -96,11 +97,8 @@ class Chains:
         return State(0, positions, hidden, self.fresh_optimizer(positions), latest)
 
     def fresh_optimizer(self, positions: np.ndarray) -> Any:
-        state = self.optimizer.init(jnp.asarray(positions[0]))
-        return jax.tree.map(
-            lambda leaf: jnp.stack([jnp.asarray(leaf, jnp.result_type(leaf))] * len(positions)),
-            state,
-        )
+        state = first_state(self.optimizer, jnp.asarray(positions[0]))
+        return jax.tree.map(lambda leaf: jnp.stack([leaf] * len(positions)), state)
 
     @functools.cached_property
     def _flat(self) -> list[tuple[Any, Any]]:
@@ -242,26 +240,11 @@ def _update(
     key: PRNGKeyArray,
     step: Array,
 ) -> tuple[Array, Any]:
-    update = optax.with_extra_args_support(optimizer).update
-
     def chain(inputs: tuple) -> tuple[Array, Any]:
         score, state, position, key = inputs
         value = score @ jnp.linalg.solve(metric, score)
-        try:
-            return update(
-                -score / count,
-                state,
-                position,
-                information=metric / count,
-                count=count,
-                key=key,
-                value=value,
-            )
-        except TypeError as error:
-            raise ValueError(
-                "This optimiser needs more than a stochastic gradient, such as a line search does. "
-                f"Use one like optax.adam(0.05). It said: {error}"
-            ) from None
+        extra = {"information": metric / count, "count": count, "key": key, "value": value}
+        return update(optimizer, -score / count, state, position, **extra)
 
     keys = jax.random.split(jax.random.fold_in(key, 2 * step + 1), len(scores))
     return lax.map(chain, (scores, states, positions, keys))

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
+from gaussjax._bounds import between, bounds_of, entrywise
 from gaussjax.params import HasParameters, Range, check_names
 
 Priors = Mapping[str, Distribution]
@@ -34,6 +35,10 @@ class Coordinate(NamedTuple):
     def unconstrained_shape(self) -> tuple[int, ...]:
         return self.range.unconstrained_shape(self.shape)
 
+    @property
+    def is_real(self) -> bool:
+        return self.range.is_elementwise and all(np.isinf(end).all() for end in self.range.bounds)
+
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
@@ -45,8 +50,6 @@ class Coordinates:
     def of(cls, parameters: HasParameters, priors: Priors) -> "Coordinates":
         """Each parameter ranges over what both its constraint and its prior allow."""
         slots = {slot.name: slot for slot in parameters._slots()}
-        if not isinstance(priors, Mapping):
-            raise ValueError("priors must be a dict from parameter names to NumPyro distributions.")
         check_names(priors, slots, "priors")
         parts = []
         for name, slot in slots.items():
@@ -82,12 +85,7 @@ class Coordinates:
     @functools.cached_property
     def is_unitless(self) -> np.ndarray:
         """Which positions hold a logarithm, a logit or the like, on which 1 is a sizeable step."""
-        bounded = [
-            p.name
-            for p in self.parts
-            if p.range.bounds != (-math.inf, math.inf) or not p.range.is_elementwise
-        ]
-        return np.isin(self.owners, bounded)
+        return np.isin(self.owners, [part.name for part in self.parts if not part.is_real])
 
     def spread(self, units: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
         """A vector with the given values at the real parameters that are named, and 1 elsewhere."""
@@ -155,8 +153,20 @@ def _batch(function: Callable, coordinates: Coordinates, items: Any) -> Any:
     return jax.lax.map(functools.partial(function, coordinates), items)
 
 
+def read_priors(priors: Priors | None) -> Priors:
+    if not isinstance(priors, Mapping | None):
+        raise ValueError("priors must be a dict from parameter names to NumPyro distributions.")
+    return dict(priors or {})
+
+
 def log_prior(priors: Priors, values: Mapping[str, Array]) -> Any:
-    return sum(prior.log_prob(values[name]).sum() for name, prior in priors.items())
+    return sum(_log_density(prior, values[name]) for name, prior in priors.items())
+
+
+def _log_density(prior: Distribution, value: Array) -> Array:
+    """A support that no change of coordinates imposes, as on AR coefficients, still holds."""
+    inside = jnp.all(prior.support(value))
+    return jnp.where(inside, prior.log_prob(value).sum(), -jnp.inf)
 
 
 def _narrowed(part: Coordinate, prior: Any) -> Coordinate:
@@ -171,18 +181,22 @@ def _narrowed(part: Coordinate, prior: Any) -> Coordinate:
         )
     if not part.range.is_elementwise:
         return part
-    (own_low, own_high), (prior_low, prior_high) = part.range.bounds, Range(prior.support).bounds
-    low, high = max(own_low, prior_low), min(own_high, prior_high)
-    if low >= high:
+    if entrywise(prior.support).event_dim:
+        raise ValueError(
+            f"The prior of {name} ties its entries together, on {prior.support!r}. Give one whose "
+            "support is an interval for each entry."
+        )
+    (own_low, own_high), (prior_low, prior_high) = part.range.bounds, bounds_of(prior.support)
+    low, high = np.maximum(own_low, prior_low), np.minimum(own_high, prior_high)
+    if np.any(low >= high):
         raise ValueError(
             f"The prior of {name} has no mass where {name} may lie, {part.range.describe()}."
         )
-    if (low, high) == (own_low, own_high):
+    if np.all(low == own_low) and np.all(high == own_high):
         return part
-    if math.isinf(low) or math.isinf(high):
-        return part._replace(
-            range=Range(
-                constraints.less_than(high) if math.isinf(low) else constraints.greater_than(low)
-            )
+    ends = (np.broadcast_to(end, part.shape) if np.ndim(end) else float(end) for end in (low, high))
+    if (constraint := between(*ends)) is None:
+        raise ValueError(
+            f"The prior of {name} bounds some entries and not others. Give those a far bound too."
         )
-    return part._replace(range=Range(constraints.interval(low, high)))
+    return part._replace(range=Range(constraint))

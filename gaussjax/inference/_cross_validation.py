@@ -9,12 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_finite
+from gaussjax._checks import as_count, as_finite, check_key, warn
+from gaussjax._data.labels import as_array, factorise, read_labels
+from gaussjax._data.rows import name_rows
 from gaussjax._progress import progress_bar
 from gaussjax.inference._fit import fit
 from gaussjax.inference._held_out import HeldOut, holding_out
+from gaussjax.inference._hmc import hmc
+from gaussjax.inference._many_result import ManyFits
+from gaussjax.inference._posterior import Posterior
+from gaussjax.inference._recipe import Recipe, as_a_step
 from gaussjax.inference._result import Fit, one_data_set
 from gaussjax.inference._scores import Scores, normal_scores, sample_scores
+from gaussjax.inference._sgld import sgld
 from gaussjax.inference._splits import Split, k_fold, numbered, read_split
 from gaussjax.inference._table import Table, Tabular, number
 
@@ -30,12 +37,14 @@ class CrossValidation(Tabular):
         pointwise: by model, an array for each score, and for `mean`, the prediction.
         rows: the row of y that each entry of those arrays tests, or the first of several.
         splits: the split that each entry comes from.
+        warnings: what the call warned about, such as a refit that did not converge.
     """
 
     pointwise: dict[str, dict[str, np.ndarray]]
     rows: np.ndarray
     splits: np.ndarray
     _groups: np.ndarray | None
+    warnings: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     def _summary(self, of: Callable[[np.ndarray], Any]) -> dict[str, dict[str, float]]:
         return {
@@ -53,9 +62,10 @@ class CrossValidation(Tabular):
 
     @property
     def by_group(self) -> dict[str, dict[Any, dict[str, float]]]:
-        labels = [] if self._groups is None else np.unique(self._groups).tolist()
+        labels, which = ((), None) if self._groups is None else factorise(self._groups, "groups")
         each = {
-            label: self._summary(partial(np.mean, where=self._groups == label)) for label in labels
+            label: self._summary(partial(np.mean, where=which == k))
+            for k, label in enumerate(labels)
         }
         return {name: {label: each[label][name] for label in labels} for name in self.pointwise}
 
@@ -83,7 +93,12 @@ class CrossValidation(Tabular):
             ]
         header = ["model", "MAE", "MSE", "CRPS", "sCRPS", "sCRPS against best" * (len(scores) > 1)]
         counts = f"{len(self.rows):,} predictions in {len(np.unique(self.splits)):,} split(s)"
-        return Table([], header, rows, [f"{counts}. Smaller is better."])
+        return Table(
+            [],
+            header,
+            rows,
+            [f"{counts}. Smaller is better.", *(f"warning: {m}" for m in self.warnings)],
+        )
 
 
 def cross_validate(
@@ -112,24 +127,35 @@ def cross_validate(
             in the order of their groups, with Euclidean distances.
         metric: a function to score in place of the values. It takes an array whose last axis is
             the merged vector, and removes that axis. Without `merge` it acts elementwise.
-        refit: whether to estimate the parameters afresh on each split's training rows.
+        refit: whether to estimate the parameters afresh on each split's training rows. A fit
+            or a posterior is made again as it was made, with its method, priors and optimiser.
         num_draws: for scores that have no closed form.
         progress: whether to show a progress bar. By default one appears after five seconds.
     """
-    named, data = _read_models(models, y)
+    given, data = _read_models(models, y)
+    named = {name: getattr(item, "model", item) for name, item in given.items()}
+    recipes = {name: _recipe_of(name, item) for name, item in given.items() if refit}
+    messages = [m for name, item in given.items() for m in _warnings_about(name, item, refit)]
+    messages += dict.fromkeys(filter(None, (model._data_warning(y) for model in named.values())))
+    if metric is not None and not callable(metric):
+        raise ValueError(f"metric must be a function of an array, but is {metric!r}.")
     key, seen = jax.random.key(0) if key is None else key, ~np.isnan(data.ravel())
+    check_key(key)
     labels = _per_row(
         next(iter(named.values()))._groups if groups is None else groups, "groups", data.size
     )
     units = None if merge is None else _per_row(numbered(merge, "merge"), "merge", data.size)
     if splits is None:
         splits = k_fold(data.size if units is None else units, key=key)
+    if not isinstance(splits, Iterable):
+        raise ValueError(f"splits must be a list, such as validation.k_fold({data.size}, 5).")
     chosen = [_observed(read_split(split, data.size, k), seen, k) for k, split in enumerate(splits)]
     tests = [_arranged(split.test, units, labels) for split in chosen]
     if not any(map(len, tests)):
         raise ValueError("No split tests an observed value.")
 
     pointwise = {}
+    troubles: dict[tuple[str, str], list[int]] = {}
     with progress_bar("cross-validation", len(named) * len(chosen), progress) as bar:
         for name, model in named.items():
             predictor, parts = None, []
@@ -141,25 +167,66 @@ def cross_validate(
                 own_key = jax.random.fold_in(key, index)
                 if refit:
                     masked = np.where(train.reshape(data.shape), data, np.nan)
-                    predictor = holding_out(
-                        fit(model, masked, key=own_key, progress=False).model, data
+                    again = _refitted(
+                        model, recipes[name], masked, own_key, f"Split {index} of {name!r}"
                     )
+                    for message in again.warnings:
+                        troubles.setdefault((name, message), []).append(index)
+                    predictor = holding_out(again.model, data)
                 predictor = predictor or holding_out(model, data)
                 law = predictor(train, test.ravel(), own_key, as_count(num_draws, "num_draws", 2))
                 parts.append(_scored(law, data.ravel()[test], metric))
             pointwise[name] = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
     rows = np.concatenate([test if test.ndim == 1 else test[:, 0] for test in tests])
     which = np.arange(len(tests)).repeat([len(test) for test in tests])
-    return CrossValidation(
-        pointwise, rows, which, None if labels is None or units is not None else labels[rows]
-    )
+    messages += [
+        f"The refit of {name!r} in {name_rows(indices, 'split')} warned: {message}"
+        for (name, message), indices in troubles.items()
+    ]
+    for message in messages:
+        warn(message)
+    tested = None if labels is None or units is not None else labels[rows]
+    return CrossValidation(pointwise, rows, which, tested, warnings=tuple(messages))
+
+
+def _recipe_of(name: str, item: Any) -> Recipe:
+    recipe = getattr(item, "_recipe", Recipe())
+    if "priors" in recipe.lost:
+        raise ValueError(
+            f"{name!r} was fitted with priors that its file does not hold, so a refit would be "
+            "another estimator. Fit its model again with those priors, and pass that fit."
+        )
+    return recipe
+
+
+def _warnings_about(name: str, item: Any, refit: bool) -> list[str]:
+    if refit:
+        lost = getattr(item, "_recipe", Recipe()).lost
+        return [
+            f"{name!r} was made with its own {argument}, which a file or a pickle does not hold. "
+            "The refits use the default."
+            for argument in lost
+        ]
+    is_unconverged = isinstance(item, Fit) and not item.converged
+    return [f"The fit {name!r} did not converge, so its scores may mislead."] * is_unconverged
+
+
+def _refitted(model: Any, recipe: Recipe, y: np.ndarray, key: PRNGKeyArray, where: str) -> Any:
+    function: Any = {"fit": fit, "hmc": hmc, "sgld": sgld}[recipe.function]
+    try:
+        return as_a_step(function, model, y, key=key, **recipe.arguments)
+    except ValueError as error:
+        raise ValueError(f"{where} cannot be refitted. {error}") from error
 
 
 def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
+    """The fits or models by name, and the data."""
     if isinstance(models, list | tuple):
         models = {f"model {k}": model for k, model in enumerate(models)}
     given = dict(models) if isinstance(models, Mapping) else {"model": models}
-    fits = [item for item in given.values() if isinstance(item, Fit)]
+    fits = [item for item in given.values() if isinstance(item, Fit | Posterior)]
+    if not given:
+        raise ValueError("models holds no fit or model.")
     if y is None and not fits:
         raise ValueError("Pass the data y, or a fit that holds them.")
     if y is None and not all(
@@ -167,10 +234,11 @@ def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
     ):
         raise ValueError("The fits are of different data, so their scores cannot be compared.")
     data = np.asarray(as_finite(fits[0].y if y is None else y, "y", allow_nan=True), float)
-    named = {str(name): getattr(item, "model", item) for name, item in given.items()}
-    for name, model in named.items():
-        if not hasattr(model, "condition"):
-            raise ValueError(f"{name!r} must be a fit or a model, but is a {type(model).__name__}.")
+    named = {str(name): item for name, item in given.items()}
+    for name, item in named.items():
+        model = getattr(item, "model", item)
+        if isinstance(item, ManyFits) or not hasattr(model, "_problem"):
+            raise ValueError(f"{name!r} must be a fit or a model, but is a {type(item).__name__}.")
         if data.shape not in (model.shape, (*model.shape, 1)):
             raise ValueError(f"y has shape {data.shape}, but {name!r} describes {model.shape}.")
     return named, data
@@ -179,7 +247,7 @@ def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
 def _per_row(labels: Any, name: str, size: int) -> np.ndarray | None:
     if labels is not None and np.size(labels) != size:
         raise ValueError(f"{name} has {np.size(labels)} labels, but y has {size} values.")
-    return None if labels is None else np.asarray(labels).ravel()
+    return None if labels is None else read_labels(as_array(labels).ravel(), name)
 
 
 def _observed(split: Split, seen: np.ndarray, index: int) -> Split:

@@ -8,17 +8,19 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from gaussjax._checks import as_count, check_choice, warn
+from gaussjax._checks import as_count, check_choice, check_key, is_number, warn
 from gaussjax._devices import Devices, mesh_of
 from gaussjax._likelihood import Model, Problem
 from gaussjax._progress import progress_bar
 from gaussjax.inference import _stochastic_result
-from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._coordinates import Priors, read_priors
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._optax import descend
+from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._result import Fit, summarise
-from gaussjax.inference._search import maximise, no_valid_start, ranked_starts
+from gaussjax.inference._search import maximise, ranked_starts
 from gaussjax.inference._stochastic import Options, Run, begin, iterate
+from gaussjax.inference._warnings import no_valid_start
 from gaussjax.params import HasParameters
 
 
@@ -43,7 +45,8 @@ def fit(
     A Gaussian likelihood is maximised exactly. Its starting values come from the data, with the
     model's own values as one more candidate. Any other fit starts from the Gaussian one, averages
     stochastic gradient steps, and returns a `StochasticFit`. Standard errors come from the observed
-    information. A fit that does not converge, or that ends on a bound, warns.
+    information. A fit that does not converge, or that ends on a bound, warns. Ctrl-C ends a
+    stochastic fit with what it has so far.
 
     Args:
         model: a `GaussianProcess` or a `latent.Model`.
@@ -69,27 +72,32 @@ def fit(
         raise ValueError(
             f"optimizer must be an Optax optimiser, such as optax.adam(0.05), but is {optimizer!r}."
         )
-    if not tolerance > 0:
+    if not (is_number(tolerance) and tolerance > 0):
         raise ValueError(f"tolerance must be positive, such as 0.1, but is {tolerance!r}.")
     options = Options(
         jax.random.key(0) if key is None else key,
         optimizer,
-        priors or {},
+        read_priors(priors),
         None if max_steps is None else as_count(max_steps, "max_steps"),
         as_count(num_chains, "num_chains"),
         tolerance,
         as_count(batches, "batches"),
         mesh_of(devices),
     )
+    check_key(options.key)
+    settings = ("optimizer", "priors", "max_steps", "num_chains", "tolerance", "batches")
+    recipe = Recipe("fit", {"method": method} | {k: getattr(options, k) for k in settings})
     problem, values = pose(model, y, options.mesh), _starting_values(start, model)
     with progress_bar("fit", None, progress) as bar:
         if problem.hidden is None:
-            result = _exact_fit(model, y, problem, options, values, method, bar)
+            result = _exact_fit(model, y, problem, options, values, recipe, bar)
         elif method == "reml":
             raise ValueError("REML needs Gaussian noise. Use the default method.")
         else:
             run = _resumed(start, problem, options) or begin(problem, options, values)
-            result = _stochastic_result.summarise(model, y, problem, iterate(run, options, bar))
+            recipe = Recipe("fit", {**recipe.arguments, "optimizer": run.own_optimizer})
+            outcome = iterate(run, options, bar)
+            result = _stochastic_result.summarise(model, y, problem, outcome, recipe)
     for message in result.warnings:
         warn(message)
     return result
@@ -101,7 +109,7 @@ def _exact_fit(
     problem: Problem,
     options: Options,
     start: dict[str, Any],
-    method: str,
+    recipe: Recipe,
     bar: Any,
 ) -> Fit:
     def report(value: float) -> None:
@@ -111,14 +119,17 @@ def _exact_fit(
     if start:
         first = [problem.candidates[0]._with_values(start)]
         problem = dataclasses.replace(problem, candidates=first, approximation=None)
-    objective = Objective.of(problem, options.priors, restricted=method == "reml")
+    objective = Objective.of(
+        problem, options.priors, restricted=recipe.arguments["method"] == "reml"
+    )
+    max_steps = options.max_steps or (100 if options.optimizer is None else 5000)
     if options.optimizer is None:
-        summit = maximise(problem, objective, options.max_steps or 100, report)
+        summit = maximise(problem, objective, max_steps, report)
     elif starts := ranked_starts(problem, objective):
-        summit = descend(objective, starts[0], options.optimizer, options.max_steps or 5000, report)
+        summit = descend(objective, starts[0], options.optimizer, max_steps, report)
     else:
-        raise no_valid_start()
-    return summarise(model, y, problem, summit)
+        raise no_valid_start(problem.diagnose({}), bool(options.priors))
+    return summarise(model, y, problem, summit, max_steps, recipe)
 
 
 def _starting_values(start: Any, model: Any) -> dict[str, Any]:
@@ -148,7 +159,7 @@ def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
 
 
 def check_model(model: Any) -> None:
-    if not hasattr(model, "_problem"):
+    if isinstance(model, type) or not hasattr(model, "_problem"):
         raise ValueError(
             "model must be a model, such as GaussianProcess(kernel, x) or latent.Model(fields), "
             f"but is a {type(model).__name__}."
@@ -157,4 +168,10 @@ def check_model(model: Any) -> None:
 
 def pose(model: Any, y: Any, mesh: Mesh | None = None) -> Problem:
     check_model(model)
-    return model._problem(y, mesh)
+    problem, repeated = model._problem(y, mesh), model._repeated_rows(y)
+    return dataclasses.replace(
+        problem,
+        data_warning=model._data_warning(y),
+        repeated_rows=repeated,
+        diagnose=lambda values: repeated or model._with_values(values)._why_singular(y),
+    )

@@ -1,6 +1,5 @@
 """Separate fits of many series."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,14 +7,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._checks import as_count, check_choice, warn
+from gaussjax._data.names import in_one_order, is_column, is_frame
 from gaussjax._devices import Devices, in_threads, mesh_of
 from gaussjax._likelihood import Model, Stack, check_concrete
 from gaussjax._progress import progress_bar
 from gaussjax.inference._batched import Climber
-from gaussjax.inference._coordinates import Coordinates, Priors
+from gaussjax.inference._coordinates import Coordinates, Priors, read_priors
 from gaussjax.inference._fit import check_model, fit
 from gaussjax.inference._many_result import ManyFits, Rows, gather, rows_of_fit, rows_of_summits
 from gaussjax.inference._objective import Objective
+from gaussjax.inference._recipe import Recipe, as_a_step
 
 
 def fit_many(
@@ -36,30 +37,36 @@ def fit_many(
     Args:
         model: if it is a `GaussianProcess` on a 1-D grid, the series may have any lengths, and
             start where the grid starts. Otherwise each has the model's shape.
-        series: a list, an array with a row for each, or a dict by name. NaN marks a missing value.
+        series: a list, an array with a row for each, or a dict by name, which `loc` then looks
+            up. NaN marks a missing value.
         devices: `"all"`, a number or a list of devices, among which to divide the series.
 
     The other arguments are those of `fit`.
     """
     check_choice(method, "method", ("ml", "reml"))
     check_model(model)
-    if not isinstance(series, Iterable) or hasattr(series, "columns"):
+    if not isinstance(series, Iterable) or (is_frame(series) and not hasattr(series, "ngroups")):
         raise ValueError(
             "series must be a list, a dict or an array of series. For the columns of a data frame, "
             "pass dict(frame)."
         )
-    names = list(series) if isinstance(series, Mapping) else None
-    data = list(series.values() if isinstance(series, Mapping) else series)
+    names, data = _labelled(series)
     if not data or all(np.isscalar(y) or getattr(y, "ndim", None) == 0 for y in data):
         raise ValueError("series must hold one or more series. For a single one, use gj.fit.")
     check_concrete(model, data)
-    priors, mesh, max_steps = dict(priors or {}), mesh_of(devices), as_count(max_steps, "max_steps")
+    priors, mesh, max_steps = (
+        read_priors(priors),
+        mesh_of(devices),
+        as_count(max_steps, "max_steps"),
+    )
     coordinates = Coordinates.of(model, priors)  # type: ignore[arg-type]
+    most = max_steps if model._is_gaussian else None
+    recipe = Recipe("fit", {"priors": priors, "method": method, "max_steps": most})
     stacks, failures = model._stacks(data)
     found: list[Rows] = []
     with progress_bar("fit_many", len(data), progress) as bar:
         bar.update(len(failures))
-        for rows in _fit_stacks(model, stacks, priors, method, max_steps, mesh):
+        for rows in _fit_stacks(model, data, stacks, priors, method, max_steps, mesh):
             found.append(rows)
             bar.update(len(rows["index"]))
         done = {
@@ -69,28 +76,28 @@ def fit_many(
         }
         for index in sorted(set(range(len(data))) - done - failures.keys()):
             try:
-                with warnings.catch_warnings(action="ignore", category=UserWarning):
-                    one = fit(
-                        model._for_data(data[index]),
-                        data[index],
-                        priors=priors,
-                        method=method,
-                        progress=False,
-                        max_steps=max_steps if model._is_gaussian else None,
-                    )
+                one = as_a_step(fit, model._for_data(data[index]), data[index], **recipe.arguments)
                 found.append(rows_of_fit(index, one))
             except ValueError as error:
                 failures[index] = str(error)
             bar.update()
-    method = "reml" if method == "reml" else "map" if priors else "ml"
-    result = gather(model, data, names, coordinates, method, found, failures)
+    result = gather(model, data, names, coordinates, recipe, found, failures)
     if (result.status == "failed").all():
         warn(f"No series could be fitted. The first: {result.reason[0]}")
     return result
 
 
+def _labelled(series: Any) -> tuple[list | None, list]:
+    """The labels of a dict, of a pandas series of arrays or of a groupby, and the series."""
+    if isinstance(series, Mapping) or is_column(series) or hasattr(series, "ngroups"):
+        pairs = list(series if hasattr(series, "ngroups") else series.items())
+        return [label for label, _ in pairs], in_one_order([y for _, y in pairs])
+    return None, in_one_order(list(series))
+
+
 def _fit_stacks(
     model: Model,
+    data: list,
     stacks: list[Stack],
     priors: Priors,
     method: str,
@@ -99,7 +106,8 @@ def _fit_stacks(
 ) -> Iterable[Rows]:
     def one(stack: Stack) -> Rows:
         objective = Objective.of_stack(stack, priors, restricted=method == "reml")
-        return rows_of_summits(stack, Climber(stack, objective, mesh).maximise(max_steps))
+        summits = Climber(stack, objective, mesh).maximise(max_steps)
+        return rows_of_summits(model, data, stack, summits, max_steps)
 
     # One bucket compiles while another runs.
     longest_first = sorted(stacks, key=lambda stack: -stack.working_size * len(stack.indices))

@@ -10,14 +10,15 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS
 
-from gaussjax._checks import as_count, check_level, warn
+from gaussjax._checks import as_count, check_key, check_level, warn
 from gaussjax._devices import Devices, device_count, mesh_of, spread
 from gaussjax._likelihood import Model
 from gaussjax._module import compiled_outermost
 from gaussjax._progress import progress_bar
-from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._coordinates import Priors, read_priors
 from gaussjax.inference._fit import pose
 from gaussjax.inference._posterior import Posterior, summarise
+from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._stochastic import rough_fit
 from gaussjax.inference._targets import Target
 
@@ -63,12 +64,15 @@ def hmc(
     )
     num_chains = as_count(num_chains, "num_chains")
     check_level(target_accept_prob, "target_accept_prob")
-    problem, mesh = pose(model, y), mesh_of(devices)
+    check_key(key)
+    problem, mesh, priors = pose(model, y), mesh_of(devices), read_priors(priors)
+    settings = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    recipe = Recipe("hmc", settings | {"priors": priors, "target_accept_prob": target_accept_prob})
     if problem.hidden is None:
-        target = Target.around_mode(problem, priors or {})
+        target, trouble = Target.around_mode(problem, priors)
     else:
         fit_key, key = jax.random.split(key)
-        target = Target.around_fit(rough_fit(problem, priors or {}, fit_key, 2, progress))
+        target, trouble = Target.around_fit(rough_fit(problem, priors, fit_key, 2, progress))
     sampler = (target, num_warmup, float(target_accept_prob), mesh)
 
     total, keys, chains = num_warmup + num_samples, jax.random.split(key, num_chains), []
@@ -89,7 +93,7 @@ def hmc(
 
     names = target.coordinates.names
     result = summarise(
-        model, y, problem, {n: values[n] for n in names}, diverging, target.priors, "NUTS"
+        model, y, problem, {n: values[n] for n in names}, diverging, target.priors, recipe, trouble
     )
     for message in result.warnings:
         warn(message)

@@ -2,25 +2,22 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from gaussjax._checks import as_numbers
+from gaussjax._data.labels import NotFound, find, position
+from gaussjax._data.rows import name_values
 from gaussjax._likelihood import Stack
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._newton import CONVERGED, Summit
-from gaussjax.inference._result import (
-    Fit,
-    estimated,
-    flat_warning,
-    natural_errors,
-    unconverged_warning,
-)
-from gaussjax.inference._search import no_valid_start
+from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._result import Fit, estimated, natural_errors
 from gaussjax.inference._table import Table, Tabular, entries, number
+from gaussjax.inference._warnings import flat_warning, no_valid_start, unconverged_warning
 
 # Columns with one entry for each of some series.
 Rows = dict[str, Any]
@@ -30,7 +27,10 @@ _SHOWN = 10
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ManyFits(Tabular):
-    """A row for each series, with NaN where it failed. `many[k]` is the `Fit` of series k.
+    """A row for each series, with NaN where it failed.
+
+    `many[k]` is the `Fit` at position k, and `many.loc[label]` that of a label. A label that is
+    no integer needs no `loc`.
 
     Attributes:
         model: the model that was given.
@@ -61,6 +61,20 @@ class ManyFits(Tabular):
     _vectors: np.ndarray
     _covariances: np.ndarray
     _undetermined: np.ndarray
+    _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
+
+    @property
+    def loc(self) -> "_ByLabel":
+        """Looks up the `Fit` of a series by its label, which is its key in the dict of series.
+
+        Returns:
+            An object to index with one label. An unknown label raises `KeyError`.
+
+        Example:
+            many = gj.fit_many(gp, {17: track, 4: other})
+            many.loc[17].estimates  # many[0] is the same fit
+        """
+        return _ByLabel(self)
 
     @property
     def aic(self) -> np.ndarray:
@@ -80,7 +94,10 @@ class ManyFits(Tabular):
         """Each fit, or None where it failed."""
         return (None if status == "failed" else self[k] for k, status in enumerate(self.status))
 
-    def __getitem__(self, k: int) -> Fit:
+    def __getitem__(self, k: Hashable) -> Fit:
+        if not hasattr(k, "__index__"):
+            return self.loc[k]
+        k = position(k, len(self), "series at position")
         if self.status[k] == "failed":
             raise ValueError(f"Series {self.names[k]!r} has no fit. {self.reason[k]}")
         model = self.model._for_data(self.y[k])
@@ -104,6 +121,7 @@ class ManyFits(Tabular):
             num_observations=int(self.num_observations[k]),
             num_steps=int(self.num_steps[k]),
             _description=f"Series {self.names[k]!r}",
+            _recipe=self._recipe,
         )
 
     def _columns(self) -> dict[str, Sequence]:
@@ -134,7 +152,22 @@ class ManyFits(Tabular):
         )
 
 
-def rows_of_summits(stack: Stack, summits: Summit) -> Rows:
+@dataclasses.dataclass(frozen=True)
+class _ByLabel:
+    fits: ManyFits
+
+    def __getitem__(self, label: Hashable) -> Fit:
+        try:
+            (k,) = find([label], self.fits.names)
+        except TypeError:
+            raise NotFound(f"Look up one series at a time, and not {label!r}.") from None
+        if k < 0:
+            known = name_values(self.fits.names)
+            raise NotFound(f"No series has the label {label!r}. The labels are {known}.")
+        return self.fits[k]
+
+
+def rows_of_summits(model: Any, data: list, stack: Stack, summits: Summit, max_steps: int) -> Rows:
     coordinates, parameters, is_valid = (
         summits.objective.coordinates,
         stack.shared.parameters,
@@ -154,16 +187,19 @@ def rows_of_summits(stack: Stack, summits: Summit) -> Rows:
         own = jax.tree.unflatten(
             tree, [leaf[k] if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
         )
-        trouble = (
-            flat_warning(coordinates, undetermined[k])
-            if converged[k]
-            else unconverged_warning(summits.steps[k])
-        )
-        reasons.append(
-            " ".join(filter(None, [stack.advice(own), trouble]))
-            if is_valid[k]
-            else str(no_valid_start())
-        )
+        y = data[stack.indices[k]]
+        cause = model._repeated_rows(y)
+        messages: list[str | None]
+        if not (cause or converged[k]):
+            found = {name: value[k] for name, value in values.items()} if is_valid[k] else {}
+            cause = model._with_values(found)._why_singular(y)
+        if not is_valid[k]:
+            messages = [str(no_valid_start(cause, bool(summits.objective.priors)))]
+        elif converged[k]:
+            messages = [stack.advice(own), cause, flat_warning(coordinates, undetermined[k])]
+        else:
+            messages = [stack.advice(own), unconverged_warning(summits.steps[k], max_steps, cause)]
+        reasons.append(" ".join(filter(None, [model._data_warning(y), *messages])))
     return {
         "index": stack.indices,
         "is_valid": is_valid,
@@ -201,12 +237,12 @@ def gather(
     data: list,
     names: list | None,
     coordinates: Coordinates,
-    method: str,
+    recipe: Recipe,
     found: list[Rows],
     failures: dict[int, str],
 ) -> ManyFits:
     """Later rows take the place of earlier ones."""
-    n, size = len(data), coordinates.size
+    n, size, given = len(data), coordinates.size, recipe.arguments
     columns: Rows = {
         "is_valid": np.zeros(n, bool),
         "vectors": np.zeros((n, size)),
@@ -236,7 +272,8 @@ def gather(
         estimates=estimates,
         stderr=stderr,
         status=np.where(is_valid, np.where(columns["reason"] == "", "ok", "warning"), "failed"),
-        method=method,
+        method="reml" if given["method"] == "reml" else "map" if given["priors"] else "ml",
+        _recipe=recipe,
         _coordinates=coordinates,
         _vectors=private[0],
         _covariances=private[1],

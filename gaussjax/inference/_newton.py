@@ -129,9 +129,13 @@ def climb(
         report(summit.value)
         return summit
 
+    nearer = start
     if objective.likelihood.by_differences and len(objective.searched):
-        start, steps = _approach(objective, start, max_steps, report)
-    best = visit(start)
+        nearer, steps = _approach(objective, start, max_steps, report)
+    best = visit(nearer)
+    if not best.is_finite and nearer is not start:
+        # The long quasi-Newton steps have ended against a wall.
+        best = visit(start)
     if best.is_finite and not (best.decrement < NEAR):
         best = _trust_region(best, visit, max_steps)
     while steps <= max_steps and tolerance < best.decrement < np.inf:

@@ -11,6 +11,7 @@ from gaussjax._module import compiled_outermost
 from gaussjax.inference._newton import Summit
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._search import Report
+from gaussjax.inference._updates import first_state, update
 
 _STEPS_BETWEEN_CHECKS = 10
 _DONE = 1e-7
@@ -30,12 +31,7 @@ def descend(
     best = Summit(objective, objective.expand(start))
     origin, units = best.vector, best.units
     position = jnp.zeros(len(units))
-    state, steps = (
-        jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(position)
-        ),
-        0,
-    )
+    state, steps = first_state(optimizer, position), 0
     while steps < max_steps and best.decrement > _DONE:
         count = min(_STEPS_BETWEEN_CHECKS, max_steps - steps)
         position, state = _advance(
@@ -64,8 +60,6 @@ def _advance(
     state: optax.OptState,
     count: Array,
 ) -> tuple[Array, optax.OptState]:
-    update = optax.with_extra_args_support(optimizer).update
-
     def loss(position: Array) -> Array:
         return (
             objective(origin[objective.searched] + units * position, origin)[0]
@@ -75,7 +69,9 @@ def _advance(
     def step(_: int, carry: tuple) -> tuple:
         position, state = carry
         value, gradient = jax.value_and_grad(loss)(position)
-        change, state = update(gradient, state, position, value=value, grad=gradient, value_fn=loss)
+        change, state = update(
+            optimizer, gradient, state, position, value=value, grad=gradient, value_fn=loss
+        )
         return optax.apply_updates(position, change), state
 
     return lax.fori_loop(0, count, step, (position, state))

@@ -1,5 +1,6 @@
 """The result of posterior sampling."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -12,6 +13,7 @@ from gaussjax._checks import as_count, check_level, import_extra
 from gaussjax._likelihood import Model, Problem
 from gaussjax._prediction import MixturePrediction, Prediction
 from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._result import (
     Estimate,
     kept_data,
@@ -21,6 +23,7 @@ from gaussjax.inference._result import (
     series_method,
 )
 from gaussjax.inference._table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._warnings import preliminary_warning
 
 _LARGEST_R_HAT = 1.05
 
@@ -53,6 +56,7 @@ class Posterior(Tabular):
     solver: str
     sampler: str
     _description: str
+    _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -92,19 +96,16 @@ class Posterior(Tabular):
     def _mixture(self, method: str, num_draws: int, args: tuple, kwargs: dict) -> Prediction:
         samples, total = self.samples, self.diverging.size
 
-        def given(draw: int) -> Prediction:
-            model = self.model._with_values(
-                {name: np.asarray(values[draw]) for name, values in samples.items()}
-            )
-            return series_method(model.condition(one_data_set(self.y)), method)(*args, **kwargs)
-
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
         if not self.model._is_gaussian:
             draws = {name: values[chosen] for name, values in samples.items()}
             return series_method(self.model._condition_on_draws(self.y, draws, None), method)(
                 *args, **kwargs
             )
-        return MixturePrediction([functools.partial(given, draw) for draw in chosen])
+        each = ({name: np.asarray(values[k]) for name, values in samples.items()} for k in chosen)
+        # The parts are made again later, and must not see the user's edits in between.
+        request = self.model, self.y, method, *copy.deepcopy((args, kwargs))
+        return MixturePrediction([functools.partial(_predict_at, own, *request) for own in each])
 
     def replicate(self, k: int) -> "Posterior":
         """The same draws with the data of one replicate, to predict from."""
@@ -163,6 +164,13 @@ class Posterior(Tabular):
         )
 
 
+def _predict_at(
+    values: dict[str, np.ndarray], model: Any, y: Any, method: str, args: tuple, kwargs: dict
+) -> Prediction:
+    conditioned = model._with_values(values).condition(one_data_set(y))
+    return series_method(conditioned, method)(*args, **kwargs)
+
+
 def summarise(
     model: Model,
     y: Any,
@@ -170,7 +178,8 @@ def summarise(
     draws: dict[str, np.ndarray],
     diverging: np.ndarray,
     priors: Priors,
-    sampler: str,
+    recipe: Recipe,
+    preliminary_trouble: str | None,
 ) -> Posterior:
     with np.errstate(
         invalid="ignore", divide="ignore"
@@ -178,7 +187,12 @@ def summarise(
         r_hat = {name: plain(split_gelman_rubin(values)) for name, values in draws.items()}
         ess = {name: plain(effective_sample_size(values)) for name, values in draws.items()}
     means = {name: np.asarray(values.mean(axis=(0, 1))) for name, values in draws.items()}
-    messages = [problem.advice(problem.likelihood.parameters._with_values(means))]
+    messages = [
+        problem.data_warning,
+        problem.repeated_rows,
+        preliminary_trouble and preliminary_warning(preliminary_trouble),
+        problem.advice((problem.hidden or problem).likelihood.parameters._with_values(means)),
+    ]
     if diverging.any():
         messages.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be "
@@ -198,6 +212,7 @@ def summarise(
         priors=priors,
         warnings=tuple(message for message in messages if message),
         solver=problem.solver,
-        sampler=sampler,
+        sampler={"hmc": "NUTS", "sgld": "SGLD"}[recipe.function],
+        _recipe=recipe,
         _description=problem.description,
     )

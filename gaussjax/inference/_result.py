@@ -13,12 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._checks import as_numbers, check_level, outside_jit
+from gaussjax._data.labels import position
+from gaussjax._data.names import in_one_order
 from gaussjax._likelihood import Model, Problem
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax.inference._coordinates import Coordinates, in_batches
 from gaussjax.inference._newton import CONVERGED, Summit
+from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._search import retreat
 from gaussjax.inference._table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._warnings import flat_warning, unconverged_warning
 from gaussjax.params import HasParameters
 
 Estimate = float | np.ndarray
@@ -68,6 +73,11 @@ class Fit(Tabular):
     _vector: np.ndarray
     _vector_covariance: np.ndarray
     _vector_stderr: np.ndarray
+    _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the factorisation, which is large and soon made again."""
+        return {name: value for name, value in vars(self).items() if name != "_conditioned"}
 
     @property
     def aic(self) -> float | None:
@@ -199,7 +209,7 @@ def plain(value: Any) -> Estimate:
 def kept_data(model: Any, y: Any) -> Any:
     """A copy of y. Replicates become a tuple of arrays."""
     if model._holds_replicates(y):
-        return tuple(copy.copy(as_numbers(part, "y")) for part in y)
+        return tuple(copy.copy(as_numbers(part, "y")) for part in in_one_order(list(y)))
     return copy.copy(as_numbers(y, "y"))
 
 
@@ -214,7 +224,8 @@ def of_replicate(result: Any, k: int) -> Any:
         raise ValueError(
             "The data are not a list of replicates. A latent model predicts with replicates=."
         )
-    return dataclasses.replace(result, model=result.model._for_data(result.y[k]), y=result.y[k])
+    y = result.y[position(k, len(result.y), "replicate")]
+    return dataclasses.replace(result, model=result.model._for_data(y), y=y)
 
 
 def series_method(owner: Any, name: str) -> Any:
@@ -302,29 +313,22 @@ def _with_errors(coordinates: Coordinates, item: tuple) -> tuple[dict, dict]:
     )
 
 
-def unconverged_warning(steps: int) -> str:
-    return f"The fit did not converge in {steps} steps. Raise max_steps, or fix some parameters."
-
-
-def flat_warning(coordinates: Coordinates, undetermined: np.ndarray) -> str | None:
-    if not (loose := dict.fromkeys(coordinates.owners[undetermined].tolist())):
-        return None
-    return (
-        f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
-        "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
-        "it a prior."
-    )
-
-
-def summarise(model: Model, y: Any, problem: Problem, summit: Summit) -> Fit:
+def summarise(
+    model: Model, y: Any, problem: Problem, summit: Summit, max_steps: int, recipe: Recipe
+) -> Fit:
+    converged, cause = summit.decrement < CONVERGED, None
+    if not converged:
+        cause = problem.diagnose(summit.objective.coordinates.to_values(summit.vector))
+        summit = retreat(problem, summit) if cause else summit
     objective, vector = summit.objective, summit.vector
     coordinates, parameters = objective.coordinates, problem.likelihood.parameters
     covariance, undetermined = summit.covariance()
-    converged = summit.decrement < CONVERGED
-    messages = [problem.advice(parameters._with_values(coordinates.to_values(vector)))]
-    messages.append(
-        flat_warning(coordinates, undetermined) if converged else unconverged_warning(summit.steps)
-    )
+    values = coordinates.to_values(vector)
+    messages = [problem.data_warning, problem.advice(parameters._with_values(values))]
+    if converged:
+        messages += [problem.repeated_rows, flat_warning(coordinates, undetermined)]
+    else:
+        messages.append(unconverged_warning(summit.steps, max_steps, cause))
     if objective.across_edge is not None:
         messages.append(
             "The estimates are on the bound of the valid set, where standard errors mislead."
@@ -340,4 +344,5 @@ def summarise(model: Model, y: Any, problem: Problem, summit: Summit) -> Fit:
         num_observations=problem.likelihood.count,
         num_steps=summit.steps,
         _description=problem.description,
+        _recipe=recipe,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from gaussjax._checks import as_finite
+from gaussjax._checks import as_finite, as_numbers
 
 # For vectors, each draw is compared with this many others.
 _PARTNERS = 64
@@ -48,13 +48,13 @@ def sample_scores(
     If y has shape (t, p), each row is a vector and distances are Euclidean, which makes the CRPS
     the energy score. `mean` replaces the mean of the draws.
     """
-    y, draws = np.atleast_1d(as_finite(y, "y")), np.asarray(as_finite(draws, "draws"))
+    y, draws = np.atleast_1d(as_finite(y, "y")), np.atleast_1d(as_finite(draws, "draws"))
     count = len(draws)
     if y.ndim > 2 or draws.shape[1:] != y.shape or count < 2:
         raise ValueError(
             f"y has shape {y.shape}, so draws needs (count, ...) of it, not {draws.shape}."
         )
-    centre = draws.mean(axis=0) if mean is None else np.asarray(mean)
+    centre = draws.mean(axis=0) if mean is None else as_numbers(mean, "mean")
     if y.ndim == 1:
         weights = 2 * (2 * np.arange(count) + 1 - count) / (count * (count - 1))
         return _combined(

@@ -12,6 +12,7 @@ from gaussjax._likelihood import Problem
 from gaussjax._module import compiled
 from gaussjax.inference._newton import CONVERGED, Summit, climb
 from gaussjax.inference._objective import Objective
+from gaussjax.inference._warnings import no_derivatives, no_valid_start
 
 Report = Callable[[float], None]
 
@@ -21,6 +22,7 @@ _ROUGH = 1e-2
 _CANDIDATES_PER_CLIMB = 6
 _MOST_CLIMBS = 5
 _EDGE_ROUNDS = 3
+_BISECTIONS = 8
 _NEAR_EDGE = 1e-3
 # Up to this size a Hessian costs less than compiling a function for the value alone.
 _RANK_BY_EXPANSION_UP_TO = 2**17
@@ -81,14 +83,33 @@ def maximise(problem: Problem, objective: Objective, max_steps: int, report: Rep
         return maximise(
             dataclasses.replace(problem, approximation=None), objective, max_steps, report
         )
+    if not summits and starts:
+        raise no_derivatives(problem.diagnose(objective.coordinates.to_values(starts[0])))
     if not summits:
-        raise no_valid_start()
+        raise no_valid_start(problem.diagnose({}), bool(objective.priors))
     lowest = min(summit.value for summit in summits)
     # Among equal maxima the first is kept, so that rounding error decides nothing.
     best = next(summit for summit in summits if summit.value < lowest + 1e-6)
     if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
         return best
     return _follow_edge(best, max_steps, report)
+
+
+def retreat(problem: Problem, summit: Summit) -> Summit:
+    """From a singular covariance to the last one on the way that predictions can rely on."""
+    objective = summit.objective
+
+    def is_sound(vector: np.ndarray) -> bool:
+        return problem.diagnose(objective.coordinates.to_values(vector)) is None
+
+    sound, singular = next(filter(is_sound, ranked_starts(problem, objective)), None), summit.vector
+    if sound is None:
+        return summit
+    for _ in range(_BISECTIONS):
+        middle = (sound + singular) / 2
+        sound, singular = (middle, singular) if is_sound(middle) else (sound, middle)
+    found = Summit(objective, objective.expand(sound), summit.steps)
+    return found if found.is_finite else summit
 
 
 def settled(problem: Problem, summit: Summit) -> tuple[np.ndarray, np.ndarray]:
@@ -126,11 +147,3 @@ def _follow_edge(stuck: Summit, max_steps: int, report: Report) -> Summit:
 @compiled
 def _margin_and_normal(objective: Objective, vector: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(objective.margin)(vector)
-
-
-def no_valid_start() -> ValueError:
-    return ValueError(
-        "The covariance is not positive definite at any starting value. Repeated points, points "
-        "without variance and very smooth kernels all need noise: pass noise=. For a kernel of "
-        "your own, check the formula and give it valid values to start from."
-    )

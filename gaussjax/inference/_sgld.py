@@ -8,16 +8,17 @@ import numpy as np
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from gaussjax._checks import as_count, warn
+from gaussjax._checks import as_count, check_key, is_number, warn
 from gaussjax._devices import Devices, mesh_of
 from gaussjax._likelihood import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference import optim
 from gaussjax.inference._chains import Diverged
-from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._coordinates import Priors, read_priors
 from gaussjax.inference._fit import pose
 from gaussjax.inference._louis import guide_from
 from gaussjax.inference._posterior import Posterior, summarise
+from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._stochastic import rough_fit
 from gaussjax.inference._targets import Target
 
@@ -53,14 +54,22 @@ def sgld(
         as_count(num_warmup, "num_warmup", 0),
         as_count(num_samples, "num_samples", 4),
     )
-    optimizer, problem = _optimizer(step_size, temperature), pose(model, y)
+    if not (callable(step_size) or (is_number(step_size) and 0 < step_size < 1)):
+        raise ValueError(f"step_size must lie between 0 and 1, such as 0.05, but is {step_size!r}.")
+    if not (is_number(temperature) and temperature >= 0):
+        raise ValueError(f"temperature must be at least 0, but is {temperature!r}.")
+    check_key(key)
+    num_chains, priors = as_count(num_chains, "num_chains"), read_priors(priors)
+    settings = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    steps = {"step_size": step_size, "temperature": temperature}
+    recipe = Recipe("sgld", {**settings, **steps, "priors": priors})
+    rate = step_size if callable(step_size) else float(step_size)
+    optimizer, problem = _optimizer(rate, float(temperature)), pose(model, y)
     if problem.hidden is None:
         raise ValueError("This model has an exact likelihood, so use gj.hmc.")
     fit_key, key = jax.random.split(key)
-    outcome = rough_fit(
-        problem, priors or {}, fit_key, as_count(num_chains, "num_chains"), progress
-    )
-    target, units = Target.around_fit(outcome), outcome.run.chains.units
+    outcome = rough_fit(problem, priors, fit_key, num_chains, progress)
+    (target, trouble), units = Target.around_fit(outcome), outcome.run.chains.units
     chains = dataclasses.replace(
         outcome.run.chains,
         priors=target.priors,
@@ -95,7 +104,7 @@ def sgld(
             bar.update(len(block.positions))
     vectors = chains.vectors(np.concatenate(pieces)[num_warmup:].swapaxes(0, 1))
     draws, diverging = chains.coordinates.to_many_values(vectors), np.zeros(vectors.shape[:2], bool)
-    result = summarise(model, y, problem, draws, diverging, target.priors, "SGLD")
+    result = summarise(model, y, problem, draws, diverging, target.priors, recipe, trouble)
     for message in result.warnings:
         warn(message)
     return result
@@ -105,6 +114,4 @@ def sgld(
 def _optimizer(
     step_size: float | optax.Schedule, temperature: float
 ) -> optax.GradientTransformation:
-    if not (callable(step_size) or 0 < step_size < 1):
-        raise ValueError(f"step_size must lie between 0 and 1, such as 0.05, but is {step_size!r}.")
     return optim.sgld(step_size, temperature, preconditioned=True)

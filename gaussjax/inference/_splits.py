@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
-from gaussjax._checks import as_count, check_level
+from gaussjax._checks import as_count, check_key, check_level
+from gaussjax._data.labels import as_array, factorise, read_labels
 
 
 class Split(NamedTuple):
@@ -18,11 +19,11 @@ class Split(NamedTuple):
 
 def numbered(labels: Any, name: str) -> Int[np.ndarray, " n"]:
     """The rank of each row's label. A label may be a row of coordinates."""
-    array = np.asarray(labels)
+    array = as_array(labels)
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"{name} must hold a label for each row, but has shape {array.shape}.")
     columns = [
-        np.unique(column, return_inverse=True)[1] for column in array.reshape(len(array), -1).T
+        factorise(read_labels(column, name), name)[1] for column in array.reshape(len(array), -1).T
     ]
     return np.unique(np.stack(columns, axis=1), axis=0, return_inverse=True)[1].ravel()
 
@@ -32,6 +33,8 @@ def _units(rows: int | ArrayLike) -> Int[np.ndarray, " n"]:
 
 
 def _shuffled(count: int, key: PRNGKeyArray | None, repeat: int = 0) -> np.ndarray:
+    if key is not None:
+        check_key(key)
     seed = [0] if key is None else np.asarray(jax.random.key_data(key)).tolist()
     return np.random.default_rng([*seed, repeat]).permutation(count)
 

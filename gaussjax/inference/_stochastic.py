@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,8 @@ from gaussjax.inference._chains import Block, Chains, Diverged, State
 from gaussjax.inference._coordinates import Coordinates, Priors
 from gaussjax.inference._louis import Assessment, assess, guide_from
 from gaussjax.inference._objective import Objective
-from gaussjax.inference._search import OPEN_SD, maximise, no_valid_start, settled
+from gaussjax.inference._recipe import can_pickle
+from gaussjax.inference._search import OPEN_SD, maximise, settled
 from gaussjax.inference.optim import natural_gradient, polynomial_decay
 
 # In passes over the data: sweeps before the first step, the first blocks, and the later ones.
@@ -26,6 +27,8 @@ _FEWEST_AVERAGED = 4
 # In sizeable steps: how far apart the chains start, and how far the early ones may go apart.
 _SCATTER, _STRAY = 0.1, 0.6
 _LARGEST_R_HAT, _LARGEST_STDERR_ERROR = 1.1, 0.15
+# Beyond these, in standard errors and as R-hat, a rough fit is no guide to the posterior.
+_FAR_TREND, _FAR_R_HAT = 2.0, 1.5
 # After this many blocks, noisy standard errors no longer hold a fit up.
 _PATIENCE = 40
 
@@ -65,6 +68,22 @@ class Run:
         first = 1 + len(_EARLY)
         return self.blocks[min(max(first, len(self.blocks) // 3 + 1), len(self.blocks) - 1) :]
 
+    @property
+    def own_optimizer(self) -> optax.GradientTransformation | None:
+        """None for the default."""
+        optimizer = self.chains.optimizer
+        return None if optimizer is default_optimizer(len(self.chains.batches)) else optimizer
+
+    def __reduce__(self) -> tuple:
+        """Without its optimiser a run cannot go on, and the fit then serves as a warm start."""
+        if not can_pickle(self.own_optimizer):
+            return type(None), ()
+        chains = dataclasses.replace(self.chains, optimizer=self.own_optimizer, mesh=None)
+        return _unpickled_run, (vars(self) | {"chains": chains},)
+
+    def __deepcopy__(self, memo: dict) -> "Run":
+        return self
+
     def is_of(self, problem: Problem, options: Options) -> bool:
         """Whether these have its data, its structure, its fixed values and its priors."""
         assert problem.hidden is not None
@@ -87,10 +106,16 @@ class Run:
         return np.concatenate([np.zeros((0, *self.state.positions.shape)), *self.earlier, *own])
 
 
+def _unpickled_run(fields: dict[str, Any]) -> Run:
+    chains = fields["chains"]
+    optimizer = chains.optimizer or default_optimizer(len(chains.batches))
+    return Run(**fields | {"chains": dataclasses.replace(chains, optimizer=optimizer)})
+
+
 class Outcome(NamedTuple):
     run: Run
-    converged: bool
-    # Why it stopped early, if it did.
+    ending: Literal["converged", "out of steps", "diverged", "interrupted"]
+    # What to tell the user, unless it converged.
     trouble: str | None
 
 
@@ -157,13 +182,13 @@ def iterate(run: Run, options: Options, bar: Any) -> Outcome:
                     f"Monte Carlo error {assessment.relative_error.max():.2f} se", refresh=False
                 )
                 if _has_converged(assessment, options.tolerance, len(run.blocks)):
-                    return Outcome(run, True, None)
+                    return Outcome(run, "converged", None)
     except KeyboardInterrupt:
         if not run.blocks:
             raise
         return Outcome(
             run,
-            False,
+            "interrupted",
             f"The fit was interrupted after {run.steps} steps. To go on, pass it as start=.",
         )
     except Diverged as error:
@@ -171,12 +196,14 @@ def iterate(run: Run, options: Options, bar: Any) -> Outcome:
         step = run.steps + error.step - run.state.step
         return Outcome(
             run,
-            False,
+            "diverged",
             f"The fit diverged in {name} at step {step}. The estimates are from before that. "
             "Lower the learning rate, or fix the parameter or give it a prior.",
         )
     return Outcome(
-        run, False, f"The fit did not converge in {run.steps} steps. To go on, pass it as start=."
+        run,
+        "out of steps",
+        f"The fit did not converge in {run.steps} steps. To go on, pass it as start=.",
     )
 
 
@@ -186,13 +213,28 @@ def rough_fit(
     """Good enough to centre and scale a sampler."""
     options = Options(key, None, priors, 400, num_chains, 0.3, 1)
     with progress_bar("fit", None, progress) as bar:
-        return iterate(begin(problem, options, {}), options, bar)
+        outcome = iterate(begin(problem, options, {}), options, bar)
+    if outcome.ending == "interrupted":
+        raise KeyboardInterrupt
+    if not outcome.run.blocks:
+        raise ValueError(
+            f"The preliminary fit, from which the chains start, failed. {outcome.trouble}"
+        )
+    return outcome
+
+
+def rough_fit_trouble(outcome: Outcome) -> str | None:
+    """It need not converge, but must end near a maximum."""
+    if outcome.ending != "out of steps":
+        return outcome.trouble
+    found = assess(outcome.run.averaged)
+    if np.abs(found.trend).max() > _FAR_TREND or np.any(found.r_hat > _FAR_R_HAT):
+        return f"After {outcome.run.steps} steps its chains were still travelling, or disagreed."
+    return None
 
 
 def opened(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """The estimate and its covariance, with what the data leave open at a moderate size."""
-    if not run.blocks:
-        raise no_valid_start()
     chains, found = run.chains, assess(run.averaged)
     loose = found.undetermined | (np.diagonal(found.covariance) > OPEN_SD**2)
     centre = np.where(loose, chains.origin, chains.vectors(found.position))

@@ -11,8 +11,10 @@ from gaussjax._checks import as_numbers
 from gaussjax._likelihood import Problem
 from gaussjax._prediction import Prediction
 from gaussjax.inference._louis import Assessment, assess
-from gaussjax.inference._result import Estimate, Fit, estimated, flat_warning
+from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._result import Estimate, Fit, estimated
 from gaussjax.inference._stochastic import Outcome, Run
+from gaussjax.inference._warnings import flat_warning
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +46,8 @@ class StochasticFit(Fit):
     trajectories: dict[str, np.ndarray]
     _vector_mc_error: np.ndarray
     _key: PRNGKeyArray
-    _run: Run | None
+    _run: Run | None = None
+    _is_interrupted: bool = False
 
     def mc_interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
         """Intervals for the exact maximum on these data, from the Monte Carlo error alone."""
@@ -95,7 +98,9 @@ def _unassessed(run: Run) -> Assessment:
     )
 
 
-def summarise(model: Any, y: Any, problem: Problem, outcome: Outcome) -> StochasticFit:
+def summarise(
+    model: Any, y: Any, problem: Problem, outcome: Outcome, recipe: Recipe
+) -> StochasticFit:
     assert problem.hidden is not None
     run, chains, parameters = outcome.run, outcome.run.chains, problem.hidden.likelihood.parameters
     coordinates, found = (
@@ -112,17 +117,17 @@ def summarise(model: Any, y: Any, problem: Problem, outcome: Outcome) -> Stochas
         parts = {name: values[coordinates.index([name])] for name in coordinates.names}
         return {name: float(part[np.argmax(np.abs(part))]) for name, part in parts.items()}
 
-    messages = [outcome.trouble, *(limit.reached for limit in run.reached)]
+    messages = [problem.repeated_rows, outcome.trouble, *(limit.reached for limit in run.reached)]
     messages += [limit.otherwise for limit in run.ahead]
     messages.append(problem.advice(parameters._with_values(coordinates.to_values(vector))))
-    if outcome.converged:
+    if converged := outcome.ending == "converged":
         messages.append(flat_warning(coordinates, found.undetermined & chains.moving))
     return StochasticFit(
         **fields,
         y=copy.copy(as_numbers(y, "y")),
         log_likelihood=None,
         # Errors are judged against standard errors, so without any there is no verdict.
-        converged=outcome.converged and not found.undetermined[chains.moving].all(),
+        converged=converged and not found.undetermined[chains.moving].all(),
         warnings=tuple(message for message in messages if message),
         method="map" if chains.priors else "ml",
         solver=problem.solver,
@@ -139,4 +144,6 @@ def summarise(model: Any, y: Any, problem: Problem, outcome: Outcome) -> Stochas
         _vector_mc_error=errors["_vector_stderr"],
         _key=chains.key,
         _run=run,
+        _is_interrupted=outcome.ending == "interrupted",
+        _recipe=recipe,
     )

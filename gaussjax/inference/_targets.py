@@ -1,6 +1,5 @@
 """Posteriors in coordinates where they are roughly standard normal, and their default priors."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +15,11 @@ from gaussjax._likelihood import Augmented, Problem
 from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._search import OPEN_SD, maximise, settled
-from gaussjax.inference._stochastic import Outcome, opened
+from gaussjax.inference._stochastic import Outcome, opened, rough_fit_trouble
+
+_MOST_STEPS = 50
+# In squared standard errors.
+_NEAR_MODE = 1.0
 
 
 class Target(eqx.Module):
@@ -30,26 +33,31 @@ class Target(eqx.Module):
     density: Objective | Augmented
 
     @classmethod
-    def around_mode(cls, problem: Problem, given: Priors) -> "Target":
+    def around_mode(cls, problem: Problem, given: Priors) -> tuple["Target", str | None]:
+        """It, and what went wrong in the search for the mode."""
         searched = Objective.of(problem, given)
         if not searched.coordinates.size:
             raise ValueError("Every parameter of the model is fixed, so there is nothing to draw.")
-        centre, covariance = settled(problem, maximise(problem, searched, 50, lambda value: None))
+        summit, trouble = maximise(problem, searched, _MOST_STEPS, lambda value: None), None
+        if not summit.decrement < _NEAR_MODE:
+            cause = problem.diagnose(searched.coordinates.to_values(summit.vector))
+            trouble = f"It found no maximum in {summit.steps} steps. {cause or ''}".strip()
+        centre, covariance = settled(problem, summit)
         priors = with_defaults(
             given, searched.coordinates, centre, covariance, problem.likelihood.count
         )
-        return cls(
-            centre, _root(covariance), searched.coordinates, priors, Objective.of(problem, priors)
-        )
+        density = Objective.of(problem, priors)
+        return cls(centre, _root(covariance), searched.coordinates, priors, density), trouble
 
     @classmethod
-    def around_fit(cls, outcome: Outcome) -> "Target":
+    def around_fit(cls, outcome: Outcome) -> tuple["Target", str | None]:
         chains, likelihood = outcome.run.chains, outcome.run.likelihood
         centre, covariance = opened(outcome.run)
         priors = with_defaults(
             chains.priors, chains.coordinates, centre, covariance, likelihood.count
         )
-        return cls(centre, _root(covariance), chains.coordinates, priors, likelihood)
+        target = cls(centre, _root(covariance), chains.coordinates, priors, likelihood)
+        return target, rough_fit_trouble(outcome)
 
     def blank_state(self) -> Any:
         if isinstance(self.density, Objective):
@@ -98,18 +106,19 @@ def _default_prior(
     part: Coordinate, value: np.ndarray, spread: np.ndarray
 ) -> distributions.Distribution:
     """`spread` is what one observation would leave of the parameter's uncertainty."""
-    low, high = part.range.bounds
     if part.range.constraint is constraints.corr_matrix:
         return distributions.LKJ(part.shape[0])
+    (low, high), constraint = part.range.bounds, part.range.constraint
     if not part.range.is_elementwise:
-        return distributions.ImproperUniform(part.range.constraint, (), part.shape)
-    if math.isfinite(low) and math.isfinite(high):
+        return distributions.ImproperUniform(constraint, (), part.shape)
+    has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
+    if has_low and has_high:
         return distributions.Uniform(low, high)
-    if math.isinf(low) and math.isinf(high):
+    if not (has_low or has_high):
         return distributions.Normal(value, 10 * spread.reshape(part.shape))
-    bound, sign = (low, 1.0) if math.isfinite(low) else (high, -1.0)
+    bound, sign = (low, 1.0) if has_low else (high, -1.0)
     prior = distributions.LogNormal(np.log(sign * (value - bound)), OPEN_SD)
-    if bound == 0 and sign == 1:
+    if not np.any(bound) and sign == 1:
         return prior
     shift = distributions.transforms.AffineTransform(bound, sign, domain=constraints.positive)
     return distributions.TransformedDistribution(prior, shift)

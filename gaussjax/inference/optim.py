@@ -15,6 +15,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from gaussjax._checks import as_numbers, is_number
+
 __all__ = [
     "adaptive_gd",
     "batch_means",
@@ -29,7 +31,8 @@ def polynomial_decay(
     initial: float, power: float = 0.7, offset: float = 15.0, burn_in: int = 0
 ) -> optax.Schedule:
     """initial · (1 + t / offset)^-power, with t counted from the end of `burn_in`."""
-    if not (initial > 0 and offset > 0 and power >= 0):
+    are_numbers = all(map(is_number, (initial, power, offset, burn_in)))
+    if not (are_numbers and initial > 0 and offset > 0 and power >= 0):
         raise ValueError("initial and offset must be positive, and power at least 0.")
     return lambda count: initial * (1 + jnp.maximum(count - burn_in, 0) / offset) ** -power
 
@@ -111,7 +114,7 @@ def sgld(
     `count` is an extra argument, and 1 by default. The noise comes from the extra argument `key`,
     or else from `seed`. If `preconditioned`, `information` is the metric.
     """
-    if not temperature >= 0:
+    if not (is_number(temperature) and temperature >= 0):
         raise ValueError(f"temperature must be at least 0, but is {temperature!r}.")
 
     def update(
@@ -146,8 +149,8 @@ def batch_means(
     It is for learning rates in proportion to step^-power, whose batches must grow. The first batch
     is burn-in. Long runs are needed: 10,000 steps give nine batches at the default power.
     """
-    chains = np.asarray(iterates, float)
-    if chains.ndim not in (2, 3) or not 0 < power < 1:
+    chains = np.asarray(as_numbers(iterates, "iterates"), float)
+    if chains.ndim not in (2, 3) or not (is_number(power) and 0 < power < 1):
         raise ValueError(
             "iterates must have shape (steps, p) or (chains, steps, p), and power lie in (0, 1)."
         )

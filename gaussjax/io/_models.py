@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 from scipy import sparse
 
 from gaussjax import kernels, latent
+from gaussjax._data.columns import Column
 from gaussjax.io._codec import Call, Given
 from gaussjax.kernels._algebra import Scaled
 from gaussjax.latent._formula import Formula
@@ -26,6 +27,7 @@ def _classes(module: Any, prefix: str) -> dict[str, type]:
 CLASSES: dict[str, type] = {
     "GaussianProcess": GaussianProcess,
     "Grid": Grid,
+    "column": Column,
     "kernels.Scaled": Scaled,
     **_classes(kernels, "kernels"),
     **_classes(latent, "latent"),
@@ -44,7 +46,7 @@ def describe_model(value: Any) -> Call | None:
         )
     if isinstance(value, Formula):
         return Call("formula", value._arguments())
-    if isinstance(value, latent.Field | latent.Varying | Grid):
+    if isinstance(value, latent.Field | latent.Varying | Grid | Column):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(type(value), "_arguments"):
         arguments = value._arguments()

@@ -1,12 +1,14 @@
 """The stored fields of each kind of result. Their names are part of the format, and stay."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
 from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior, StochasticFit
 from gaussjax.inference._coordinates import Coordinates
+from gaussjax.inference._recipe import Recipe
 from gaussjax.io._codec import Call, Given
 from gaussjax.params import Range
 from gaussjax.spectral import LagWindowDensity, NetworkDensity
@@ -20,7 +22,7 @@ KINDS = (Fit, StochasticFit, ManyFits, Posterior, CrossValidation, LagWindowDens
 _FIT = """
     model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
     warnings method solver num_observations num_parameters num_steps _description _coordinates
-    _vector _vector_covariance _vector_stderr
+    _vector _vector_covariance _vector_stderr _recipe
 """
 _DENSITY = "_source _gram _mean _scale _domain window q"
 # A file names each without its underscore. For a new one, give `_migration` its older value.
@@ -32,12 +34,13 @@ FIELDS: dict[type, str] = {
     """,
     ManyFits: """
         model y names estimates stderr log_likelihood converged status reason method solver
-        num_observations num_steps _coordinates _vectors _covariances _undetermined
+        num_observations num_steps _coordinates _vectors _covariances _undetermined _recipe
     """,
     Posterior: """
         model y samples_by_chain diverging r_hat ess priors warnings solver sampler _description
+        _recipe
     """,
-    CrossValidation: "pointwise rows splits _groups",
+    CrossValidation: "pointwise rows splits _groups warnings",
     LagWindowDensity: _DENSITY,
     NetworkDensity: f"{_DENSITY} losses holdout_losses best_step architecture",
     Domain: "points mask centre stretch",
@@ -46,10 +49,13 @@ FIELDS: dict[type, str] = {
     Basis: "layers architecture activation",
 }
 # The fields that no file holds, with the values that a loaded result has for them.
-LEFT_OUT: dict[type, dict[str, Any]] = {StochasticFit: {"_run": None}}
+LEFT_OUT: dict[type, dict[str, Any]] = {StochasticFit: {"_run": None, "_is_interrupted": False}}
 
 
 def describe_result(value: Any) -> Call | None:
+    if isinstance(value, Recipe):
+        kept = value.without(_is_code)
+        return Call("recipe", {k: getattr(kept, k) for k in ("function", "arguments", "lost")})
     if type(value) not in FIELDS:
         return None
     stored = {name.lstrip("_"): getattr(value, name) for name in FIELDS[type(value)].split()}
@@ -90,4 +96,22 @@ def _builder(kind: Any) -> Callable:
     return build
 
 
-RESULT_BUILDERS = {kind.__name__: _builder(kind) for kind in FIELDS}
+def _is_code(argument: Any) -> bool:
+    """A schedule, or an optimiser."""
+    return callable(argument) or hasattr(argument, "init")
+
+
+def _recipe(functions: Mapping[str, Any], function: str, arguments: dict, lost: tuple) -> Recipe:
+    def holds_text(argument: Any) -> bool:
+        return isinstance(argument, dict) and any(isinstance(v, str) for v in argument.values())
+
+    recipe = Recipe(function, arguments, lost).without(holds_text)
+    given = {name: functions[name] for name in recipe.lost if name in functions}
+    return Recipe(
+        function, {**recipe.arguments, **given}, tuple(k for k in recipe.lost if k not in given)
+    )
+
+
+def result_builders(functions: Mapping[str, Any]) -> dict[str, Callable]:
+    kinds = {kind.__name__: _builder(kind) for kind in FIELDS}
+    return kinds | {"recipe": functools.partial(_recipe, functions)}

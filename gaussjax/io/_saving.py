@@ -13,7 +13,7 @@ from gaussjax.io._migration import migrated
 from gaussjax.io._models import describe_model, model_builders
 from gaussjax.io._pandas import PANDAS_BUILDERS, describe_pandas
 from gaussjax.io._priors import describe_prior, prior_builders
-from gaussjax.io._results import KINDS, RESULT_BUILDERS, describe_result
+from gaussjax.io._results import KINDS, describe_result, result_builders
 from gaussjax.io._values import VALUE_BUILDERS, describe_value
 from gaussjax.latent import Model
 from gaussjax.process import GaussianProcess
@@ -52,7 +52,8 @@ def load(
     Args:
         path: the file.
         functions: your own functions and classes that the result uses, by their names.
-            A lambda is named `function`. If one is missing, the error names it.
+            A lambda is named `function`. If one is missing, the error names it. A fit's
+            `optimizer` is needed only to repeat it, in `cross_validate(refit=True)`.
         formula: that of a model from `Model.from_formula`, which is code too. Without it the
             model predicts from arrays, but not from data frames.
     """
@@ -80,7 +81,7 @@ def _describe(value: Any) -> Call | None:
 def _restore(
     archive: Archive, functions: Mapping[str, Any], formula: str | None, subject: str
 ) -> Any:
-    builders = VALUE_BUILDERS | PANDAS_BUILDERS | RESULT_BUILDERS
+    builders = VALUE_BUILDERS | PANDAS_BUILDERS | result_builders(functions)
     builders |= prior_builders(functions) | model_builders(formula)
     try:
         decode = Decoder(migrated(builders, archive.version), archive.arrays, functions)

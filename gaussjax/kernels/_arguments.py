@@ -56,7 +56,7 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
 
 def as_points(x: Any, name: str) -> Float[Any, "n d"]:
     """Read a number, times of shape (n,), points of shape (n, d), or a `Grid`."""
-    points = as_finite(getattr(x, "points", x), name)
+    points = as_finite(x, name)
     if points.ndim > 2 or points.size == 0:
         raise ValueError(f"{name} must have shape (n,) or (n, d), but has shape {points.shape}.")
     return points if points.ndim == 2 else points.reshape(-1, 1)

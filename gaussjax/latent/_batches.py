@@ -7,11 +7,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from gaussjax._data.labels import distinct, factorise, find
 from gaussjax._likelihood import Augmented
 from gaussjax.latent._field import Field
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._placement import is_matrix
-from gaussjax.latent._rows import distinct, select
+from gaussjax.latent._rows import select
 from gaussjax.latent._structure import Structure
 from gaussjax.latent._tails import augmented
 
@@ -26,8 +27,9 @@ def in_batches(
 ) -> list[Augmented]:
     groups, labels = structure.labels
     _check_divisible(parameters, structure, count)
-    parts = np.array_split(np.array(distinct(labels)), count)
-    batches = [np.flatnonzero(np.isin(labels, part)) for part in parts]
+    known, which = factorise(labels)
+    parts = np.array_split(np.arange(len(known)), count)
+    batches = [np.flatnonzero(np.isin(which, part)) for part in parts]
     found: list[Augmented] = []
     for own in batches:
         # Rows that count as missing fill a batch up.
@@ -61,9 +63,8 @@ def _fields_at(
     ):
         operators: Any = own.operator.parts  # type: ignore[attr-defined]
         if len(operators) > 1:
-            operators = {
-                k: v for k, v in zip(placement.replicates, operators, strict=True) if k in present
-            }
+            kept = np.flatnonzero(find(placement.replicates, present) >= 0)
+            operators = {placement.replicates[k]: operators[k] for k in kept}
         subset = None if field.subset is None else np.asarray(field.subset)[rows]
         yield dataclasses.replace(
             field, operator=operators, noise=own.noise, at=select(field.at, rows), subset=subset

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._prediction import GaussianPrediction, Prediction
-from gaussjax.latent._draws import Stretch, predict_from
-from gaussjax.latent._kriging import Kriging, TargetLaw, draw_nodes
+from gaussjax._prediction import GaussianPrediction, NoTargets, Prediction
+from gaussjax.latent._draws import Stretch
+from gaussjax.latent._kriging import Kriging, draw_nodes
+from gaussjax.latent._query import QueryLaw, sampled_prediction
 from gaussjax.latent._targets import Request, TargetReader
 
 
@@ -73,6 +74,8 @@ class ConditionedModel:
         Args:
             at: each field's `at` for the new rows, by name. For a model from a formula, a data
                 frame. By default the model's own rows, which smooths the data and fills their gaps.
+                Columns that have names are matched to the model's by name. A level of a random
+                effect that the model has not seen gets its prior.
             covariates: their values at the new rows, if the model has any.
             part: `"fixed"` for the mean and the covariates alone, or the name of one field.
             include_noise: whether to predict new measurements of the response.
@@ -82,8 +85,10 @@ class ConditionedModel:
                 dict by parameter name serves several.
         """
         request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
-        targets, pattern = self._reader(request)
+        query = self._reader(request)
+        if not query.targets.count:
+            return GaussianPrediction(NoTargets(), jnp.zeros(0), None, (0,))
         if not isinstance(self._nodes, Kriging):
-            return predict_from(self._nodes, targets, self._random_key)
-        law = TargetLaw(self._nodes, targets, pattern, self._reader.structure.precision)
-        return GaussianPrediction(law, jnp.zeros(()), None, (targets.count,))
+            return sampled_prediction(self._nodes, query, self._random_key)
+        law = QueryLaw(self._nodes, query, self._reader.structure)
+        return GaussianPrediction(law, jnp.zeros(()), None, (query.targets.count,))

@@ -1,6 +1,7 @@
 """Effects that are independent from one level of a factor to the next."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,44 +11,41 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from gaussjax._checks import as_count
+from gaussjax._data.labels import distinct, positions, read_labels
 from gaussjax.latent._operator import Matrices, Operator, Rows, Variances
-from gaussjax.latent._rows import (
-    distinct,
-    indicator,
-    positions,
-    read_labels,
-    read_points,
-    row_products,
-    split,
-)
+from gaussjax.latent._rows import indicator, read_points, row_products, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
 from gaussjax.linalg._sparse import full, identity
 from gaussjax.params import Slot, Value, parameter, unmarked
 
 
-class _Levels(Operator):
+class Levels(Operator):
     levels: Any = eqx.field(static=True)
 
     def __post_init__(self) -> None:
         if np.ndim(self.levels) == 0:
             self.levels = range(as_count(self.levels, "levels"))
         else:
-            self.levels = distinct(read_labels(self.levels, "levels"))
+            self.levels = distinct(read_labels(self.levels, "levels"), "levels")
         super().__post_init__()
 
     def _arguments(self) -> dict[str, Any]:
-        levels = (
-            len(self.levels) if isinstance(self.levels, range) else np.array(self.levels, object)
-        )
+        is_count = isinstance(self.levels, range)
+        levels = len(self.levels) if is_count else np.fromiter(self.levels, object)
         return super()._arguments() | {"levels": levels}
+
+    def _with_levels(self, levels: tuple) -> Self:
+        changed = copy.copy(self)
+        object.__setattr__(changed, "levels", levels)
+        return changed
 
     def _indicator(self, labels: Any) -> SparseMatrix:
         return indicator(positions(read_labels(labels, "at"), self.levels, "at"), len(self.levels))
 
 
-class IID(_Levels):
-    """One independent effect for each level.
+class IID(Levels):
+    """One independent effect for each level. In a prediction, a new level gets its prior.
 
     Args:
         levels: a count, for the levels 0 to count - 1, or labels, which may repeat.
@@ -66,7 +64,7 @@ class IID(_Levels):
         return self._indicator(at)
 
 
-class RandomEffects(_Levels):
+class RandomEffects(Levels):
     """A vector of q correlated coefficients for each level, such as an intercept and a slope.
 
     Its `at` is a pair: the level of each row, and covariates of shape (n, q).

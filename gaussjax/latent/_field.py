@@ -1,11 +1,14 @@
 """One term of a latent model, as users describe it."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxtyping import ArrayLike
 
+from gaussjax._checks import is_concrete
+from gaussjax._data.names import Names, names_of_parts
 from gaussjax.latent._noise import Noise, Normal, read_noise
 from gaussjax.latent._operator import Operator, check_operator
 
@@ -54,6 +57,17 @@ class Field:
         for operator in self._operators:
             check_operator(operator, "operator")
         object.__setattr__(self, "noise", read_noise(self.noise, "noise"))
+        # A model keeps its fields, and must not see the user's later edits.
+        if not isinstance(self.operator, Operator):
+            object.__setattr__(self, "operator", copy.copy(self.operator))
+        for name in ("at", "subset", "group", "replicates", "values"):
+            if is_concrete(value := getattr(self, name)):
+                object.__setattr__(self, name, copy.deepcopy(value))
+
+    @property
+    def _names(self) -> Names:
+        """The columns of `at`, to which new places are matched."""
+        return names_of_parts(self.at)
 
     @property
     def _operators(self) -> tuple[Operator, ...]:

@@ -1,6 +1,8 @@
 """Reading a model's inputs from the columns of a data frame."""
 
 import dataclasses
+import functools
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,31 +10,49 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._checks import as_numbers, import_extra
+from gaussjax._checks import as_numbers, import_extra, warn
+from gaussjax._data.columns import Column
+from gaussjax._data.fingerprint import fingerprint
+from gaussjax._data.rows import name_rows, refuse
 from gaussjax.latent._field import Field
-from gaussjax.latent._rows import refuse
 
-
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "iloc")
+# The arguments of a field that may name columns.
+_NAMED = ("at", "replicates", "subset")
 
 
 def from_columns(value: Any, data: Any) -> Any:
-    """A column for a name, and an array for a list of names. Anything else stays as it is."""
+    """A column for a name, and a frame for a list of names. Anything else stays as it is."""
     if isinstance(value, tuple) and not _are_names(value):
         return tuple(from_columns(part, data) for part in value)
     if not isinstance(value, str) and not _are_names(value):
         return value
-    for name in [value] if isinstance(value, str) else value:
-        if name not in data.columns:
-            raise ValueError(
-                f"data has no column {name!r}. Its columns are {', '.join(map(str, data.columns))}."
-            )
-    return data[value if isinstance(value, str) else list(value)].to_numpy()
+    _check_columns([value] if isinstance(value, str) else value, data)
+    return data[value if isinstance(value, str) else list(value)]
+
+
+def names_columns(value: Any) -> bool:
+    """Whether a data frame gives all of it."""
+    if isinstance(value, tuple):
+        return all(map(names_columns, value))
+    return isinstance(value, str) or _are_names(value)
+
+
+def resolved(field: Field, data: Any) -> Field:
+    return dataclasses.replace(field, **{k: from_columns(getattr(field, k), data) for k in _NAMED})
 
 
 def _are_names(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(part, str) for part in value)
+
+
+def _check_columns(names: Sequence[Any], data: Any) -> None:
+    columns = list(data.columns)
+    for name in names:
+        if columns.count(name) != 1:
+            raise ValueError(
+                f"data has {columns.count(name) or 'no'} column{'s' * (name in columns)} {name!r}. "
+                f"Its columns are {', '.join(map(str, columns))}."
+            )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,12 +60,13 @@ class Formula:
     """What turns a data frame into rows of a model, whether for the fit or for a prediction."""
 
     text: str
-    # The columns that fixed its levels and its centring. They rebuild it after a file is loaded.
-    source: dict[str, np.ndarray | tuple]
+    # The columns of the right-hand side. Their values fix its centring and its splines.
+    columns: tuple[Column, ...]
+    source: dict[str, np.ndarray]
     # Formulaic's specification, or None if a file was loaded without the formula.
     fixed_effects: Any
-    # The column names of each field: its `at` and its `replicates`.
-    fields: dict[str, tuple[Any, Any]]
+    # The column names of each field: its `at`, its `replicates` and its `subset`.
+    fields: dict[str, tuple[Any, Any, Any]]
     groups: Any
     replicates: Any
 
@@ -54,47 +75,43 @@ class Formula:
         cls, formula: str, data: Any, fields: Sequence[Field], groups: Any, replicates: Any
     ) -> tuple["Formula", Float[np.ndarray, " n"]]:
         """It and the response."""
-        formulaic = import_extra("formulaic", "formula")
-        if not is_frame(data):
+        if not hasattr(data, "columns") or not hasattr(data, "iloc"):
             raise ValueError(f"data must be a pandas data frame, but is a {type(data).__name__}.")
-        try:
-            sides = formulaic.Formula(formula)
-            if not hasattr(sides, "lhs"):
-                raise ValueError(
-                    f"The formula needs a response, as in 'y ~ x', but is {formula!r}."
-                )
-            response = _evaluate(sides.lhs, data)
-            _check_complete(sides.rhs, data)
-            specification = _evaluate(sides.rhs, data).model_spec
-        except formulaic.errors.FormulaicError as error:
-            raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from None
-        if response.shape[1] != 1:
-            raise ValueError(f"The response must be one column of numbers, not {list(response)}.")
-        y = as_numbers(response.iloc[:, 0], "The response")
-        used = set(map(str, specification.required_variables)) & set(data.columns)
-        source = {name: _plain(data[name]) for name in sorted(used)}
-        named = {field.name: (field.at, field.replicates) for field in fields}
-        return cls(formula, source, specification, named, groups, replicates), np.array(y)
+        response, predictors = _sides(formula)
+        y, names = _read_response(response, data, formula), _columns_used(predictors, data)
+        _check_complete(names, data)
+        columns = tuple(Column.of(name, data[name]) for name in names)
+        _check_no_raw_dates(predictors, columns)
+        frame = _in_recorded_types(columns, data, len(data))
+        specification = _evaluate(predictors, frame, formula).model_spec
+        source = {name: np.array(frame[name]) for name in names}
+        named = {field.name: tuple(getattr(field, k) for k in _NAMED) for field in fields}
+        labels = (name if isinstance(name, str) else None for name in (groups, replicates))
+        return cls(formula, columns, source, specification, named, *labels), y
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("text", "source", "fields", "groups", "replicates")
-        }
+        names = ("text", "columns", "source", "fields", "groups", "replicates")
+        return {name: getattr(self, name) for name in names}
 
     @classmethod
     def _restored(cls, given: str | None, **stored: Any) -> "Formula":
+        formula = cls(fixed_effects=None, **stored)
         if given is None:
-            return cls(fixed_effects=None, **stored)
-        if given != stored["text"]:
-            raise ValueError(f"The model's formula is {stored['text']!r}, not {given!r}.")
-        formulaic, pandas = (import_extra(name, "formula") for name in ("formulaic", "pandas"))
-        columns = {
-            k: pandas.Categorical(*v) if isinstance(v, tuple) else v
-            for k, v in stored["source"].items()
-        }
-        matrix = _evaluate(formulaic.Formula(given).rhs, pandas.DataFrame(columns))
-        return cls(fixed_effects=matrix.model_spec, **stored)
+            return formula
+        if given != formula.text:
+            raise ValueError(f"The model's formula is {formula.text!r}, not {given!r}.")
+        matrix = _evaluate(_sides(given)[1], formula._source_frame(), given)
+        return dataclasses.replace(formula, fixed_effects=matrix.model_spec)
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return fingerprint((self._arguments(), self.fixed_effects is None))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
 
     @property
     def has_intercept(self) -> bool:
@@ -112,39 +129,134 @@ class Formula:
             )
         if not self.covariate_names:
             return None
+        names = [column.name for column in self.columns]
+        _check_columns(names, data)
+        if not len(data):
+            return np.zeros((0, len(self.covariate_names)))
+        _check_complete(names, data)
+        frame = _in_recorded_types(self.columns, data, len(data))
+        if not frame.equals(self._source_frame()) and (term := self._term_across_rows):
+            warn(
+                f"The term {term} depends on the other rows of its frame, so it means something "
+                "else in these data than in the model's. Use center() or scale(), which remember "
+                "the model's data, or make it a column beforehand."
+            )
+        return self._design(frame)
+
+    def _source_frame(self) -> Any:
+        count = len(next(iter(self.source.values()), ()))
+        return _in_recorded_types(self.columns, self.source, count)
+
+    def _design(self, frame: Any) -> Float[np.ndarray, "n k"]:
         errors = import_extra("formulaic.errors", "formula")
-        _check_complete(self.fixed_effects, data)
         with warnings.catch_warnings():
             # Unknown levels would silently become the reference level.
             warnings.simplefilter("error", errors.DataMismatchWarning)
             try:
-                matrix = self.fixed_effects.get_model_matrix(data)
+                matrix = self.fixed_effects.get_model_matrix(frame)
             except (errors.FormulaicError, errors.DataMismatchWarning) as error:
-                raise ValueError(f"The formula does not fit these data: {error}") from None
-        return np.asarray(matrix[list(self.covariate_names)], float)
+                cause = self._unknown_level(frame) or error
+                raise ValueError(f"The formula does not fit these data. {cause}") from None
+        design = as_numbers(matrix[list(self.covariate_names)], "The formula's covariates")
+        return np.array(design, float)
+
+    def _unknown_level(self, frame: Any) -> ValueError | None:
+        try:
+            for column in (column for column in self.columns if column.levels):
+                column.codes(frame[column.name])
+        except ValueError as error:
+            return error
+        return None
+
+    @functools.cached_property
+    def _term_across_rows(self) -> str | None:
+        """One such as I(x - x.mean()), which changes in a row when others are left out."""
+        frame = self._source_frame()
+        whole, differs = self._design(frame), np.zeros(len(self.covariate_names), bool)
+        for rows in np.array_split(np.arange(len(frame)), min(2, len(frame))):
+            error = np.abs(self._design(frame.iloc[rows]) - whole[rows])
+            differs |= ~np.all(error <= 1e-9 * np.abs(whole).max(axis=0), axis=0)
+        return self.covariate_names[differs.argmax()] if differs.any() else None
 
 
-def resolved(field: Field, data: Any) -> Field:
-    parts = {
-        name: from_columns(getattr(field, name), data) for name in ("at", "subset", "replicates")
-    }
-    return dataclasses.replace(field, **parts)
+def _sides(formula: str) -> tuple[Any, Any]:
+    formulaic = import_extra("formulaic", "formula")
+    try:
+        sides = formulaic.Formula(formula)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from None
+    if not hasattr(sides, "lhs") or isinstance(sides.lhs, tuple) or isinstance(sides.rhs, tuple):
+        raise ValueError(f"The formula needs a response, as in 'y ~ x', but is {formula!r}.")
+    return sides.lhs, sides.rhs
 
 
-def _plain(column: Any) -> np.ndarray | tuple:
-    """Its values, and for a categorical column the order of its levels."""
-    if not hasattr(column, "cat"):
-        return column.to_numpy()
-    return np.asarray(column), np.asarray(column.cat.categories), bool(column.cat.ordered)
+def _evaluate(side: Any, data: Any, formula: str) -> Any:
+    errors = import_extra("formulaic.errors", "formula")
+    try:
+        return side.get_model_matrix(data, na_action="ignore")
+    except (errors.FormulaicError, TypeError) as error:
+        raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from None
 
 
-def _evaluate(side: Any, data: Any) -> Any:
-    return side.get_model_matrix(data, na_action="ignore")
+def _expressions(side: Any) -> list[str]:
+    return [factor.expr for term in side for factor in term.factors]
 
 
-def _check_complete(side: Any, data: Any) -> None:
-    for name in sorted(set(map(str, side.required_variables)) & set(data.columns)):
-        refuse(
-            data[name].isna().to_numpy(),
-            f"the covariate {name!r} is missing. Only the response may be.",
-        )
+def _columns_used(side: Any, data: Any) -> list[str]:
+    """Formulaic's own list misses names such as Sepal.Length, and those of its transforms."""
+    names = set()
+    for expression in _expressions(side):
+        if expression in data.columns:
+            names.add(expression)
+            continue
+        names.update(re.findall(r"`([^`]+)`", expression))
+        names.update(name for _, name in re.findall(r"""\bQ\((['"])(.*?)\1\)""", expression))
+        code = re.sub(r"""(['"`]).*?\1""", "", expression)
+        # Neither an attribute, nor a function that is called, nor a keyword.
+        names.update(re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", code))
+    used = sorted(name for name in names if name in data.columns)
+    _check_columns(used, data)
+    return used
+
+
+def _check_complete(names: Sequence[Any], data: Any) -> None:
+    for name in names:
+        missing = np.asarray(data[name].isna())
+        refuse(missing, f"the covariate {name!r} is missing. Only the response may be.")
+
+
+def _check_no_raw_dates(side: Any, columns: Sequence[Column]) -> None:
+    for name in (str(column.name) for column in columns if column.kind == "date"):
+        as_number = rf"(?!C\()([\w.]+\()*`?{re.escape(name)}`?($|[,)])"
+        if any(re.match(as_number, expression) for expression in _expressions(side)):
+            raise ValueError(
+                f"The column {name!r} holds dates or durations, which are no numbers until they "
+                f"have a unit. Add a column of days, say, or write C({name}) for a factor."
+            )
+
+
+def _in_recorded_types(columns: Sequence[Column], data: Any, count: int) -> Any:
+    restored = {column.name: column.restore(data[column.name]) for column in columns}
+    return import_extra("pandas", "formula").DataFrame(restored, index=range(count))
+
+
+def _read_response(side: Any, data: Any, formula: str) -> Float[np.ndarray, " n"]:
+    frame = data[_columns_used(side, data)].reset_index(drop=True)
+    is_present = np.asarray(frame.notna().all(axis=1))
+    if list(frame.columns) == _expressions(side):
+        frame = frame.apply(lambda column: as_numbers(column, "The response"))
+
+    def evaluate(rows: np.ndarray) -> Float[np.ndarray, " n"]:
+        matrix, y = _evaluate(side, frame[rows], formula), np.full(len(frame), np.nan)
+        if matrix.shape[1] != 1:
+            raise ValueError(f"The response must be one column of numbers, not {list(matrix)}.")
+        y[rows] = as_numbers(matrix.iloc[:, 0], "The response")
+        return y
+
+    y = evaluate(np.ones(len(frame), bool))
+    if np.isnan(y).all() and is_present.any():
+        # In scale(y), one missing value spoils the mean, and so all others.
+        y = evaluate(is_present)
+    if len(lost := np.flatnonzero(np.isnan(y) & is_present)):
+        warn(f"The response {side} is NaN in {name_rows(lost)}, which then count as missing.")
+    return y

@@ -12,8 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_sample_shape, is_concrete, warn_if_float32
-from gaussjax._data import read_mask, read_values
+from gaussjax._checks import as_count, as_sample_shape, check_key, is_concrete, warn_if_float32
+from gaussjax._data.columns import Column
+from gaussjax._data.covariates import (
+    Columns,
+    coefficient_names,
+    has_factors,
+    read_beta,
+    read_covariates,
+)
+from gaussjax._data.labels import read_labels
+from gaussjax._data.names import is_frame
+from gaussjax._data.rows import name_rows
+from gaussjax._data.values import read_mask, read_values
 from gaussjax._devices import Devices
 from gaussjax._likelihood import Problem, check_concrete
 from gaussjax._module import compiled
@@ -26,16 +37,17 @@ from gaussjax.latent._draws import run_sampler
 from gaussjax.latent._field import Field
 from gaussjax.latent._fitting import gaussian_problem
 from gaussjax.latent._formula import Formula, from_columns, resolved
-from gaussjax.latent._kriging import TargetLaw, krige
+from gaussjax.latent._kriging import krige
 from gaussjax.latent._noise import Noise, Normal, read_noise
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import Replicated
-from gaussjax.latent._rows import name_rows
+from gaussjax.latent._query import QueryLaw, prior_nodes, with_new_levels
 from gaussjax.latent._simulation import draw_prior
+from gaussjax.latent._singular import repeated_rows, why_singular
 from gaussjax.latent._structure import Structure
 from gaussjax.latent._system import System
 from gaussjax.latent._tails import stochastic_problem
-from gaussjax.latent._targets import Request, TargetReader, read_covariates
+from gaussjax.latent._targets import Request, TargetReader
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
@@ -55,7 +67,8 @@ class Model(HasParameters):
         mean: the intercept. `fixed(0.0)` drops it.
         noise: that of the measurements. A number is the sd of Gaussian noise. By default it is
             Gaussian, with one sd for each group.
-        covariates: shape (n, k), with no column of ones.
+        covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
+            a category is a factor, and gives an indicator for each level but the first.
         beta: their coefficients. Zero by default.
         covariate_names: for tables. By default those of a data frame's columns.
         groups: for several responses in one vector, the label of each row's response.
@@ -68,6 +81,8 @@ class Model(HasParameters):
     _structure: Structure = eqx.field(static=True)
     _formula: Formula | None = eqx.field(static=True)
     covariates: Float[Array, "n k"] | None
+    # What new covariates are matched to.
+    _columns: Columns = eqx.field(static=True)
 
     def __init__(
         self,
@@ -83,29 +98,25 @@ class Model(HasParameters):
         pairs: ArrayLike | None = None,
         pair_correlation: Value = None,
         _formula: Formula | None = None,
+        _columns: Columns = (),
     ):
         self._structure = structure = Structure(_read_fields(fields), groups, replicates, pairs)
         self._formula = _formula
         if noise is None:
             noise = Normal(np.ones(len(structure.groups)) if structure.groups else 1.0)
         noise = read_noise(noise, "noise")
-        self.covariates = (
-            None if covariates is None else read_covariates(covariates, structure.count)
-        )
-        if self.covariates is None and beta is not None:
-            raise ValueError("beta was given, but no covariates.")
-        if self.covariates is not None:
-            shape = self.covariates.shape[1:]
-            beta = np.zeros(shape) if beta is None else beta
-            if np.shape(unmarked(beta)) != shape:
-                raise ValueError(
-                    f"beta must have shape {shape}, but has {np.shape(unmarked(beta))}."
-                )
+        self.covariates, columns = read_covariates(covariates, (structure.count,))
+        beta = read_beta(beta, self.covariates)
         if pairs is None and pair_correlation is not None:
             raise ValueError("pair_correlation was given, but no pairs.")
         rho = 0.0 if pairs is not None and pair_correlation is None else pair_correlation
-        given = getattr(covariates, "columns", ()) if covariate_names is None else covariate_names
-        names = tuple(map(str, given))
+        if covariate_names is not None:
+            names = tuple(map(str, read_labels(covariate_names, "covariate_names")))
+        else:
+            names = (
+                coefficient_names(columns) if is_frame(covariates) or has_factors(columns) else ()
+            )
+        self._columns = _columns or columns or tuple(map(Column, names))
         if names and (len(names),) != np.shape(unmarked(beta)):
             raise ValueError(f"There are {len(names)} covariate_names, but not as many covariates.")
         self._parameters = LatentParameters(structure.place(noise), noise, names, mean, beta, rho)
@@ -192,12 +203,15 @@ class Model(HasParameters):
         the same fields whatever they are. The noise is included unless a `part` is named.
         `devices` is as in `GaussianProcess.sample`.
         """
+        check_key(key)
         shape = as_sample_shape(sample_shape)
         if devices is not None:
             return sample_on(devices, self, key, shape, include_noise=include_noise, **where)
         include_noise = where.get("part") is None if include_noise is None else include_noise
-        targets, _ = self._reader(Request(include_noise=include_noise, **where))
-        draws = draw_prior(self._parameters, self._structure.system, targets, key, math.prod(shape))
+        query = self._reader(_request(include_noise=include_noise, **where))
+        targets, system = query.targets, self._structure.system
+        draws = draw_prior(self._parameters, system, targets, key, math.prod(shape))
+        draws = with_new_levels(draws, query, self._parameters, key)
         check_positive_definite(jnp.isfinite(draws).all(), draws, *NOT_DEFINITE)
         return draws.reshape(*shape, targets.count)
 
@@ -206,11 +220,12 @@ class Model(HasParameters):
 
         It takes the arguments of `ConditionedModel.predict`, such as `part` and `include_noise`.
         """
-        targets, pattern = self._reader(Request(at, **where), needs_trend=False)
-        unseen = np.zeros(self.shape, bool)
-        prior = krige(self._parameters, self._structure.system, 0.0 * unseen, unseen, matched=True)
+        query = self._reader(_request(at=at, **where), needs_trend=False)
+        if not query.targets.count:
+            return jnp.zeros((0, 0))
+        prior = prior_nodes(self._parameters, self._structure)
         check_positive_definite(prior.conditional.factor.valid, prior.mean, *NOT_DEFINITE)
-        return TargetLaw(prior, targets, pattern, self._structure.precision).covariance()
+        return QueryLaw(prior, query, self._structure).covariance()
 
     def log_prob(self, y: ArrayLike, observed: ArrayLike | None = None) -> Float[Array, "*batch"]:
         """The log-density of the observed entries of y. Leading axes of y are independent draws.
@@ -248,6 +263,8 @@ class Model(HasParameters):
             as_count(num_draws, "num_draws"),
             as_count(num_warmup, "num_warmup", 0),
         )
+        if key is not None:
+            check_key(key)
         if not self._is_gaussian:
             return self._sampled([self._parameters], y, observed, key, num_draws, num_warmup)
         values, mask = self._read(y, observed)
@@ -284,6 +301,7 @@ class Model(HasParameters):
             "pairs": structure.partner,
             "pair_correlation": own["rho"],
             "_formula": self._formula,
+            "_columns": self._columns,
         }
 
     def _slots(self) -> list[Slot]:
@@ -298,6 +316,15 @@ class Model(HasParameters):
 
     def _holds_replicates(self, y: Any) -> bool:
         return False
+
+    def _data_warning(self, y: Any) -> None:
+        """Each row has its own place, so an index says nothing."""
+
+    def _repeated_rows(self, y: Any) -> str | None:
+        return repeated_rows(self._parameters, self._structure, self._read(y)[0])
+
+    def _why_singular(self, y: Any) -> str | None:
+        return why_singular(self._parameters, self._read(y)[0])
 
     def _for_data(self, y: Any) -> "Model":
         return self
@@ -351,13 +378,23 @@ class Model(HasParameters):
 
     @property
     def _reader(self) -> TargetReader:
-        return TargetReader(self._parameters, self._structure, self.covariates, self._formula)
+        return TargetReader(
+            self._parameters, self._structure, self.covariates, self._columns, self._formula
+        )
 
     def _read(self, y: Any, observed: Any = None, *, batch: bool = False) -> tuple[Any, np.ndarray]:
         warn_if_float32()
         values = read_values(y, self.shape, batch=batch)
         mask = read_mask(values, observed, self.shape)
         return values, np.ones(self.shape, bool) if mask is None else mask
+
+
+def _request(**arguments: Any) -> Request:
+    if unknown := arguments.keys() - set(Request._fields):
+        raise ValueError(
+            f"{unknown.pop()!r} is not one of the arguments: {', '.join(Request._fields)}."
+        )
+    return Request(**arguments)
 
 
 def _read_fields(fields: Any) -> list[Field]:

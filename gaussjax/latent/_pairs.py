@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gaussjax._data.labels import factorise
 from gaussjax.latent._placement import read_row_labels
 from gaussjax.latent._rows import read_points, refuse
 from gaussjax.linalg._pattern import Indices
@@ -31,10 +32,10 @@ def pairs_by_distance(points: ArrayLike, within: float) -> Indices:
 
 def read_partners(pairs: Any, count: int) -> Indices:
     """For each row, the first one that has its label."""
-    labels = read_row_labels(pairs, "pairs", count)
+    labels: Any = read_row_labels(pairs, "pairs", count)
     _, first, which, sizes = np.unique(
-        labels, return_index=True, return_inverse=True, return_counts=True
-    )  # type: ignore[call-overload]
+        factorise(labels, "pairs")[1], return_index=True, return_inverse=True, return_counts=True
+    )
     refuse(sizes[which] > 2, "more than two rows have the same label in pairs.")
     if sizes.max() < 2:
         raise ValueError("No two rows have the same label in pairs, so none is correlated.")

@@ -8,19 +8,13 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
 
+from gaussjax._data.labels import UnknownLabels, distinct, factorise, find, positions, read_labels
+from gaussjax._data.rows import BadRows, refuse
 from gaussjax.latent._field import Field
 from gaussjax.latent._operator import Operator, outline
 from gaussjax.latent._parameters import FieldParameters
 from gaussjax.latent._products import Replicated, filter_or_identity
-from gaussjax.latent._rows import (
-    BadRows,
-    count_rows,
-    distinct,
-    positions,
-    read_labels,
-    refuse,
-    select,
-)
+from gaussjax.latent._rows import count_rows, select
 from gaussjax.linalg import SparseMatrix
 
 
@@ -43,7 +37,8 @@ def read_row_labels(labels: Any, name: str, count: int) -> np.ndarray | None:
     """A single label serves all rows."""
     if labels is None:
         return None
-    array = np.full(count, labels) if np.ndim(labels) == 0 else read_labels(labels, name)
+    is_single = np.isscalar(labels) or not hasattr(labels, "__len__") or not np.ndim(labels)
+    array = read_labels([labels], name).repeat(count) if is_single else read_labels(labels, name)
     check_length(len(array), name, count)
     return array
 
@@ -81,9 +76,7 @@ class Placement:
                 else self._read(operator, at, labels, rows)
             )
         except BadRows as error:
-            raise BadRows(
-                rows[error.rows], f"for the field {self.name!r}, {error.problem}"
-            ) from None
+            raise error.among(rows, f"for the field {self.name!r}, ") from None
         return SparseMatrix.from_entries(
             own.values, rows[own.rows], own.columns, (count, own.shape[1])
         )
@@ -106,7 +99,12 @@ class Placement:
                 raise ValueError(
                     f"The field {self.name!r} has {name}, so pass {name}= for the rows."
                 )
-            return None if known is None else positions(getattr(labels, name)[rows], known, name)
+            try:
+                return (
+                    None if known is None else positions(getattr(labels, name)[rows], known, name)
+                )
+            except UnknownLabels as error:  # Unlike a level of an effect, these have no prior.
+                raise BadRows(error.rows, error.problem) from None
 
         at, replicate = select(at, rows), numbered(self.replicates, "replicates")
         return operator._design(
@@ -118,29 +116,35 @@ def _applies(name: str, only: tuple | None, groups: Any, subset: Any, count: int
     if only is not None and groups is None:
         raise ValueError(f"The field {name!r} applies to some groups only, so pass groups=.")
     chosen = np.ones(count, bool) if subset is None else subset
-    return chosen if only is None else chosen & np.isin(groups, only)
+    if only is None:
+        return chosen
+    known, which = factorise(groups, "groups")
+    return chosen & (find(known, only) >= 0)[which]
+
+
+def read_subset(subset: Any, name: str, count: int) -> Bool[np.ndarray, " n"] | None:
+    if subset is not None and (np.asarray(subset).dtype != bool or np.shape(subset) != (count,)):
+        raise ValueError(f"subset of {name!r} must hold {count} booleans, one for each row.")
+    return None if subset is None else np.asarray(subset)
 
 
 def place(
     field: Field, labels: Labels, count: int
 ) -> tuple[Placement, FieldParameters, SparseMatrix]:
     """A field's placement, its parameters, and its design at the model's own rows."""
-    name, operators, subset = field.name, field._operators, None
+    name, operators = field.name, field._operators
     check_length(rows_of(field.at, name), f"the field {name!r}", count)
-    if field.subset is not None:
-        subset = np.asarray(field.subset)
-        if subset.dtype != bool or subset.shape != (count,):
-            raise ValueError(f"subset of {name!r} must hold {count} booleans, one for each row.")
+    subset = read_subset(field.subset, name, count)
     if field.replicates is not None:
         own = None if field.replicates is False else field.replicates
         labels = labels._replace(replicates=read_row_labels(own, f"replicates of {name!r}", count))
-    only = None if field.group is None else tuple(np.ravel(field.group).tolist())
+    only = None if field.group is None else distinct(np.ravel(field.group), "group")
     if not (applies := _applies(name, only, labels.groups, subset, count)).any():
         raise ValueError(f"The field {name!r} applies to no row. Check its subset and its group.")
 
     operator, replicates = operators[0], None
     if labels.replicates is not None:
-        found = distinct(labels.replicates[applies])
+        found = distinct(labels.replicates[applies], "replicates")
         replicates = tuple(field.operator) if isinstance(field.operator, Mapping) else found
     if len(operators) > 1 and len(operators) != len(replicates or ()):
         raise ValueError(

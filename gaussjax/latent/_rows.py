@@ -3,32 +3,15 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from gaussjax._checks import as_numbers, is_concrete
+from gaussjax._data.labels import as_array
+from gaussjax._data.rows import BadRows as BadRows
+from gaussjax._data.rows import name_rows as name_rows
+from gaussjax._data.rows import refuse as refuse
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices, ranges
-
-_MOST_NAMED = 8
-
-
-def name_rows(rows: Any, noun: str = "row") -> str:
-    rows = np.ravel(rows).tolist()
-    more = f" and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
-    return f"{noun}{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}"
-
-
-class BadRows(ValueError):
-    """Whoever selected the rows can catch it, and name them as the user counts them."""
-
-    def __init__(self, rows: Indices, problem: str):
-        super().__init__(f"In {name_rows(rows)}: {problem}")
-        self.rows, self.problem = rows, problem
-
-
-def refuse(bad: Bool[np.ndarray, " n"], problem: str) -> None:
-    if bad.any():
-        raise BadRows(np.flatnonzero(bad), problem)
 
 
 def read_known(value: Any, name: str) -> np.ndarray:
@@ -39,46 +22,13 @@ def read_known(value: Any, name: str) -> np.ndarray:
 
 def read_points(points: Any, dimension: int, name: str = "at") -> Float[np.ndarray, "n d"]:
     array = read_known(points, name)
-    if array.ndim == 1 and dimension == 1:
-        array = array[:, None]
+    if array.ndim == 1 and (dimension == 1 or not array.size):
+        array = array.reshape(-1, dimension)
     if array.ndim != 2 or array.shape[1] != dimension:
         wanted = "(n,)" if dimension == 1 else f"(n, {dimension})"
         raise ValueError(f"{name} must have shape {wanted}, but has {array.shape}.")
     refuse(~np.isfinite(array).all(axis=1), f"{name} is NaN or infinite.")
     return array
-
-
-def read_labels(labels: Any, name: str) -> np.ndarray:
-    array = np.asarray(labels)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise ValueError(f"{name} must hold one label for each row, but has shape {array.shape}.")
-    missing = (
-        labels.isna()
-        if hasattr(labels, "isna")
-        else [v is None or v != v for v in array]
-        if array.dtype == object
-        else array != array
-    )
-    refuse(np.ravel(missing), f"{name} is missing.")
-    return array
-
-
-def distinct(labels: np.ndarray) -> tuple:
-    return tuple(np.unique(labels).tolist())
-
-
-def positions(labels: np.ndarray, known: tuple, name: str) -> Indices:
-    """The index of each label among those that are known."""
-    values, which = np.unique(labels, return_inverse=True)
-    index = {label: k for k, label in enumerate(known)}
-    found = np.array([index.get(value, -1) for value in values.tolist()], int)[which]
-    if (found < 0).any():
-        first, shown = labels[found < 0].tolist()[0], ", ".join(map(repr, known[:_MOST_NAMED]))
-        more = ", ..." * (len(known) > _MOST_NAMED)
-        refuse(found < 0, f"{name} holds {first!r}, which is not one of {shown}{more}.")
-    return found
 
 
 def read_steps(at: Any, count: int) -> Indices:
@@ -95,14 +45,14 @@ def select(at: Any, rows: Indices) -> Any:
     """Some rows of an array, or of each array in a tuple."""
     if isinstance(at, tuple):
         return tuple(select(part, rows) for part in at)
-    return np.asarray(at)[rows]
+    return as_array(at)[rows]
 
 
 def count_rows(at: Any, name: str) -> int:
     if not is_concrete(at if isinstance(at, tuple) else (at if hasattr(at, "aval") else None)):
         raise ValueError(f"{name} decides the structure of the model, so it cannot be traced.")
     if not isinstance(at, tuple):
-        if not np.shape(at):
+        if not (hasattr(at, "__len__") and np.shape(at)):
             raise ValueError(f"{name} must hold one entry for each row, but is {at!r}.")
         return np.shape(at)[0]
     counts = [count_rows(part, name) for part in at]
@@ -115,7 +65,9 @@ def split(at: Any, widths: tuple[int, int]) -> tuple[Any, Any]:
     """A pair, or the columns of one array, as two parts."""
     if isinstance(at, tuple) and len(at) == 2:
         return at
-    array = np.asarray(at)
+    array = as_array(at)
+    if array.shape == (0,):
+        array = array.reshape(0, sum(widths))
     if array.ndim != 2 or array.shape[1] != sum(widths):
         raise ValueError(
             f"at must be a tuple of two arrays, or one array with {sum(widths)} columns, but has "

@@ -10,14 +10,16 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from gaussjax._checks import outside_jit
+from gaussjax._data.fingerprint import fingerprint
+from gaussjax._data.labels import distinct, factorise, positions
 from gaussjax.latent._design import plan_design
 from gaussjax.latent._field import Field
 from gaussjax.latent._noise import Drive, Noise
 from gaussjax.latent._operator import Rows, outline
 from gaussjax.latent._pairs import read_partners
-from gaussjax.latent._placement import Labels, place, read_row_labels, rows_of
+from gaussjax.latent._placement import Labels, is_matrix, place, read_row_labels, rows_of
 from gaussjax.latent._products import filter_or_identity
-from gaussjax.latent._rows import distinct, positions, read_known
+from gaussjax.latent._rows import read_known
 from gaussjax.latent._system import System
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Pattern, narrow, plan_gram
@@ -44,7 +46,7 @@ def _stacked(blocks: Sequence[tuple[int, Pattern]], width: int) -> Pattern:
 
 
 class Structure:
-    """It lives on the host, and is static under `jit`."""
+    """It lives on the host, and is static under `jit`. Structures are equal by content."""
 
     def __init__(self, fields: Sequence[Field], groups: Any, replicates: Any, pairs: Any):
         self.fields, self.count = tuple(fields), rows_of(fields[0].at, fields[0].name)
@@ -52,7 +54,7 @@ class Structure:
             read_row_labels(groups, "groups", self.count),
             read_row_labels(replicates, "replicates", self.count),
         )
-        self.groups = None if self.labels.groups is None else distinct(self.labels.groups)
+        self.groups = None if self.labels.groups is None else distinct(self.labels.groups, "groups")
         self.partner = None if pairs is None else read_partners(pairs, self.count)
 
     def place(self, noise: Noise) -> tuple:
@@ -73,12 +75,28 @@ class Structure:
         self.held = [self._read_held(k) for k in range(len(parameters))]
         return parameters
 
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        """The operators and the noises are left out, as the model's parameters hold them."""
+        fields = [
+            (f._names, f.subset, f.replicates, None if is_matrix(f.at) else f.at)
+            for f in self.fields
+        ]
+        designs = [(d.shape, d.rows, d.columns, d.values) for d in self.designs]
+        return fingerprint((fields, designs, self.placements, self.held, self.labels, self.partner))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
     def measured_rows(self, labels: Labels, count: int, partner: np.ndarray | None) -> Rows:
         rows = Rows.plain(np.ones(count))
         if labels.groups is not None:
             rows = rows._replace(component=positions(labels.groups, self.groups or (), "groups"))
         if labels.replicates is not None:
-            rows = rows._replace(replicate=np.unique(labels.replicates, return_inverse=True)[1])
+            rows = rows._replace(replicate=factorise(labels.replicates, "replicates")[1])
         return rows if partner is None else rows._replace(site=partner)
 
     def _read_held(self, k: int) -> Float[np.ndarray, " nodes"] | None:

@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._checks import as_finite, as_numbers, is_concrete
+from gaussjax._checks import as_finite, warn
+from gaussjax._data.covariates import Columns, match_covariates
+from gaussjax._data.labels import positions
+from gaussjax._data.names import is_frame, matched_parts
 from gaussjax.latent._design import Design, plan_design
-from gaussjax.latent._formula import Formula, from_columns, is_frame
-from gaussjax.latent._noise import Drive, Noise
+from gaussjax.latent._field import Field
+from gaussjax.latent._formula import Formula, from_columns, names_columns
+from gaussjax.latent._new_levels import design_with_new_levels
+from gaussjax.latent._noise import Drive, Noise, Normal
 from gaussjax.latent._parameters import LatentParameters
-from gaussjax.latent._placement import Labels, check_length, read_row_labels, rows_of
-from gaussjax.latent._rows import name_rows
+from gaussjax.latent._placement import Labels, check_length, read_row_labels, read_subset, rows_of
 from gaussjax.latent._structure import Structure, measurement_drive, to_device
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import sum_into, take
@@ -71,20 +75,33 @@ class Targets(eqx.Module):
         return sum_into(terms, self.rows, self.count)
 
 
-def read_covariates(covariates: Any, count: int | None) -> Float[Any, "n k"]:
-    values = as_numbers(covariates, "covariates")
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or not values.shape[1]:
-        raise ValueError(f"covariates must have shape (n, k), but has {values.shape}.")
-    if count is not None:
-        check_length(len(values), "covariates", count)
-    if is_concrete(values) and (bad := ~np.isfinite(values)).any():
-        rows, columns = np.flatnonzero(bad.any(axis=1)), np.flatnonzero(bad.any(axis=0))
-        raise ValueError(
-            f"covariates holds NaN or infinite values in {name_rows(rows)}, "
-            f"{name_rows(columns, 'column')}. Only the response may be missing."
-        )
-    return values.astype(float if is_concrete(values) else jnp.result_type(float))
+class NewLevels(NamedTuple):
+    """What new levels of a random effect add to the targets: a model of its own, without data."""
+
+    parameters: LatentParameters
+    structure: Structure
+    targets: Targets
+    pattern: Pattern
+
+    @classmethod
+    def of(cls, field: Field) -> "NewLevels":
+        structure, noise = Structure([field], None, None, None), Normal()
+        parameters = LatentParameters(structure.place(noise), noise, ())
+        query = TargetReader(parameters, structure, None, (), None)(Request(part=field.name))
+        return cls(parameters, structure, query.targets, query.pattern)
+
+    def at(self, parameters: LatentParameters) -> LatentParameters:
+        """With the field's parameters from those of the whole model."""
+        prefix = f"{self.parameters.fields[0].name}."
+        values = {k: value for k, value in parameters.parameters.items() if k.startswith(prefix)}
+        return self.parameters._with_values(values)
+
+
+class Query(NamedTuple):
+    targets: Targets
+    # That of the design.
+    pattern: Pattern
+    new_levels: list[NewLevels]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,9 +109,10 @@ class TargetReader:
     parameters: LatentParameters
     structure: Structure
     covariates: Float[Any, "n k"] | None
+    columns: Columns
     formula: Formula | None
 
-    def __call__(self, request: Request, *, needs_trend: bool = True) -> tuple[Targets, Pattern]:
+    def __call__(self, request: Request, *, needs_trend: bool = True) -> Query:
         structure, part = self.structure, request.part
         names = [field.name for field in structure.fields]
         if part not in (None, "fixed", *names):
@@ -106,50 +124,59 @@ class TargetReader:
             needs_trend and part not in names,
         )
         is_own = request.at is None and (request.covariates is None or bool(wanted))
+        unseen: list[Field] = []
         if is_own:
             count, labels = structure.count, structure.labels
             designs = [
                 d if name in wanted else None
                 for name, d in zip(names, structure.designs, strict=True)
             ]
-            covariates = self.covariates if request.covariates is None else request.covariates
         else:
-            request, length = self._from_frame(request, wanted, has_trend)
-            count, labels, designs = self._new_rows(request, wanted, length)
-            covariates = request.covariates
+            request, subsets, length = self._from_frame(request, wanted)
+            count, labels, designs, unseen = self._new_rows(request, wanted, subsets, length)
         design, pattern = plan_design(structure.joined(designs, count), structure.filter)
         errors = self._errors(request, labels, count, is_own) if request.include_noise else None
-        covariates = self._covariates(covariates, count) if has_trend else None
+        covariates = self._covariates(request.covariates, count, is_own) if has_trend else None
         design, rows, columns = to_device((design, pattern.rows, pattern.columns))
-        return Targets(design, rows, columns, covariates, errors, count, has_trend), pattern
+        targets = Targets(design, rows, columns, covariates, errors, count, has_trend)
+        return Query(targets, pattern, list(map(NewLevels.of, unseen)))
 
     def _from_frame(
-        self, request: Request, wanted: list[str], has_trend: bool
-    ) -> tuple[Request, int | None]:
+        self, request: Request, wanted: list[str]
+    ) -> tuple[Request, dict[str, Any], int | None]:
+        """The request in arrays, the rows that each field applies to, and the number of rows."""
         data, formula = request.at, self.formula
         if formula is None or not is_frame(data):
-            return request, None
+            return request, {}, None
 
         def column(name: Any) -> Any:
-            return (
-                from_columns(name, data) if isinstance(name, str) and name in data.columns else None
-            )
+            return data[name] if isinstance(name, str) and name in data.columns else None
 
-        fields = {name: formula.fields[name] for name in wanted}
-        own = {
-            k: column(formula.replicates if labels is None else labels)
-            for k, (_, labels) in fields.items()
-        }
-        return request._replace(
-            at={name: from_columns(at, data) for name, (at, _) in fields.items()},
-            covariates=formula.covariates(data) if has_trend else None,
+        places, replicates, subsets = {}, {}, {}
+        for name in wanted:
+            at, labels, subset = formula.fields[name]
+            if not names_columns(at):
+                self._warn_of_own_places(name, len(data))
+            places[name], subsets[name] = from_columns(at, data), column(subset)
+            replicates[name] = column(formula.replicates if labels is None else labels)
+        request = request._replace(
+            at=places,
+            covariates=data if request.covariates is None else request.covariates,
             groups=column(formula.groups) if request.groups is None else request.groups,
-            replicates=own if request.replicates is None else request.replicates,
-        ), len(data)
+            replicates=replicates if request.replicates is None else request.replicates,
+        )
+        return request, subsets, len(data)
+
+    def _warn_of_own_places(self, name: str, count: int) -> None:
+        cause = f"The field {name!r} was given its places as an array, and not as column names"
+        remedy = f"Pass new places as {{{name!r}: ...}}, and the frame as covariates=."
+        if count != self.structure.count:
+            raise ValueError(f"{cause}, so a data frame cannot give new ones. {remedy}")
+        warn(f"{cause}, so the rows of this frame are taken to lie at those places. {remedy}")
 
     def _new_rows(
-        self, request: Request, wanted: list[str], count: int | None
-    ) -> tuple[int, Labels, list]:
+        self, request: Request, wanted: list[str], subsets: dict[str, Any], count: int | None
+    ) -> tuple[int, Labels, list[SparseMatrix | None], list[Field]]:
         at, placements = {} if request.at is None else request.at, self.structure.placements
         if not isinstance(at, Mapping):
             if len(wanted) != 1:
@@ -167,10 +194,15 @@ class TargetReader:
             )
         if count is None:
             first = next(iter(at), None)
-            count = len(request.covariates) if first is None else rows_of(at[first], first)
+            count = rows_of(
+                *((request.covariates, "fixed") if first is None else (at[first], first))
+            )
         designs: list[SparseMatrix | None] = []
-        groups = read_row_labels(request.groups, "groups", count)
-        for placement, field in zip(placements, self.parameters.fields, strict=True):
+        groups, unseen = read_row_labels(request.groups, "groups", count), []
+        if groups is not None and self.structure.groups:
+            positions(groups, self.structure.groups, "groups")
+        fields = zip(placements, self.structure.fields, self.parameters.fields, strict=True)
+        for placement, given, field in fields:
             if (name := placement.name) not in wanted:
                 designs.append(None)
                 continue
@@ -180,24 +212,31 @@ class TargetReader:
                 if isinstance(request.replicates, Mapping)
                 else request.replicates
             )
-            labels = Labels(groups, read_row_labels(own, "replicates", count))
-            designs.append(placement.design(field.operator, at[name], labels))
-        return count, Labels(groups, None), designs
-
-    def _covariates(self, covariates: Any, count: int) -> Any:
-        if self.covariates is None:
-            if covariates is not None:
-                raise ValueError("covariates were given, but the model has none.")
-            return None
-        if covariates is None:
-            raise ValueError("The model has covariates, so pass their new values as covariates=.")
-        values = read_covariates(covariates, count)
-        if values.shape[1] != self.covariates.shape[1]:
-            raise ValueError(
-                f"covariates has {values.shape[1]} columns, but the model has "
-                f"{self.covariates.shape[1]}."
+            design, new = design_with_new_levels(
+                placement,
+                field,
+                matched_parts(at[name], given._names, f"at, for the field {name!r},"),
+                Labels(groups, read_row_labels(own, "replicates", count)),
+                read_subset(subsets.get(name), name, count),
             )
-        return values
+            designs.append(design)
+            unseen += [] if new is None else [new]
+        return count, Labels(groups, None), designs, unseen
+
+    def _covariates(self, new: Any, count: int, is_own: bool) -> Any:
+        if is_own and new is None:
+            return self.covariates
+        if self.formula is not None and is_frame(new):
+            # The coefficients' own names mark a design matrix, which needs no formula.
+            is_design = [str(name) for name in new.columns] == [c.name for c in self.columns]
+            if not is_design or {c.name for c in self.formula.columns} <= set(new.columns):
+                new = self.formula.covariates(new)
+                if self.formula.covariate_names != (names := self.parameters.covariate_names):
+                    raise ValueError(
+                        f"The formula now gives the columns {self.formula.covariate_names}, but "
+                        f"the model has {names}. Fit it again, or pass covariates as an array."
+                    )
+        return match_covariates(new, self.covariates, self.columns, (count,))
 
     def _errors(self, request: Request, labels: Labels, count: int, is_own: bool) -> Errors:
         """Errors at new rows have no pairs."""

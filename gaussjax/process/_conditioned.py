@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from gaussjax._checks import as_count, is_concrete
+from gaussjax._checks import as_count, as_numbers, is_concrete
+from gaussjax._data.covariates import Columns, match_covariates
+from gaussjax._data.names import Names, matched
 from gaussjax._module import compiled
-from gaussjax._prediction import GaussianPrediction, Prediction
+from gaussjax._prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.linalg._precision import Precision
 from gaussjax.process._covariance import Sites, noise_variance
-from gaussjax.process._covariates import read_covariates
 from gaussjax.process._grid import Grid
 from gaussjax.process._kriging import Kriging
 from gaussjax.process._layout import Layout
@@ -40,9 +41,12 @@ class ConditionedProcess:
         values: Any,
         regressors: Regressors,
         neighbours: int,
+        *,
+        _names: Names = None,
+        _columns: Columns = (),
     ):
-        self._parameters, self._plan = parameters, plan
-        self._covariates, self._neighbours = regressors.covariates, neighbours
+        self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
+        self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
         self._residual, self._precision, self._weights, valid = _condition(
             parameters, plan.solver, plan.order, values, regressors
         )
@@ -70,25 +74,27 @@ class ConditionedProcess:
 
         Args:
             x_new: a `Grid`, or points of shape (m,) or (m, d). By default the model's own points,
-                which smooths the data and fills their gaps.
-            covariates: their values at `x_new`, if the model has any.
+                which smooths the data and fills their gaps. If the model was built from a data
+                frame, the columns of another are matched by name.
+            covariates: their values at `x_new`, if the model has any, matched likewise.
             include_noise: whether to predict new measurements, rather than the process itself.
         """
         parameters, x = self._parameters, self._plan.x
-        if x_new is None:
-            x_new = x.source if isinstance(x, Layout) else x
-            covariates = self._covariates if covariates is None else covariates
-        points, shape = self._read_points(x_new)
+        own = x.source if isinstance(x, Layout) else x
+        points, shape = self._read_points(own if x_new is None else x_new)
+        if x_new is None and covariates is None:
+            design = self._covariates
+        else:
+            design = match_covariates(covariates, self._covariates, self._columns, shape)
         p = parameters.kernel._components
+        shape += () if p is None else (p,)
+        if not len(points):
+            return GaussianPrediction(NoTargets(), jnp.zeros(0), None, shape)
         targets = Sites.of_all(shifted(points, x, parameters.kernel), p)
-        regressors = Regressors.at(
-            points, parameters.kernel, self._read_covariates(covariates, shape)
-        )
+        regressors = Regressors.at(points, parameters.kernel, design)
         trend = _trend(parameters, regressors, len(points))
         noise = noise_variance(parameters.noise, targets) if include_noise else None
-        return GaussianPrediction(
-            self._law(targets), trend, noise, shape + (() if p is None else (p,))
-        )
+        return GaussianPrediction(self._law(targets), trend, noise, shape)
 
     def forecast(
         self, steps: int, covariates: ArrayLike | None = None, *, include_noise: bool = False
@@ -103,8 +109,12 @@ class ConditionedProcess:
         return self.predict(ahead, covariates, include_noise=include_noise)
 
     def _read_points(self, x_new: Any) -> tuple[Any, tuple[int, ...]]:
-        x, points = self._plan.x, as_points(x_new, "x_new")
+        x, x_new = self._plan.x, matched(x_new, self._names, "x_new")
         dimension = x.dimension if isinstance(x, Layout) else x.shape[1]
+        given = as_numbers(x_new, "x_new")
+        if given.shape in ((0,), (0, dimension)):
+            return np.zeros((0, dimension)), (0,)
+        points = as_points(given, "x_new")
         if points.shape[1] != dimension:
             raise ValueError(
                 f"x_new must have shape (m, {dimension}), like the model's points, but has "
@@ -121,23 +131,6 @@ class ConditionedProcess:
                     )
         check_start(self._parameters.kernel, points)
         return points.astype(float), x_new.shape if isinstance(x_new, Grid) else (len(points),)
-
-    def _read_covariates(self, covariates: Any, shape: tuple[int, ...]) -> Any:
-        if self._covariates is None:
-            if covariates is not None:
-                raise ValueError("covariates were given, but the model has none.")
-            return None
-        if covariates is None:
-            raise ValueError(
-                "The model has covariates, so pass their values at the new points as covariates=."
-            )
-        values = read_covariates(covariates, shape)
-        if values.shape[1] != self._covariates.shape[1]:
-            raise ValueError(
-                f"covariates has {values.shape[1]} columns, but the model has "
-                f"{self._covariates.shape[1]}."
-            )
-        return values
 
     def _law(self, targets: Sites) -> ExactTargets | VecchiaTargets:
         kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites

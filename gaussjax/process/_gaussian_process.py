@@ -11,8 +11,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from gaussjax._checks import as_count, as_sample_shape, check_choice, is_concrete, warn_if_float32
-from gaussjax._data import read_mask, read_values
+from gaussjax._checks import (
+    as_count,
+    as_sample_shape,
+    check_choice,
+    check_key,
+    is_concrete,
+    warn,
+    warn_if_float32,
+)
+from gaussjax._data.covariates import (
+    Columns,
+    coefficient_names,
+    has_factors,
+    read_beta,
+    read_covariates,
+)
+from gaussjax._data.index import uneven_index
+from gaussjax._data.names import Names, in_one_order, names_of
+from gaussjax._data.values import read_mask, read_values
 from gaussjax._devices import Devices
 from gaussjax._likelihood import Problem, Stack, check_concrete
 from gaussjax._module import compiled
@@ -24,7 +41,6 @@ from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import HasParameters, Range, Slot, Value, read_value, unmarked
 from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
-from gaussjax.process._covariates import read_covariates
 from gaussjax.process._fitting import make_problem
 from gaussjax.process._grid import Grid
 from gaussjax.process._layout import Layout
@@ -34,6 +50,7 @@ from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._plan import SOLVERS, Plan, make_plan
 from gaussjax.process._residuals import one_step_residuals
 from gaussjax.process._sampling import sample_observations
+from gaussjax.process._singular import repeated_rows, why_singular
 from gaussjax.process._solvers import Solver
 from gaussjax.process._started import check_start, starts_from_value, without_initial
 
@@ -55,7 +72,8 @@ class GaussianProcess(HasParameters):
         mean: the intercept. `fixed(0.0)` drops it.
         noise: the standard deviation of independent measurement errors, or None for none. With
             several components it may hold one for each.
-        covariates: shape (n, k), with no column of ones.
+        covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
+            a category is a factor, and gives an indicator for each level but the first.
         beta: their coefficients, of shape (k,) or (k, components). Zero by default.
         solver: `"auto"` picks an exact method from the structure. `"vecchia"` asks for Vecchia's
             approximation. `"dense"`, `"kronecker"`, `"cg"`, and the methods of `linalg.Toeplitz`
@@ -69,6 +87,9 @@ class GaussianProcess(HasParameters):
     covariates: Float[Array, "n k"] | None
     _solver: str = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
+    # What new points and new covariates are matched to.
+    _names: Names = eqx.field(static=True)
+    _columns: Columns = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,12 +102,14 @@ class GaussianProcess(HasParameters):
         beta: Value = None,
         solver: str = "auto",
         neighbours: int = 30,
+        _names: Names = None,
+        _columns: Columns = (),
     ):
         if not isinstance(kernel, Kernel):
             raise ValueError(
                 f"kernel must be a kernel object, such as kernels.FGN(), but is {kernel!r}."
             )
-        if isinstance(x, int):
+        if isinstance(x, int | np.integer):
             raise ValueError(
                 f"x must be a Grid or an array of points. For {x} steps, pass Grid({x})."
             )
@@ -97,20 +120,10 @@ class GaussianProcess(HasParameters):
         dimension = self._layout.dimension if self._layout else self._where.shape[1]
         kernel._check_dimension(dimension)
         check_start(kernel, self._where)
-        self.covariates = (
-            None if covariates is None else read_covariates(covariates, self._point_shape)
-        )
-
+        self.covariates, columns = read_covariates(covariates, self._point_shape)
+        self._names, self._columns = _names or names_of(x), _columns or columns
         components = () if kernel._components is None else (kernel._components,)
-        if self.covariates is None and beta is not None:
-            raise ValueError("beta was given, but no covariates.")
-        if self.covariates is not None:
-            shape = (self.covariates.shape[1], *components)
-            beta = np.zeros(shape) if beta is None else beta
-            if np.shape(unmarked(beta)) != shape:
-                raise ValueError(
-                    f"beta must have shape {shape}, but has {np.shape(unmarked(beta))}."
-                )
+        beta = read_beta(beta, self.covariates, components)
         if noise is not None and np.shape(unmarked(noise)) not in ((), components):
             raise ValueError(
                 "noise must be a scalar, or one for each component, but has shape "
@@ -151,8 +164,9 @@ class GaussianProcess(HasParameters):
 
     @property
     def solver(self) -> str:
-        """The method that the likelihood of complete data uses."""
-        return self._plan(self._without_initial(None)).solver.name
+        """The method for complete data: that of the likelihood, unless `"cg"` was asked for."""
+        plan = self._plan(self._without_initial(None), for_prediction=self._solver == "cg")
+        return plan.solver.name
 
     def sample(
         self,
@@ -174,6 +188,7 @@ class GaussianProcess(HasParameters):
             devices: `"all"`, a number or a list of devices, among which to divide the draws. They
                 are then the same for any number of devices, but not those of `devices=None`.
         """
+        check_key(key)
         shape = as_sample_shape(sample_shape)
         if devices is not None:
             return sample_on(
@@ -198,6 +213,7 @@ class GaussianProcess(HasParameters):
         under a JAX transformation.
         """
         values, mask = self._read(y, observed, batch=True)
+        self._warn_about(y)
         rows = values.reshape(-1, values.shape[-1])
         if mask is None or mask.ndim == 1:
             return self._log_prob(rows, mask).reshape(values.shape[:-1])
@@ -212,8 +228,11 @@ class GaussianProcess(HasParameters):
     def condition(self, y: ArrayLike, observed: ArrayLike | None = None) -> ConditionedProcess:
         """The process given y. It factorises once, and then serves any number of predictions."""
         values, mask = self._read(y, observed)
-        plan = self._plan(mask, for_prediction=True)
-        return ConditionedProcess(self._parameters, plan, values, self._regressors, self.neighbours)
+        self._warn_about(y)
+        data = self._plan(mask, for_prediction=True), values, self._regressors, self.neighbours
+        return ConditionedProcess(
+            self._parameters, *data, _names=self._names, _columns=self._columns
+        )
 
     def predict(
         self,
@@ -246,6 +265,7 @@ class GaussianProcess(HasParameters):
         complete 1-D grid, and that of the dense solver elsewhere, unless Vecchia's is chosen.
         """
         values, mask = self._read(y)
+        self._warn_about(y)
         errors = one_step_residuals(self._parameters, self._plan(mask), values, self._regressors)
         return errors.reshape(self.shape)
 
@@ -266,20 +286,54 @@ class GaussianProcess(HasParameters):
             "beta": own["beta"],
             "solver": self._solver,
             "neighbours": self.neighbours,
+            "_names": self._names,
+            "_columns": self._columns,
         }
 
     def _slots(self) -> list[Slot]:
-        return [slot.inside("_parameters") for slot in self._parameters._slots()]
+        slots = [slot.inside("_parameters") for slot in self._parameters._slots()]
+        if not has_factors(self._columns):
+            return slots
+        labels = coefficient_names(self._columns)
+        return [slot._replace(labels=labels) if slot.name == "beta" else slot for slot in slots]
+
+    def _data_warning(self, y: Any) -> str | None:
+        layout = self._layout
+        # Times from pandas are those of y's own rows, whatever its index is.
+        if layout is None or self._names is not None or not layout.is_whole_series:
+            return None
+        found = map(uneven_index, y if isinstance(y, list | tuple) else [y])
+        for k, message in enumerate(found):
+            if message:
+                return f"Replicate {k}: {message}" if isinstance(y, list | tuple) else message
+        return None
+
+    def _warn_about(self, y: Any) -> None:
+        if message := self._data_warning(y):
+            warn(message)
+
+    def _repeated_rows(self, y: Any) -> str | None:
+        if not self._where.has_repeats:
+            return None
+        values, _ = self._read(y[0] if self._holds_replicates(y) else y)
+        return repeated_rows(self._parameters, self._where, values)
+
+    def _why_singular(self, y: Any) -> str | None:
+        y = max(y, key=len) if self._holds_replicates(y) else y
+        values, mask = (model := self._for_data(y))._read(y)
+        return why_singular(self._parameters, model._plan(mask), values)
 
     def _problem(self, y: Any, mesh: Any = None) -> Problem:
         check_concrete(self, y)
         if self._holds_replicates(y):
-            return replicated_problem(self, list(y), mesh)
+            return replicated_problem(self, in_one_order(list(y)), mesh)
         values, mask = self._read(y)
         return make_problem(self._parameters, self._plan(mask), values, self.covariates)
 
     def _holds_replicates(self, y: Any) -> bool:
         """Whether y is a list of data sets, or an array with one more axis in front."""
+        if not isinstance(y, list | tuple) and np.asarray(y).dtype == object and np.ndim(y) == 1:
+            y = list(y)  # An array of series of unequal lengths.
         if isinstance(y, list | tuple) and y:
             is_column = len(y) == self.shape[0] and np.shape(y[0]) == (*self.shape[1:], 1)
             return np.ndim(y[0]) == len(self.shape) and not is_column
@@ -296,7 +350,7 @@ class GaussianProcess(HasParameters):
         if not n:
             raise ValueError("y has no observed values.")
         grid = layout.grid
-        if grid is None or grid.ndim > 1 or not np.array_equal(layout.cells, np.arange(grid.size)):
+        if not layout.is_whole_series:
             raise ValueError(
                 f"y has {n} rows, but the model has {self.shape[0]}. Series of other lengths need "
                 "a model on a 1-D grid."

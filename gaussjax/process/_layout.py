@@ -81,6 +81,13 @@ class Layout:
         return self.grid._at(self.index)
 
     @functools.cached_property
+    def is_whole_series(self) -> bool:
+        """Whether the points are all those of a 1-D grid, in order."""
+        if self.grid is None or self.grid.ndim > 1 or self.grid.size != self.size:
+            return False
+        return self.places is None or np.array_equal(self.cells, np.arange(self.size))
+
+    @functools.cached_property
     def has_repeats(self) -> bool:
         if self.grid is None:
             return len(np.unique(self.points, axis=0)) < self.size

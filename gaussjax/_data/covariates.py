@@ -1,0 +1,129 @@
+"""Covariates and their coefficients, for either family of models."""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from gaussjax._checks import as_numbers, is_concrete
+from gaussjax._data.columns import Column, each_column
+from gaussjax._data.labels import distinct, find, read_labels
+from gaussjax._data.names import matched, names_of
+from gaussjax._data.rows import name_rows
+from gaussjax.params import Value, unmarked
+
+# Empty for covariates that came as a plain array.
+Columns: TypeAlias = tuple[Column, ...]
+
+
+def read_covariates(
+    covariates: Any, shape: tuple[int, ...]
+) -> tuple[Float[Any, "n k"] | None, Columns]:
+    """The design matrix, and the record of its source.
+
+    A factor gives an indicator for each of its levels but the first.
+    """
+    if covariates is None:
+        return None, ()
+    if (names := names_of(covariates)) is None:
+        return _checked(covariates, shape), ()
+    given = each_column(covariates)
+    columns = tuple(map(_recorded, names, given))
+    return _checked(_encoded(given, columns), shape), columns
+
+
+def match_covariates(
+    new: Any, own: Float[ArrayLike, "n k"] | None, columns: Columns, shape: tuple[int, ...]
+) -> Float[ArrayLike, "m k"] | None:
+    """The design matrix at new points, for a model whose covariates are `own`."""
+    if own is None:
+        if new is not None:
+            raise ValueError("covariates were given, but the model has none.")
+        return None
+    width = np.shape(own)[1]
+    if not math.prod(shape) and (new is None or not np.size(new)):
+        return np.zeros((0, width))
+    if new is None:
+        raise ValueError(
+            "The model has covariates, so pass their values at the new points as covariates=."
+        )
+    new = matched(new, tuple(column.name for column in columns), "covariates")
+    if has_factors(columns) and is_concrete(new) and len(given := each_column(new)) == len(columns):
+        new = _encoded(given, columns)
+    values = _checked(new, shape)
+    if values.shape[1] != width:
+        raise ValueError(f"covariates has {values.shape[1]} columns, but the model has {width}.")
+    return values
+
+
+def read_beta(
+    beta: Value, covariates: Float[ArrayLike, "n k"] | None, components: tuple[int, ...] = ()
+) -> Value:
+    """Zero by default."""
+    if covariates is None:
+        if beta is not None:
+            raise ValueError("beta was given, but no covariates.")
+        return None
+    shape = (np.shape(covariates)[1], *components)
+    if beta is not None and np.shape(unmarked(beta)) != shape:
+        raise ValueError(f"beta must have shape {shape}, but has {np.shape(unmarked(beta))}.")
+    return np.zeros(shape) if beta is None else beta
+
+
+def has_factors(columns: Columns) -> bool:
+    return any(column.levels for column in columns)
+
+
+def coefficient_names(columns: Columns) -> tuple[str, ...]:
+    """As a formula would name them."""
+    each = ([f"{c.name}[T.{level}]" for level in c.levels[1:]] or [str(c.name)] for c in columns)
+    return tuple(name for names in each for name in names)
+
+
+def _recorded(name: Any, values: Any) -> Column:
+    column = Column.of(name, values)
+    if column.kind == "category":
+        # A level without rows has no coefficient to estimate.
+        present = distinct(read_labels(values, f"the column {name!r}"))
+        used = np.sort(find(present, column.levels))
+        column = dataclasses.replace(column, levels=tuple(column.levels[k] for k in used))
+    elif not any(isinstance(level, str | bytes) for level in column.levels):
+        return Column(name)
+    if len(column.levels) < 2:
+        raise ValueError(f"The column {name!r} of covariates is a factor of one level. Drop it.")
+    return column
+
+
+def _encoded(given: list[Any], columns: Columns) -> Float[np.ndarray, "n k"]:
+    blocks = [
+        column.codes(values)[:, None] == np.arange(1, len(column.levels))
+        if column.levels
+        else as_numbers(values, f"The column {column.name!r} of covariates")[:, None]
+        for values, column in zip(given, columns, strict=True)
+    ]
+    return np.concatenate(blocks, axis=1, dtype=float) if blocks else np.zeros((0, 0))
+
+
+def _checked(covariates: Any, shape: tuple[int, ...]) -> Any:
+    values, size = as_numbers(covariates, "covariates"), math.prod(shape)
+    if values.size == 0 or not {values.shape, values.shape[:-1]} & {shape, (size,)}:
+        raise ValueError(
+            f"Unequal lengths: covariates has {(*values.shape, 0)[0]} rows, in shape "
+            f"{values.shape}, but must have one row for each of {size} points."
+        )
+    given, values = values, values.reshape(size, -1)
+    if not is_concrete(values):
+        return values.astype(jnp.result_type(float))
+    if (bad := ~np.isfinite(values)).any():
+        first = np.argwhere(~np.isfinite(given))[0].tolist()
+        rows, columns = np.flatnonzero(bad.any(axis=1)), np.flatnonzero(bad.any(axis=0))
+        raise ValueError(
+            f"covariates holds NaN or infinite values in {name_rows(rows)}, "
+            f"{name_rows(columns, 'column')}. The first is "
+            f"{'NaN' if np.isnan(given[tuple(first)]) else 'infinite'} at index {first}. Only the "
+            "response may be missing."
+        )
+    return values.astype(float)

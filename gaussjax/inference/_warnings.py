@@ -1,0 +1,56 @@
+"""What to tell a user whose search did not end at a clear maximum."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from gaussjax.inference._coordinates import Coordinates
+
+
+def unconverged_warning(steps: int, max_steps: int, cause: str | None) -> str:
+    if cause:
+        return f"The fit did not converge in {steps} steps. {cause}"
+    if steps >= max_steps:
+        return (
+            f"The fit did not converge in {steps} steps. Raise max_steps, or fix some parameters."
+        )
+    return (
+        f"The fit did not converge: after {steps} steps, no further one raised the likelihood. A "
+        "parameter may be running to a bound, or an optimiser's learning rate be too high. Fix "
+        "some parameters, or give them priors."
+    )
+
+
+def flat_warning(coordinates: Coordinates, undetermined: Bool[np.ndarray, " size"]) -> str | None:
+    if not (loose := dict.fromkeys(coordinates.owners[undetermined].tolist())):
+        return None
+    return (
+        f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
+        "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
+        "it a prior."
+    )
+
+
+def no_valid_start(cause: str | None, has_priors: bool) -> ValueError:
+    usual = (
+        "Repeated points, points without variance and very smooth kernels all need noise: pass "
+        "noise=. For a kernel of your own, check the formula and give it valid values to "
+        "start from."
+    )
+    priors = ", or the priors rule them all out" * has_priors
+    return ValueError(
+        f"The covariance is not positive definite at any starting value{priors}. {cause or usual}"
+    )
+
+
+def no_derivatives(cause: str | None) -> ValueError:
+    usual = "For a kernel or an operator of your own, check that its formula has two derivatives."
+    return ValueError(
+        f"The likelihood is finite at the start, but its derivatives are not. {cause or usual}"
+    )
+
+
+def preliminary_warning(trouble: str) -> str:
+    return (
+        "The chains start from a preliminary fit, which also centres the default priors, and that "
+        f"fit failed. Give priors of your own, and check the draws. It said: {trouble}"
+    )
