@@ -1,8 +1,16 @@
 PYTHON ?= python3
-VENV := .venv
+VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test studies examples notebooks lint bench clean
+# The numerical core, whose rounding XLA's optimisations can change.
+CORE := tests/special tests/linalg tests/kernels tests/process tests/test_rules.py \
+	tests/latent/test_precision.py tests/latent/test_models.py tests/inference/test_fit.py
+# What a new version of Python, JAX, NumPyro or pandas is most likely to break.
+SHORT := tests/released tests/data tests/io/test_saving.py tests/test_rules.py \
+	tests/linalg/test_supergauss.py tests/inference/test_hmc.py tests/inference/test_advice.py \
+	tests/latent/test_stochastic_fit.py
+
+.PHONY: demo test test-optimised test-newest sole-checks studies examples notebooks lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
@@ -10,11 +18,20 @@ demo: $(VENV)/.installed
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
+test-optimised: $(VENV)/.with-test
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 $(CORE) $(ARGS)
+
+test-newest:
+	XLA_FLAGS= $(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)" ARGS="$(SHORT)"
+
+sole-checks: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 -m "study and sole_check" --timeout 1800 $(ARGS)
+
 studies: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 -m study --timeout 1800 $(ARGS)
 
 examples: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n 2 -m example $(ARGS)
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 -m example $(ARGS)
 
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/python notebooks/run.py
@@ -35,7 +52,7 @@ bench: $(VENV)/.with-test
 	$(BIN)/python -m benchmarks.spectral_cost
 
 clean:
-	rm -rf $(VENV)
+	rm -rf $(VENV) .venv-newest
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -79,6 +79,9 @@ class Prediction(abc.ABC):
     def _mode(self) -> Array:
         return self.mean
 
+    def _covariance(self) -> Array:
+        raise ValueError("This prediction has no joint covariance. Under jit, ask for it inside.")
+
     def _quantile(self, probability: float) -> Array:
         return self.mean + NormalDist().inv_cdf(probability) * self.sd
 
@@ -87,9 +90,6 @@ class Prediction(abc.ABC):
 
     @abc.abstractmethod
     def _variance(self) -> Array: ...
-
-    @abc.abstractmethod
-    def _covariance(self) -> Array: ...
 
     @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, count: int) -> Array: ...
@@ -158,9 +158,6 @@ class _Marginals(Prediction):
 
     def _variance(self) -> Array:
         return self._moments[1]
-
-    def _covariance(self) -> Array:
-        raise ValueError("This prediction has left jit or vmap. Call covariance inside it.")
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         raise ValueError("This prediction has left jit or vmap. Call sample inside the function.")

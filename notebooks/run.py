@@ -5,7 +5,6 @@ import os
 import sys
 import tempfile
 import time
-from importlib.metadata import version
 from pathlib import Path
 
 import nbformat
@@ -16,13 +15,8 @@ _SECONDS_PER_CELL = 600
 
 
 def environment() -> dict[str, str]:
-    # Compiling takes nearly all of the time, and these flags more than halve it. XLA aborts on a
-    # flag that it does not know, hence the version. Set XLA_FLAGS to anything to do without them.
-    flags = "--xla_backend_optimization_level=0"
-    if version("jaxlib").startswith("0.10."):
-        flags += " --xla_cpu_use_fusion_emitters=false"
     # Without ipywidgets, importing NumPyro warns about a progress bar that no notebook shows.
-    defaults = {"XLA_FLAGS": flags, "PYTHONWARNINGS": "ignore:IProgress not found"}
+    defaults = {"PYTHONWARNINGS": "ignore:IProgress not found"}
     # A backend chosen for scripts would keep the pictures out of the notebook.
     return defaults | {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
 
