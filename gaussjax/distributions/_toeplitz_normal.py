@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
-from gaussjax._checks import as_finite, as_sample_shape, check_choice, warn_if_float32
+from gaussjax._checks import as_finite, as_sample_shape, check_choice, check_key, warn_if_float32
 from gaussjax.linalg import Toeplitz
 from gaussjax.linalg._factor import METHODS, factorise
 from gaussjax.linalg._indexing import same_rank
@@ -80,6 +80,7 @@ class ToeplitzNormal(Distribution):
         return density
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
+        check_key(key)
         shape = (*as_sample_shape(sample_shape), *self.batch_shape)
         order, grouped_shape = _group_by_covariance(shape, self.acf.shape[:-1])
         acfs = self.acf.reshape(-1, *self.event_shape)

@@ -10,7 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from gaussjax._checks import as_finite, as_numbers, as_sample_shape, is_concrete, is_false
+from gaussjax._checks import (
+    as_finite,
+    as_numbers,
+    as_sample_shape,
+    check_key,
+    is_concrete,
+    is_false,
+)
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg._indexing import same_rank
 
@@ -71,6 +78,7 @@ class Univariate(Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Exact draws, differentiable in the parameters."""
+        check_key(key)
         return _sample(self, key, (*as_sample_shape(sample_shape), *self.batch_shape))
 
     @property
@@ -144,6 +152,7 @@ class Borrowed:
         return self._borrowed("icdf", _argument(self, q, "q"))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        check_key(key)
         return self._borrowed("sample", key, as_sample_shape(sample_shape))
 
     def _borrowed(self, name: str, *arguments: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_finite, as_sample_shape, is_concrete, is_false
+from gaussjax._checks import as_count, as_finite, as_sample_shape, check_key, is_concrete, is_false
 from gaussjax._chunks import map_in_chunks
 from gaussjax._module import Module, compiled
 from gaussjax.kernels import Kernel
@@ -55,6 +55,7 @@ class FunctionalAR1(Module):
         A separable kernel on a full grid, in row-major order, is factorised axis by axis. Any
         other case costs D³; `from_innovations` takes fields from a quicker sampler.
         """
+        check_key(key)
         shape = (*as_sample_shape(sample_shape), as_count(times, "times"))
         locations = as_points(points, "points")
         self.kernel._check_dimension(locations.shape[1])

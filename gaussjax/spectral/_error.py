@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_finite, is_false
+from gaussjax._checks import as_count, as_finite, check_key, is_false
 from gaussjax._module import compiled
 from gaussjax.spectral._windows import midpoints
 
@@ -42,6 +42,7 @@ def relative_error(
                 f"{name} must be a function of (theta, u, v), such as an estimate or "
                 f"process.spectral_density, but is a {type(density).__name__}."
             )
+    check_key(key)
     box = as_finite(bounds, "bounds")
     box = box[None] if box.ndim == 1 else box
     if box.ndim != 2 or box.shape[1] != 2 or box.size == 0 or is_false(box[:, 0] <= box[:, 1]):

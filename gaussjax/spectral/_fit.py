@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, check_choice, is_concrete
+from gaussjax._checks import as_count, check_choice, check_key, is_concrete
 from gaussjax._chunks import map_in_chunks
 from gaussjax._devices import Devices, mesh_of, to_local
 from gaussjax._module import compiled
@@ -132,6 +132,7 @@ def fit_network(
     """
     if not is_concrete((X, points, key)):
         raise ValueError("fit_network runs a loop of compiled steps, so call it outside jit.")
+    check_key(key)
     check_choice(architecture, "architecture", ARCHITECTURES)
     is_linear = architecture == "least_squares"
     if activation is None:

@@ -38,6 +38,8 @@ def test_a_batch_of_laws_at_a_table_of_values(name):
     assert law.sample(KEY, (3,)).shape == (3, 2)
     with pytest.raises(ValueError, match="the batch has"):
         law.log_prob(VALUES.T)
+    with pytest.raises(ValueError, match="key must be"):
+        law.sample(0)
 
 
 def test_divergences_between_batches_of_different_ranks():

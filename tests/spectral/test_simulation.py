@@ -74,6 +74,9 @@ def test_relative_error():
         (lambda: SHEET.sample(KEY, GRID, 0), "times must be"),
         (lambda: SHEET.from_innovations(np.ones(3)), "innovations must have shape"),
         (lambda: spectral.relative_error(sheet, sheet, [(1, 0)], key=KEY), "bounds must hold"),
+        (lambda: spectral.relative_error(sheet, sheet, [(0, 1)], key=0), "key must be"),
+        (lambda: spectral.fit_network(np.eye(30), key=0), "key must be"),
+        (lambda: spectral.FunctionalAR1(kernels.BrownianSheet()).sample(0, [1.0], 2), "key must"),
     ],
 )
 def test_bad_arguments_are_refused(call, message):
