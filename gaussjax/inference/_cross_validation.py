@@ -130,7 +130,8 @@ def cross_validate(
         refit: whether to estimate the parameters afresh on each split's training rows. A fit
             or a posterior is made again as it was made, with its method, priors and optimiser.
         num_draws: for scores that have no closed form.
-        progress: whether to show a progress bar. By default one appears after five seconds.
+        progress: whether to show a progress bar. By default one appears after five seconds,
+            in a terminal or a notebook.
     """
     given, data = _read_models(models, y)
     named = {name: getattr(item, "model", item) for name, item in given.items()}
@@ -194,7 +195,7 @@ def _recipe_of(name: str, item: Any) -> Recipe:
     if "priors" in recipe.lost:
         raise ValueError(
             f"{name!r} was fitted with priors that its file does not hold, so a refit would be "
-            "another estimator. Fit its model again with those priors, and pass that fit."
+            "another estimator. Pass them again: gj.load(path, functions={'priors': ...})."
         )
     return recipe
 

@@ -60,7 +60,8 @@ def fit(
         start: an earlier fit, or a model, to start from wherever the names of parameters match.
             A stochastic fit of the same model and data goes on where it stopped, with its own key.
         max_steps: by default 100 for Newton's method, and otherwise 5,000 passes over the data.
-        progress: whether to show a progress bar. By default one appears after five seconds.
+        progress: whether to show a progress bar. By default one appears after five seconds,
+            in a terminal or a notebook.
         num_chains: those of a stochastic fit.
         tolerance: a stochastic fit stops at a Monte Carlo error of so many standard errors.
         batches: a stochastic fit divides the replicates into so many, and each step uses one.

@@ -56,7 +56,8 @@ def hmc(
         num_chains: how many chains to run. Each device runs one after another.
         target_accept_prob: raise it towards 1 against divergences.
         devices: `"all"`, a number or a list of devices, among which to divide the chains.
-        progress: whether to show a progress bar. By default one appears after five seconds.
+        progress: whether to show a progress bar. By default one appears after five seconds,
+            in a terminal or a notebook.
     """
     num_warmup, num_samples = (
         as_count(num_warmup, "num_warmup", 0),

@@ -33,9 +33,8 @@ def _stochastic_fit(stored: Stored) -> Stored:
 def _posterior(stored: Stored) -> Stored:
     chains, draws = stored["diverging"].shape
     arguments = {"priors": stored["priors"], "num_samples": draws, "num_chains": chains}
-    lost = ("priors",) * any(isinstance(prior, str) for prior in stored["priors"].values())
     function = "hmc" if stored["sampler"] == "NUTS" else "sgld"
-    return stored | {"recipe": Recipe(function, arguments, lost)}
+    return stored | {"recipe": Recipe(function, arguments)}
 
 
 def _shifted(stored: Stored) -> Stored:

@@ -1,6 +1,5 @@
 """The stored fields of each kind of result. Their names are part of the format, and stay."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -76,7 +75,7 @@ def describe_result(value: Any) -> Call | None:
     return Call(type(value).__name__, stored)
 
 
-def _builder(kind: Any) -> Callable:
+def _builder(kind: Any, functions: Mapping[str, Any]) -> Callable:
     def build(**stored: Any) -> Any:
         if "coordinates" in stored:
             narrowed, parts = stored["coordinates"], Coordinates.of(stored["model"], {}).parts
@@ -85,6 +84,8 @@ def _builder(kind: Any) -> Callable:
                 for p in parts
             )
             stored["coordinates"] = Coordinates(tuple(own))
+        if "recipe" in stored:
+            stored["recipe"] = _completed(stored["recipe"], functions)
         if kind is Posterior:
             means = {
                 name: draws.mean(axis=(0, 1)) for name, draws in stored["samples_by_chain"].items()
@@ -101,17 +102,18 @@ def _is_code(argument: Any) -> bool:
     return callable(argument) or hasattr(argument, "init")
 
 
-def _recipe(functions: Mapping[str, Any], function: str, arguments: dict, lost: tuple) -> Recipe:
+def _completed(recipe: Recipe, functions: Mapping[str, Any]) -> Recipe:
+    """With what the file lacks taken from `functions`, where the user gave it."""
+
     def holds_text(argument: Any) -> bool:
         return isinstance(argument, dict) and any(isinstance(v, str) for v in argument.values())
 
-    recipe = Recipe(function, arguments, lost).without(holds_text)
+    recipe = recipe.without(holds_text)
     given = {name: functions[name] for name in recipe.lost if name in functions}
-    return Recipe(
-        function, {**recipe.arguments, **given}, tuple(k for k in recipe.lost if k not in given)
-    )
+    lost = tuple(name for name in recipe.lost if name not in given)
+    return Recipe(recipe.function, {**recipe.arguments, **given}, lost)
 
 
 def result_builders(functions: Mapping[str, Any]) -> dict[str, Callable]:
-    kinds = {kind.__name__: _builder(kind) for kind in FIELDS}
-    return kinds | {"recipe": functools.partial(_recipe, functions)}
+    kinds = {kind.__name__: _builder(kind, functions) for kind in FIELDS}
+    return kinds | {"recipe": Recipe}

@@ -39,7 +39,8 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
         value, *partials = with_rule_kept(elementwise(with_partials), *primals)
         return value, sum(
-            partial * tangents[k] for k, partial in zip(active, partials, strict=True)
+            partial * jnp.broadcast_to(tangents[k], partial.shape)
+            for k, partial in zip(active, partials, strict=True)
         )
 
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -66,6 +66,8 @@ def test_a_released_file_refits_by_its_method_or_says_that_it_lacks_the_priors()
     assert gj.load(folder / "reml.npz")._recipe.arguments == {"method": "reml"}
     with pytest.raises(ValueError, match="priors that its file does not hold"):
         gj.cross_validate(gj.load(folder / "map.npz"), refit=True)
+    given = gj.load(folder / "map.npz", functions=WAYS["priors"])._recipe
+    assert (given.arguments["priors"], given.lost) == (WAYS["priors"]["priors"], ())
 
 
 @pytest.mark.study
