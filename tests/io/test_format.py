@@ -321,3 +321,11 @@ def test_spectral_inputs_are_copied():
     fields[:], points[:], mask[:] = 0, 0, False
     after = density, pickle.loads(pickle.dumps(components))
     np.testing.assert_equal(list(map(np.array, jax.tree.leaves(after))), before)
+
+
+@pytest.mark.parametrize(("folder", "source"), [("", examples), ("named", named_examples)])
+def test_version_2_files_predict_what_they_did(folder, source):
+    folder = STORED.with_name("version_2") / folder
+    for name, expected in np.load(folder / "answers.npz").items():
+        result = gj.load(folder / f"{name.replace(' ', '_')}.npz", formula=source.FORMULA)
+        assert_close(source.answer(name, result), expected, 1e-9)
