@@ -133,6 +133,9 @@ def make_plan(
         found = _started(seen, name) if started else _series(kernel, seen, site, entries, name)
     if found is None and name in ("auto", "kronecker"):
         found = _kronecker(kernel, seen, name == "kronecker")
+        if found is not None and not noisy and _is_mostly_gaps(found[0]):
+            # The whole product can be far closer to singular than its few observed points.
+            found, name = None, "dense"
     large = for_prediction and name == "auto" and len(entries) > _ITERATIVE_FROM
     if (name == "cg" and for_prediction) or (large and _suits_iteration(found, seen, len(entries))):
         found = _iterative(kernel, seen) or found
@@ -182,6 +185,10 @@ def _with_gaps(whole: Solver, positions: np.ndarray, size: int, stride: int, for
         return None
     order = np.argsort(positions, kind="stable")
     return WithGaps(whole, Gaps.among(positions[order], size, stride)) if missing else whole, order
+
+
+def _is_mostly_gaps(solver: Solver) -> bool:
+    return isinstance(solver, WithGaps) and len(solver.gaps.missing) >= len(solver.gaps.observed)
 
 
 def _series(
