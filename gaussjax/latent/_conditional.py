@@ -81,16 +81,18 @@ class Conditional(eqx.Module):
         """That of the covariance of the observations, plus twice log |det K|."""
         return self.logdet() + self.system.counted(observed) @ jnp.log(variances)
 
-    def is_swamped(self) -> Bool[Array, ""]:
+    def is_swamped(self, leverage: Any = 0.0) -> Bool[Array, ""]:
         """Whether the observations weigh so much that P has lost the prior to rounding.
 
         That matters in the directions that they leave open, which no pivot need show: the error
         of log det P is about eps times their part of its diagonal, times the nodes' variances.
+        `leverage` adds the error of a minimiser.
         """
         if not self.system.design.mixes:
             return jnp.array(False)
         values, weights, factor = lax.stop_gradient((self.values, self.weights, self.factor))
-        return _has_lost(factor, *_diagonals(self.system, values, weights), tolerance(self.system))
+        of_data = _diagonal(self.system, values, weights, slice(-self.system.design.size, None))
+        return _has_lost(factor, of_data, lax.stop_gradient(leverage), tolerance(self.system))
 
     def solve(self, columns: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
         """The covariance times these columns."""
@@ -106,9 +108,17 @@ class Conditional(eqx.Module):
         """The x with the least weighted sum of squares of M x + data. Held nodes get 0."""
         return -self.solve(self.system.transposed(self.values, self.weights[:, None] * data))
 
-    def gram(self, data: Float[Array, "rows k"]) -> Float[Array, "k k"]:
-        """The weighted products of what the minimisers leave of the columns."""
-        return _least_squares(self.values, self.weights, data, self.minimiser(data), self.system)
+    def least_squares(
+        self, data: Float[Array, "rows k"]
+    ) -> tuple[Float[Array, "nodes k"], Float[Array, "k k"], Float[Array, " nodes"]]:
+        """The minimisers, the weighted products of what they leave, and the first one's leverage.
+
+        That is its square, by which rounding in P adds to the sum of squares. It is scaled down
+        for data that lie far from the model, whose sum is large anyway.
+        """
+        nodes = self.minimiser(data)
+        gram = _least_squares(self.values, self.weights, data, nodes, self.system)
+        return nodes, gram, nodes[:, 0] ** 2 / jnp.maximum(gram[0, 0] / self.system.observations, 1)
 
     def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
         """Data whose minimisers are draws with mean 0 from this law."""
@@ -144,19 +154,21 @@ def _perturbations(weights: Array, key: PRNGKeyArray, count: int) -> Array:
     return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
 
 
-def _diagonals(system: System, values: Array, weights: Array) -> Float[Array, "2 nodes"]:
-    """The parts of the diagonal of P that the prior and the observations give."""
-    place = system.columns + system.size * (system.rows >= len(system.counts))
-    return sum_into(values**2 * take(weights, system.rows), place, 2 * system.size).reshape(2, -1)
+def _diagonal(system: System, values: Array, weights: Array, entries: slice) -> Array:
+    """The part of the diagonal of P that these entries of M give."""
+    squares = values[entries] ** 2 * take(weights, system.rows[entries])
+    return sum_into(squares, system.columns[entries], system.size)
 
 
 @jax.jit
-def _has_lost(factor: SparseFactor, of_prior: Array, of_data: Array, allowed: float) -> Array:
+def _has_lost(factor: SparseFactor, of_data: Array, leverage: Array, allowed: float) -> Array:
     def measure() -> Array:
-        error = jnp.finfo(of_data.dtype).eps * factor.inverse_trace(of_data)
+        rounding = jnp.finfo(of_data.dtype).eps * of_data
+        error = factor.inverse_trace(rounding + rounding**2 * leverage)
         return ~factor.valid | (error > allowed)
 
-    return with_fallback(~jnp.any(of_data > _OUTWEIGHS * of_prior), jnp.array(False), measure)
+    outweighs = of_data > _OUTWEIGHS * (factor.diagonal - of_data)
+    return with_fallback(~jnp.any(outweighs), jnp.array(False), measure)
 
 
 def tolerance(system: System) -> float:
@@ -167,7 +179,8 @@ def tolerance(system: System) -> float:
 def lifted(system: System, values: Array, variances: Array, times: Any) -> Float[Array, " rows"]:
     """The variances, with enough added to those of the observations that they swamp nothing."""
     frozen, weights = lax.stop_gradient((values, 1 / variances))
-    of_nodes = frozen**2 / take(_diagonals(system, frozen, weights)[0], system.columns)
+    of_prior = _diagonal(system, frozen, weights, slice(len(values) - system.design.size))
+    of_nodes = frozen**2 / take(of_prior, system.columns)
     own = sum_into(of_nodes, system.rows, len(variances)).at[: len(system.counts)].set(0)
     return variances + times * _LIFT * own
 
@@ -264,11 +277,12 @@ def gaussian_terms(
     def terms(variances: Array) -> tuple[Array, Array, Array]:
         conditional = Conditional(system, equations.values, variances, observed)
         logdet = conditional.marginal_logdet(variances, observed)
-        gram, eps = conditional.gram(data), jnp.finfo(data.dtype).eps
+        (_, gram, leverage), eps = conditional.least_squares(data), jnp.finfo(data.dtype).eps
         # The residual of an observation is no better than the last digit of its value.
         rounding = eps**2 * (conditional.weights @ data**2)
         is_resolved = ~jnp.any(rounding > 0.1 * eps ** (1 / 3) * jnp.diagonal(gram))
-        return logdet, gram, conditional.factor.valid & ~conditional.is_swamped() & is_resolved
+        is_accurate = is_resolved & ~conditional.is_swamped(leverage)
+        return logdet, gram, conditional.factor.valid & is_accurate
 
     if extrapolated:
         logdets, grams, each = lax.map(

@@ -19,6 +19,7 @@ from gaussjax.latent._conditional import (
     can_extrapolate,
     extrapolate,
     lifted,
+    tolerance,
     too_little_noise,
 )
 from gaussjax.latent._parameters import LatentParameters
@@ -79,8 +80,10 @@ def _krige(
         variances = lifted(system, equations.values, variances, lift)
     conditional = Conditional(system, equations.values, variances, observed)
     data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
-    mean = conditional.minimiser(data)[:, 0] + (0 if system.held is None else system.held)
-    is_swamped = conditional.is_swamped()
+    nodes, _, leverage = conditional.least_squares(data)
+    mean = nodes[:, 0] + (0 if system.held is None else system.held)
+    # The mean, in standard deviations, errs by the root of what the sum of squares does.
+    is_swamped = conditional.is_swamped(leverage / tolerance(system))
     valid = conditional.factor.valid & ~is_swamped
     kriging = Kriging(
         parameters, conditional, equations.filter, jnp.where(valid, mean, jnp.nan), valid

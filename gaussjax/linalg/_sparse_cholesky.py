@@ -29,6 +29,8 @@ class SparseFactor(eqx.Module):
 
     elimination: Elimination
     values: Float[Array, " entries"]
+    # That of the matrix, without derivatives.
+    diagonal: Float[Array, " n"]
     panels: Panels
     valid: Bool[Array, ""]
 
@@ -37,7 +39,7 @@ class SparseFactor(eqx.Module):
         panels = _factorise(elimination, frozen)
         pivots = _frontal.inverse_pivots(elimination, panels)
         on_diagonal = jnp.where(elimination.rows == elimination.columns, frozen, 0)
-        diagonal = sum_into(on_diagonal, elimination.rows, len(pivots))
+        self.diagonal = diagonal = sum_into(on_diagonal, elimination.rows, len(pivots))
         # A pivot at rounding level is a singular matrix that happened to get through.
         self.valid = jnp.all(4 * jnp.finfo(values.dtype).eps * diagonal * pivots**2 < 1)
         self.panels = tuple(jnp.where(self.valid, panel, 0) for panel in panels)

@@ -1,5 +1,6 @@
 """Every operator x noise x Varying x groups x replicates, against dense algebra."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -179,6 +180,11 @@ PRODUCT = [
 ]
 
 
+@functools.cache
+def known_of(operator):
+    return OPERATORS[operator]()
+
+
 def noise_and_moments(case, known, copies):
     """The noise, its variance in each component, and the mean and variance of each row of K."""
     mass, node = np.tile(known.mass, copies), np.tile(known.node, copies)
@@ -220,7 +226,7 @@ def noise_and_moments(case, known, copies):
 
 
 def check(case):
-    known, copies = OPERATORS[case.operator](), 3 if case.replicates else 1
+    known, copies = known_of(case.operator), 3 if case.replicates else 1
     noise, typical, start, mean, variance = noise_and_moments(case, known, copies)
     replicate = REPLICATE * case.replicates
     own = known.response(typical)
@@ -296,6 +302,7 @@ def test_a_sample_of_combinations(case):
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_all_combinations(operator):
     inner = [(SparseFactor, name) for name in ("solve", "logdet")]
+    inner += [(type(known_of(operator).operator), name) for name in ("_matrices", "_logdet")]
     with shared_programs(latent.Noise, inner):
         check_all(check, [case for case in PRODUCT if case.operator == operator], label)
 
