@@ -326,6 +326,8 @@ def read_named(
     values: Mapping[str, Value], given: Mapping[str, Constraint] | None
 ) -> tuple[dict[str, Array], Ranges, tuple[str, ...]]:
     """The parameters of a user's function: their values, their ranges, and those that are fixed."""
+    if not (isinstance(values, Mapping) and isinstance(given, Mapping | tuple | None)):
+        raise ValueError("values and constraints must each be a dict by name.")
     given = dict(given or {})
     check_names(given, values, "constraints")
     allowed = {name: Range(given.get(name, constraints.real)) for name in values}

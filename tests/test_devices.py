@@ -22,6 +22,7 @@ from tests.support import KEY, ROOT, assert_close
 study = pytest.mark.study
 
 
+@pytest.mark.sole_check
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("processes", "jobs"),

@@ -34,7 +34,7 @@ def update(
     # Wrappers such as MultiSteps take extra arguments, without the type that says so.
     arguments = inspect.signature(optimizer.update).parameters.values()
     takes_extra = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    with _explained(f" It passes {', '.join(extra)} as extra arguments."):
+    with _explained(f" This fit passes {', '.join(extra)} as extra arguments."):
         return optimizer.update(gradient, state, position, **(extra if takes_extra else {}))
 
 
@@ -44,6 +44,6 @@ def _explained(offer: str = "") -> Iterator[None]:
         yield
     except (TypeError, AttributeError, KeyError) as error:
         raise ValueError(
-            "This optimiser needs more than this fit gives it: a gradient, and one plain vector of "
-            f"parameters.{offer} Use one like optax.adam(0.05). It said: {error}"
+            "This optimiser needs more than a gradient and one plain vector of parameters, as a "
+            f"line search does.{offer} Use one like optax.adam(0.05). It said: {error}"
         ) from None

@@ -101,6 +101,8 @@ class Kernel(Parameterised):
     def increment_autocovariance(self, lag: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The covariance of two increments over `step` that lie `lag` steps apart."""
         self._require(Kind.PATH, "stationary increments")
+        if self._as_lags(step).size != 1:
+            raise ValueError(f"step must be one number, but has shape {np.shape(step)}.")
         return self._increment_covariance(self._as_lags(lag), self._as_lags(step).reshape(1))
 
     @property

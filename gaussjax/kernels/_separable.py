@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -30,7 +30,8 @@ class Separable(Multiplied):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = (1,) * len(self.parts) if self.dimensions is None else tuple(self.dimensions)
+        given = (1,) * len(self.parts) if self.dimensions is None else self.dimensions
+        given = tuple(given) if isinstance(given, Iterable) else (given,)
         if len(given) != len(self.parts) or given.count(None) > 1:
             raise ValueError(
                 f"dimensions needs one count for each of {len(self.parts)} parts, but is {given}."

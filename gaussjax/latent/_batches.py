@@ -45,7 +45,8 @@ def in_batches(
         part.groups = structure.groups
         noise = parameters.noise
         for name, variation in noise._variations.items():
-            noise = noise._with_basis(name, variation.basis[rows])
+            # A basis may cover one replicate, and then serves each.
+            noise = noise._with_basis(name, variation.basis[rows % len(variation.basis)])
         own_parameters = eqx.tree_at(
             lambda p: (p.fields, p.noise), parameters, (part.place(noise), noise)
         )

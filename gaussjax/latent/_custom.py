@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gaussjax._data.rows import refuse
 from gaussjax.latent._elements import Elements
 from gaussjax.latent._operator import (
     Matrices,
@@ -16,7 +17,7 @@ from gaussjax.latent._operator import (
     definite_logdet,
     general_logdet,
 )
-from gaussjax.latent._rows import indicator, read_points, read_steps, refuse
+from gaussjax.latent._rows import indicator, read_points, read_steps
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
 from gaussjax.params import Slot, named_arguments, read_named, scaled_guesses
@@ -50,6 +51,8 @@ class Custom(Operator):
         super().__post_init__()
         if not callable(self.function):
             raise ValueError(f"function must be callable, but is {self.function!r}.")
+        if not isinstance(self.mesh, Elements | None):
+            raise ValueError(f"mesh must be a Mesh or a Network, but is {self.mesh!r}.")
         self.values, self.constraints, fixed = read_named(self.values, self.constraints)
         self._fixed += fixed
         matrix = jax.eval_shape(lambda values: self.function(**values), self.values)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from gaussjax._checks import as_finite
-from gaussjax.latent._rows import name_rows
+from gaussjax._data.rows import name_rows
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import fresh_views, take
 

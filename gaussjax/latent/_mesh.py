@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from gaussjax._data.rows import name_rows, refuse
 from gaussjax.latent._elements import Elements, read_cells, segment_gradients
 from gaussjax.latent._meshing import triangulate
-from gaussjax.latent._rows import name_rows, read_known, read_points, refuse
+from gaussjax.latent._rows import read_known, read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices, ranges
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gaussjax._checks import as_numbers, import_extra
+from gaussjax._data.rows import refuse
 from gaussjax.latent._outline import Points, Sides, distance, inside, outline, place, sides_of
-from gaussjax.latent._rows import read_points, refuse
+from gaussjax.latent._rows import read_points
 from gaussjax.linalg._pattern import ranges
 
 _MOST_VERTICES = 5_000_000

@@ -55,7 +55,8 @@ from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
 _DRAWS, _WARMUP = 1000, 100
 NOT_DEFINITE = (
     "The precision of the latent nodes",
-    "An operator is singular, or too smooth for so fine a mesh, or the noise is too small.",
+    "An operator is singular, or too smooth for so fine a mesh, or the noise is too small. Use a "
+    "coarser mesh or a lower alpha, or pass a larger noise=.",
 )
 
 
@@ -239,9 +240,10 @@ class Model(HasParameters):
                 "gj.hmc work without it, and gj.cross_validate compares models."
             )
         values, mask = self._read(y, observed, batch=True)
-        density, valid = _log_prob(
-            self._parameters, self._structure.system, self.covariates, values, mask
-        )
+        given = self._parameters, self._structure.system, self.covariates, values, mask
+        density, valid = _log_prob(*given, extrapolated=False)
+        if is_concrete(density) and not np.asarray(valid).all():
+            density, valid = _log_prob(*given, extrapolated=True)
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
 
@@ -423,9 +425,11 @@ def _log_prob(
     covariates: Array | None,
     values: Array,
     mask: Array,
+    *,
+    extrapolated: bool,
 ) -> tuple[Array, Array]:
     def one(residuals: Array, observed: Array) -> tuple[Array, Array]:
-        return log_density(parameters, system, residuals, observed)
+        return log_density(parameters, system, residuals, observed, extrapolated=extrapolated)
 
     return jnp.vectorize(one, signature="(n),(n)->(),()")(
         *same_rank(_residuals(parameters, covariates, values), mask)

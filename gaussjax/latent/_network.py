@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from gaussjax._checks import as_numbers
+from gaussjax._data.rows import refuse
 from gaussjax.latent._elements import Elements, read_cells, segment_gradients
-from gaussjax.latent._rows import read_known, read_points, refuse
+from gaussjax.latent._rows import read_known, read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import ranges
 

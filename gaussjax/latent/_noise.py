@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 
 from gaussjax import distributions
-from gaussjax._checks import as_finite, is_concrete, outside_jit
+from gaussjax._checks import as_finite, is_concrete, is_number, outside_jit
+from gaussjax._data.rows import refuse
 from gaussjax.latent._mixing import GammaMixing, InverseGammaMixing, InverseGaussianMixing, Mixing
 from gaussjax.latent._operator import Rows
-from gaussjax.latent._rows import refuse
 from gaussjax.latent._varying import Varied
 from gaussjax.linalg._indexing import same_rank, sum_into, take
 from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
@@ -219,7 +219,7 @@ class Mixture(Noise):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.min_nu < np.inf:
+        if not (is_number(self.min_nu) and 0 <= self.min_nu < np.inf):
             raise ValueError(f"min_nu must be a number of at least 0, but is {self.min_nu!r}.")
         self.min_nu = float(self.min_nu)
         check_range(self.nu, "nu", self._nu_range)
@@ -388,7 +388,7 @@ class SkewT(_Student):
     nu: Value = _tail(5.0)
 
     def __post_init__(self) -> None:
-        self.min_nu = max(self.min_nu, 2.0)
+        self.min_nu = max(self.min_nu, 2.0) if is_number(self.min_nu) else self.min_nu
         super().__post_init__()
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:

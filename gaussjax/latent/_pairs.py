@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gaussjax._checks import is_number
 from gaussjax._data.labels import factorise
+from gaussjax._data.rows import refuse
 from gaussjax.latent._placement import read_row_labels
-from gaussjax.latent._rows import read_points, refuse
+from gaussjax.latent._rows import read_points
 from gaussjax.linalg._pattern import Indices
 
 
@@ -19,7 +21,7 @@ def pairs_by_distance(points: ArrayLike, within: float) -> Indices:
     from scipy.spatial import KDTree  # Slow to import.
 
     known = read_points(points, (*np.shape(points), 1, 1)[1], "points")
-    if not within >= 0:
+    if not (is_number(within) and within >= 0):
         raise ValueError(f"within must be a distance, but is {within!r}.")
     near = KDTree(known).query_pairs(within, output_type="ndarray")
     distances = np.linalg.norm(known[near[:, 0]] - known[near[:, 1]], axis=1)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import block_diag
 
+from gaussjax._data.rows import BadRows
 from gaussjax.latent._operator import Matrices, Operator, Rows, Variances, check_operator, outline
-from gaussjax.latent._rows import BadRows, indicator, row_products, select, split
+from gaussjax.latent._rows import indicator, row_products, select, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices
 from gaussjax.linalg._sparse import block_diagonal, identity
@@ -51,7 +52,7 @@ def side_by_side(
         try:
             own = part._design(select(at, rows), None if component is None else component[rows])
         except BadRows as error:
-            raise BadRows(rows[error.rows], error.problem) from None
+            raise error.among(rows) from None
         entries.append((own.values, rows[own.rows], offset + own.columns))
         offset += own.shape[1]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))

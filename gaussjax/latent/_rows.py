@@ -7,9 +7,7 @@ from jaxtyping import Float
 
 from gaussjax._checks import as_numbers, is_concrete
 from gaussjax._data.labels import as_array
-from gaussjax._data.rows import BadRows as BadRows
-from gaussjax._data.rows import name_rows as name_rows
-from gaussjax._data.rows import refuse as refuse
+from gaussjax._data.rows import refuse
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._pattern import Indices, ranges
 

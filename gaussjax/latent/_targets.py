@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from gaussjax._checks import as_finite, warn
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.labels import positions
-from gaussjax._data.names import is_frame, matched_parts
+from gaussjax._data.names import is_frame, matched, matched_parts
 from gaussjax.latent._design import Design, plan_design
 from gaussjax.latent._field import Field
 from gaussjax.latent._formula import Formula, from_columns, names_columns
@@ -255,6 +255,7 @@ class TargetReader:
                 if isinstance(request.noise_basis, Mapping)
                 else request.noise_basis
             )
+            basis = matched(basis, variation.names, "noise_basis")
             shape = count, len(variation.beta)
             if basis is None or np.size(basis) != np.prod(shape) or len(basis) != count:
                 raise ValueError(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_finite, is_concrete
+from gaussjax._checks import as_finite, import_extra, is_concrete
+from gaussjax._data.names import Names, names_of
 from gaussjax.params import Parameterised, Slot, Value, is_marked_fixed, parameter, unmarked
 
 
@@ -33,6 +34,8 @@ class Varying:
 
 class Variation(Parameterised):
     basis: Float[Array, "*places k"]
+    # Those of a data frame's columns, to which the basis at new rows is matched.
+    names: Names = eqx.field(static=True)
     beta: Value = parameter(ndim=(1,))
 
 
@@ -74,7 +77,10 @@ class Varied(Parameterised):
     def _arguments(self) -> dict[str, Any]:
         arguments = super()._arguments()
         for name, variation in self._variations.items():
-            arguments[name] = Varying(baseline=arguments[name], **variation._arguments())
+            basis, names, beta = variation._arguments().values()
+            if names:
+                basis = import_extra("pandas", "formula").DataFrame(np.array(basis), columns=names)
+            arguments[name] = Varying(basis, arguments[name], beta)
         return arguments
 
     def _change(self, name: str) -> Any:
@@ -126,4 +132,4 @@ def _read(varying: Varying, name: str) -> Variation:
                 f"The basis of {name} is collinear: column {lost.argmax() - has_constant} is "
                 "constant, or a combination of earlier ones. Drop it, or fix the baseline."
             )
-    return Variation(jnp.asarray(basis), beta)
+    return Variation(jnp.asarray(basis), names_of(varying.basis), beta)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from gaussjax._checks import is_number
 from gaussjax.latent._mesh import Mesh, as_mesh
 from gaussjax.latent._operator import Matrices, Operator, Rows, Variances
 from gaussjax.latent._rows import read_points
@@ -75,10 +76,8 @@ class _RandomWalk(Operator):
             raise ValueError(
                 f"{type(self).__name__} needs at least {self._order + 1} distinct times."
             )
-        if (
-            self.period is not None
-            and not (span := np.ptp(self.times.vertices)) < self.period < np.inf
-        ):
+        span, period = np.ptp(self.times.vertices), self.period
+        if period is not None and not (is_number(period) and span < period < np.inf):
             raise ValueError(
                 f"period must exceed the span of the times, {span:g}, but is {self.period}. Give "
                 "the times of one cycle, without its end."

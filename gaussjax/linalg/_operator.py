@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_finite, as_sample_shape, is_concrete, is_false
+from gaussjax._checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
 from gaussjax._module import Module
 
 _REMEDY = (
@@ -77,6 +77,7 @@ class Operator(Module):
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "... n"]:
         """Exact zero-mean Gaussian draws with this covariance."""
+        check_key(key)
         shape = as_sample_shape(sample_shape)
         draws = self._sample_rows(key, math.prod(shape))
         valid = jnp.isfinite(draws).all()

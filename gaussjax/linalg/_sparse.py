@@ -55,6 +55,8 @@ class SparseMatrix(Module):
         """Values at positions in any order. Those at the same position add up."""
         if not is_concrete((rows, columns)):
             raise ValueError("rows and columns must be known, not traced. Only values may be.")
+        if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu":
+            raise ValueError(f"shape must be a pair of whole numbers, but is {shape!r}.")
         entries, indices = as_numbers(values, "values"), (np.asarray(rows), np.asarray(columns))
         for index, name, size in zip(indices, ("rows", "columns"), shape, strict=True):
             if index.shape != entries.shape:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from gaussjax._checks import as_sample_shape, is_concrete
+from gaussjax._checks import as_sample_shape, check_key, is_concrete
 from gaussjax._module import compiled
 from gaussjax._rules import with_rule_kept
 from gaussjax.linalg import _frontal
@@ -191,6 +191,7 @@ class SparseCholesky(Operator):
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "... n"]:
         """Exact zero-mean Gaussian draws whose covariance is the inverse of this matrix."""
+        check_key(key)
         shape = as_sample_shape(sample_shape)
         return self._checked(self._draws(key, math.prod(shape)).T).reshape(*shape, self.size)
 

@@ -81,6 +81,7 @@ def test_a_missing_standard_error_is_null(run):
     assert result["warnings"]
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_compare_puts_a_path_and_a_stationary_model_on_the_same_increments(run):
     result = run("compare data.csv --model fbm fgn --json")
@@ -107,6 +108,7 @@ def test_simulate_writes_the_draws_of_its_seed(run):
     assert (series[N], time[N + 3]) == (2, 0.3)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_by_fits_each_series_and_survives_a_bad_one(run):
     groups = {"=1+1": Y, "flat": [1.0] * 5, "Zürich\x1b": 3 * Y}
@@ -164,6 +166,7 @@ def test_errors_are_one_line(run, line, status, message):
     assert Path("data.csv").read_bytes() == before
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 @pytest.mark.parametrize("flags", ["", "--time year --forecast 2"])
 def test_plot(run, flags):
@@ -183,6 +186,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 @pytest.mark.parametrize("model", KERNELS)
 def test_every_model_fits_its_own_simulation(run, model):
@@ -192,6 +196,7 @@ def test_every_model_fits_its_own_simulation(run, model):
     assert result["converged"]
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_a_new_process_reads_the_nile_from_a_pipe_in_float64():
     text = real_data("nile_minima.csv").to_csv(index=False)

@@ -111,6 +111,7 @@ def rows(at, chosen):
     return tuple(part[chosen] for part in at) if isinstance(at, tuple) else at[chosen]
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize(
     ("name", "replicated"),
     [
@@ -138,6 +139,7 @@ def test_a_new_level_gets_its_prior(name, replicated):
         assert_covariance(draws, prior[8:, 8:], 5)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_a_new_level_under_skewed_noise_has_that_law():
     from scipy.stats import kstest

@@ -270,3 +270,13 @@ def test_equal_models_have_one_tree_structure_and_others_do_not():
     for one, other in itertools.product(variants, repeat=2):
         assert (build(**one) == build(**other)) == (one is other)
     assert hash(build()) == hash(build())
+
+
+@pytest.mark.parametrize("journey", JOURNEYS)
+def test_the_basis_of_a_noise_is_matched_by_name(journey, tmp_path):
+    noise = latent.Normal(latent.Varying(DATA[PLACE], beta=[1.0, -2.0]))
+    model = latent.Model(latent.Field(latent.IID(1), np.zeros(N)), noise=noise)
+    found = JOURNEYS[journey](model, tmp_path).covariance(
+        np.zeros(N), include_noise=True, noise_basis=DATA[PLACE[::-1]]
+    )
+    assert_close(np.diagonal(found), np.array(1 + np.exp(2 * DATA.east - 4 * DATA.north)), 1e-12)

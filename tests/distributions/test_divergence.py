@@ -15,6 +15,7 @@ def test_normal_laws_near_and_far():
     assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_poles_and_narrow_peaks_of_gamma_laws():
     shape = np.array([1e-4, 0.3, 2, 1e5])
@@ -23,6 +24,7 @@ def test_poles_and_narrow_peaks_of_gamma_laws():
     assert_allclose(kl_divergence(dist.Gamma(shape, 2.0), dist.Gamma(1.5, 3.0)), expected, 1e-9)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_heavy_tails_against_a_normal():
     nu = np.array([2.01, 2.5, 30, 2, 1])
@@ -53,6 +55,7 @@ def test_pairs_against_scipy(p, q):
     assert_allclose(kl_divergence(p, q), expected, rtol=1e-7)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_gradient():
     def divergence(loc, scale):

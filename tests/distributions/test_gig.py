@@ -83,6 +83,7 @@ def test_inverse_gaussian_against_scipy():
     assert stats.kstest(law.sample(KEY, (20_000,)), exact.cdf).pvalue > 1e-3
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_draws_have_unbiased_gradients():
     theta = np.array([-1.0, 2.0, 3.0])

@@ -89,6 +89,7 @@ def test_reference_figures(family):
         assert_allclose(getattr(law, name), [case[name] for case in cases], rtol=1e-8)
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("family", [NIG, GAL, SkewT, study(NormalNIG)])
 def test_far_tails_and_extreme_parameters(family):
     law, levels = hard(family), np.tile(LEVELS, (len(HARD), 1))
@@ -110,6 +111,7 @@ def test_far_tails_and_extreme_parameters(family):
     assert_allclose(expected[..., 1], levels, rtol=1e-8)
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("family", [NIG, GAL, SkewT, study(NormalNIG)])
 def test_limits_poles_and_nan(family):
     x = np.tile([-np.inf, np.inf, np.nan, 0, -1e200, 1e200, 1e-250, -1e-250], (len(HARD), 1))
@@ -158,6 +160,7 @@ def test_missing_moments():
     assert_allclose(np.hstack(found), [np.inf, np.nan, -np.inf, np.nan, np.inf, np.inf])
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("family", [NIG, study(GAL), study(SkewT), study(NormalNIG)])
 def test_draws_follow_the_law(family):
     law, levels = hard(family), np.tile([0.01, 0.03, 0.2, 0.4, 0.6, 0.8, 0.97, 0.99], (6, 1))
@@ -193,6 +196,7 @@ def assert_derivatives(function, points, tolerance):
     return gradient[:, 0, 0], hessian[:, 0, 0]
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("family", [NIG, study(GAL), study(SkewT), study(NormalNIG)])
 def test_log_density_has_two_derivatives(family):
     def log_density(theta):
@@ -208,6 +212,7 @@ def test_log_density_has_two_derivatives(family):
         assert_allclose([-gradient[0, 3], hessian[0, 3, 3]], term, rtol=1e-4)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 @pytest.mark.parametrize(("family", "method"), [(NIG, "icdf"), (GAL, "cdf"), (SkewT, "cdf")])
 def test_probabilities_and_quantiles_have_two_derivatives(family, method):
@@ -217,6 +222,7 @@ def test_probabilities_and_quantiles_have_two_derivatives(family, method):
     assert_derivatives(function, [(0.3, 0, 0, 1, 5), (0.9, 1, -1, 0.5, 9)], 1e-6)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 @pytest.mark.parametrize("family", [NIG, GAL])
 def test_draws_have_unbiased_gradients(family):

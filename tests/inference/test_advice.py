@@ -1,6 +1,8 @@
 """Advice names the true cause, and bad input never ends in one of Python's own errors."""
 
 import contextlib
+import functools
+import inspect
 import itertools
 
 import jax
@@ -11,6 +13,7 @@ import pytest
 
 import gaussjax as gj
 from gaussjax import kernels, latent
+from gaussjax.params import Parameterised
 from tests.support import KEY, ROOT, assert_close
 
 X = np.linspace(0, 10, 30)
@@ -87,6 +90,49 @@ WRONG = [
 ]
 
 
+def constructors():
+    """Every public kernel, operator and noise, and what else their packages offer."""
+    mesh, series = latent.Mesh(np.arange(4.0)), latent.AR1(3)
+    one, matrix = kernels.Exponential(), mesh.mass()
+    required = {
+        **dict.fromkeys(("n", "levels", "times"), 4),
+        **dict.fromkeys(("first", "second"), series),
+        **dict.fromkeys(("kernel", "space", "time"), one),
+        "mesh": mesh,
+        "operators": [series, series],
+        "parts": [one, one],
+        "factors": [one, one],
+        "function": lambda lag=None: matrix if lag is None else 1.0 * (lag == 0),
+    }
+    for package in (kernels, latent):
+        for kind in (getattr(package, name) for name in package.__all__):
+            if inspect.isclass(kind) and issubclass(kind, Parameterised):
+                if inspect.isabstract(kind) or kind in (latent.Noise, latent.Mixture):
+                    continue
+                given = inspect.signature(kind.__init__).parameters.values()
+                named = [p for p in given if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+                own = {
+                    p.name: required.get(p.name) if p.default is p.empty else p.default
+                    for p in named[1:]
+                    if p.name[0] != "_" and "factory" not in repr(p.default)
+                }
+                # What a user's own function raises is the user's.
+                function = {"function": own.pop("function")} if "function" in own else {}
+                yield functools.partial(kind, **function), own
+    yield one.matrix, {"x1": [0], "x2": None}
+    yield one.autocovariance, {"lag": 1}
+    yield one.increment_autocovariance, {"lag": 1, "step": 1}
+    yield (lambda **own: latent.Normal(latent.Varying(**own))), {"basis": X, "beta": None}
+    yield latent.pairs_by_distance, {"points": X, "within": 1}
+    yield gj.linalg.Toeplitz, {"acf": [1.0, 0.5], "method": "auto"}
+    yield gj.linalg.Circulant, {"acf": [1.0, 0.5], "size": None}
+    yield gj.linalg.Toeplitz([1.0, 0.5]).solve, {"z": [1, 2]}
+    yield gj.linalg.Toeplitz([1.0, 0.5]).sample, {"key": KEY, "sample_shape": ()}
+    yield gj.linalg.SparseCholesky, {"matrix": matrix}
+    entries = {"values": [1.0], "rows": [0], "columns": [0], "shape": (1, 1)}
+    yield gj.linalg.SparseMatrix.from_entries, entries
+
+
 def calls():
     """Each with arguments that are right, of which one at a time is spoiled."""
     fit, many = gj.load(FOLDER / "fit.npz"), gj.load(FOLDER / "many.npz")
@@ -121,7 +167,7 @@ def calls():
     yield given.predict, {"at": [1]} | where
     yield MODEL.sample, {"key": KEY, "sample_shape": (), "at": None}
     yield MODEL.condition, {"y": Y, "key": None, "num_draws": 5}
-    yield latent.IID, {"levels": 3}
+    yield from constructors()
     more = dict.fromkeys(("optimizer", "start", "max_steps"))
     yield gj.fit, data | common | more | {"method": "ml", "tolerance": 0.1, "batches": 1}
     yield gj.hmc, data | short | common | {"num_warmup": 1, "target_accept_prob": 0.8}
@@ -155,5 +201,5 @@ def test_a_wrong_argument_gives_a_value_error():
                 with contextlib.suppress(ValueError):
                     jax.block_until_ready(function(**arguments | {name: wrong}))
             except Exception as error:
-                raw.append(f"{function.__qualname__}({name}={wrong!r:.20}): {error!r:.90}")
+                raw.append(f"{function!r:.70}({name}={wrong!r:.20}): {error!r:.90}")
     assert not raw, "\n".join(raw)

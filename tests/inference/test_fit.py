@@ -255,6 +255,7 @@ def test_every_family_is_fitted_from_a_poor_start(name):
         check_against_dense(fit, y)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_bivariate_fbm_stays_in_the_valid_set():
     truth = kernels.MultivariateFBM([0.3, 0.7], [1.0, 50.0], 0.5, 0.2)

@@ -71,6 +71,7 @@ def test_predictions_average_over_the_draws(posterior):
     np.testing.assert_allclose(draws.std(0), prediction.sd, rtol=0.15)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_default_priors_follow_the_units():
     def run(length, size):
@@ -100,6 +101,7 @@ def test_chains_go_on_past_invalid_covariances():
     assert run.samples["rho"].max() < 0.5 / np.cos(np.pi / (N + 1))
 
 
+@pytest.mark.sole_check
 @pytest.mark.filterwarnings("ignore:.*transitions diverged")
 @pytest.mark.study
 def test_matrix_parameters():

@@ -127,6 +127,7 @@ def test_noisy_tracks_with_gaps():
         check_row(many, k, track_density)
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("kind", ["noise", pytest.param("track", marks=study)])
 def test_long_series_share_a_padded_toeplitz_solver(kind):
     model, make, exact = (
@@ -139,6 +140,7 @@ def test_long_series_share_a_padded_toeplitz_solver(kind):
         check_row(many, k, exact)
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize(
     ("make", "options", "count"),
@@ -218,6 +220,7 @@ def test_replicates_of_any_lengths_share_their_parameters():
         gj.fit(FGN, [series[0], [np.nan]])
 
 
+@pytest.mark.sole_check
 @study
 def test_replicates_of_a_path_in_hmc():
     series = [track(n, 0.1) for n in (40, 50, 60, 45)]

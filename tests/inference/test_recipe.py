@@ -70,6 +70,7 @@ def test_a_released_file_refits_by_its_method_or_says_that_it_lacks_the_priors()
     assert (given.arguments["priors"], given.lost) == (WAYS["priors"]["priors"], ())
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_a_posterior_is_refitted_by_its_sampler():
     posterior = gj.hmc(GP, Y, key=KEY, num_warmup=150, num_samples=150, **WAYS["priors"])
@@ -157,6 +158,7 @@ def test_ctrl_c_ends_the_work_of_other_threads():
     assert not rounds
 
 
+@pytest.mark.sole_check
 @ignoring_warnings
 @pytest.mark.parametrize("name", [pytest.param("hmc", marks=pytest.mark.study), "sgld"])
 def test_a_sampler_says_that_its_preliminary_fit_diverged(name, monkeypatch):

@@ -91,6 +91,7 @@ def test_merged_vectors_and_a_metric():
         assert_close(combined.pointwise["model"]["crps"], exact, 0.03)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_refitting_uses_the_training_rows_alone():
     model, test = gj.GaussianProcess(kernels.FBM(), TIMES), np.arange(25, N)

@@ -42,7 +42,7 @@ def density(y, covariance):
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=() if k == "arma" else pytest.mark.study) for k in CASES]
 )
-def test_any_noise_is_accurate_or_refused(name):
+def test_any_noise_is_accurate(name):
     model, prior, y = few_rows(name)
     for noise in NOISES:
         covariance = prior + noise**2 * np.eye(len(y))
@@ -50,12 +50,7 @@ def test_any_noise_is_accurate_or_refused(name):
         prediction = model(noise).predict(y)
         assert_close(prediction.mean, shift, 1e-4)
         np.testing.assert_allclose(prediction.variance, np.diag(posterior), 0, 1e-4 * prior.max())
-        try:
-            found = model(noise).log_prob(y)
-        except ValueError as error:
-            assert noise < 1e-3 and TOO_SMALL in str(error)
-        else:
-            assert abs(found - density(y, covariance)) < 1e-4
+        assert abs(model(noise).log_prob(y) - density(y, covariance)) < 1e-4
 
 
 def series(noise, steps, field_noise=1.0):
@@ -94,6 +89,7 @@ def test_what_cannot_be_accurate_names_the_remedy():
         repeated.log_prob(y)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_lake_huron_without_noise():
     from statsmodels.tsa.arima.model import ARIMA
@@ -132,6 +128,7 @@ LATE = {
 FLOW = np.cos(np.arange(18)).reshape(9, 2, 1)
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize(
     "name",
     [pytest.param(k, marks=() if k == "matern" else pytest.mark.study) for k in LATE],

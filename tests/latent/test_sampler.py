@@ -251,6 +251,7 @@ def test_scores_of_every_operator_are_those_of_the_density(name, kind):
     assert np.all(np.abs(means[2 * size :]) < 4.5 * errors[2 * size :])
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize(
     "kind", [k if k == "normal nig" else pytest.param(k, marks=study) for k in NOISES]
 )
@@ -270,6 +271,7 @@ def test_simulated_noise_has_its_distribution(kind):
     assert np.all(np.abs(np.asarray(found) - levels) < 4 * np.sqrt(levels * (1 - levels) / 20_000))
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize("name", ["var1", "advection", "rw2"])
 def test_the_covariance_under_skewed_noise(name):

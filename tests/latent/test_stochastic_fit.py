@@ -85,6 +85,7 @@ def test_units_do_not_matter(fit):
     )
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -104,6 +105,7 @@ def test_other_optimisers(fit, optimizer):
     assert np.all(np.abs(flat(other.estimates) - flat(fit.estimates)) < 0.6 * flat(fit.stderr))
 
 
+@pytest.mark.sole_check
 @study
 def test_adaptive_descent_finds_an_exact_maximum():
     model, y = ar1_data(1000)
@@ -161,6 +163,7 @@ def test_predictions_and_draws(fit):
     assert response.sample(KEY, (3,)).shape == (3, 1000)
 
 
+@pytest.mark.sole_check
 @study
 def test_skewed_forecasts_and_the_average_over_chains(fit):
     operator = latent.AR1(1001, fit.estimates["time.rho"])
@@ -204,6 +207,7 @@ def independent_effects(kind, n=600):
     return truth, y, values, errors, loss
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize("kind", [NIG, GAL])
 def test_estimates_and_errors_agree_with_an_exact_likelihood(kind):
@@ -224,6 +228,7 @@ def test_a_sampler_that_lags_does_not_lead_the_fit_astray():
     np.testing.assert_allclose(flat(fit.estimates), [0.899, 1.124, 0.025, 0.617], rtol=0.25)
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize("sampler", ["hmc", "sgld"])
 def test_posteriors_agree_with_an_exact_likelihood(sampler):
@@ -272,6 +277,7 @@ def test_every_key_converges_and_the_keys_differ_by_the_monte_carlo_error():
     assert np.all(spread < 0.15 * np.mean([flat(fit.stderr) for fit in fits], axis=0))
 
 
+@pytest.mark.sole_check
 @study
 def test_batches_of_replicates():
     model, y = short_replicates()
@@ -315,6 +321,7 @@ def test_on_meshes_a_long_run_from_elsewhere_agrees(make):
     np.testing.assert_allclose(flat(fit.stderr), flat(long.stderr), rtol=0.4)
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize(
     ("field_noise", "noise"),
@@ -342,6 +349,7 @@ def test_each_noise_is_recovered(field_noise, noise):
     check_recovery(fit, truth)
 
 
+@pytest.mark.sole_check
 @study
 @pytest.mark.parametrize("sharing", [{}, {"shared": True}])
 def test_skewed_noise_identifies_the_rotation(sharing):

@@ -80,6 +80,7 @@ def test_every_order_agrees_with_dense_algebra(name, dissect_always):
     assert_close(selected, inverse[matrix.rows, matrix.columns], 1e-12)
 
 
+@pytest.mark.sole_check
 @pytest.mark.parametrize("name", ["sweep", pytest.param("dissection", marks=pytest.mark.study)])
 def test_derivatives_of_two_orders_under_vmap_and_scan(name, dissect_always):
     first, second = (definite(weights(GRAPHS[name][0], seed)) for seed in (1, 2))

@@ -53,6 +53,7 @@ def test_posterior_densities():
     assert_close(np.array([lower.get_data()[0], upper.get_data()[0]]), height * np.eye(2), 1e-12)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_results_bring_their_chains():
     fit = gj.fit(*ar1_data(1000, latent.NIG()), key=KEY, progress=False)

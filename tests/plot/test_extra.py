@@ -21,6 +21,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         plot.paths([0, 1], [0, 1])
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_only_drawing_needs_matplotlib():
     run = subprocess.run([sys.executable, "-c", WITHOUT_MATPLOTLIB], capture_output=True, text=True)

@@ -129,6 +129,7 @@ def test_residuals():
     assert_close(correlations.lines[1].get_ydata(), acf(centred, nlags=5, missing="drop")[1:], 1e-9)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_a_fit_brings_its_data():
     fit = gj.fit(gj.GaussianProcess(kernels.FGN(), GRID), Y, progress=False)

@@ -205,6 +205,7 @@ def test_forecasts_of_a_long_smooth_path_do_not_cancel():
     assert_close(path.sd, step.sd, 1e-8)
 
 
+@pytest.mark.sole_check
 @pytest.mark.study
 def test_vecchia_is_close_to_exact_and_closer_with_more_neighbours():
     x = np.random.default_rng(3).uniform(0, 10, (700, 2))

@@ -44,5 +44,6 @@ def test_default_finds_fields_that_oscillate():
     assert ratio(kernels.Cosine(0.12) + kernels.WhiteNoise(0.5), 200, 1) <= 1
 
 
+@pytest.mark.sole_check
 def test_an_optimiser_with_a_line_search_works():
     assert ratio(kernels.Matern(0.01, 1.0), 20, 2, 1, optimizer=optax.lbfgs(), steps=10) <= 0.2
