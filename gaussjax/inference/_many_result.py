@@ -262,7 +262,7 @@ def gather(
     columns["log_likelihood"][~is_valid] = np.nan
     private = [columns.pop(name) for name in ("vectors", "covariances", "undetermined")]
     estimates, stderr = (
-        {name: np.where(is_valid, values.T, np.nan).T for name, values in part.items()}
+        {name: np.where(is_valid, np.transpose(values), np.nan).T for name, values in part.items()}
         for part in natural_errors(coordinates, *private)
     )
     return ManyFits(

@@ -1,7 +1,10 @@
-"""Newton's method on the exact Hessian, inside SciPy's trust region while it is far away.
+"""Trust-region Newton on the exact Hessian, for a batch of separate problems or for one.
 
-Progress is measured by the Newton decrement g' H⁻¹ g: the squared distance to the optimum in
-standard errors. It does not depend on the units of anything.
+Each step divides the gradient by the absolute curvature along each of the Hessian's eigenvectors,
+so that it also leaves saddles (Dauphin et al. 2014), and is cut to a radius that follows the ratio
+of actual to predicted gain (Nocedal and Wright 2006, algorithm 4.1). Progress is measured by the
+Newton decrement g' H⁻¹ g: the squared distance to the optimum in standard errors. It does not
+depend on the units of anything.
 """
 
 import dataclasses
@@ -9,9 +12,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from gaussjax.inference._objective import Expansion, Objective
 
@@ -22,6 +26,10 @@ _TIGHT = 1e-9
 CONVERGED = 1e-4
 # A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
 _UNDETERMINED = 25.0
+_LARGEST_RADIUS = 8.0
+
+# Called with the objective after each step.
+Report = Callable[[float], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,20 +78,18 @@ class Summit:
         largest = np.abs(values).max(axis=-1, initial=0, keepdims=True)
         return values, units * vectors, 1e-6 + resolution * largest
 
-    @property
-    def newton_step(self) -> Float[np.ndarray, "*batch s"]:
-        values, directions, flat = self.curvatures
+    @functools.cached_property
+    def slopes(self) -> Float[np.ndarray, "*batch s"]:
+        """The gradient along each direction of curvature."""
         gradient = np.where(self.is_finite[..., None], self.expansion.gradient, 0)
-        slopes = np.einsum("...sk,...s->...k", directions, gradient)
-        return -np.einsum("...sk,...k->...s", directions, slopes / np.maximum(values, flat))
+        return np.einsum("...sk,...s->...k", self.curvatures[1], gradient)
 
     @functools.cached_property
-    def decrement(self) -> Any:
+    def decrement(self) -> Float[np.ndarray, "*batch"]:
         """Infinite away from a minimum."""
         values, _, flat = self.curvatures
         is_near = self.is_finite & np.all(values >= -10 * flat, axis=-1)
-        gradient = np.where(is_near[..., None], self.expansion.gradient, 0)
-        return np.where(is_near, -np.sum(gradient * self.newton_step, axis=-1), np.inf)[()]
+        return np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)[()]
 
     def covariance(
         self,
@@ -107,48 +113,90 @@ class Summit:
         drift = np.linalg.norm(moves * loose, axis=-1)
         return covariance, drift > np.where(unitless, 0.2 * _UNDETERMINED, _UNDETERMINED * sd)
 
-    def moved(self, step: Float[np.ndarray, " s"]) -> np.ndarray:
-        vector = self.vector.copy()
-        vector[self.objective.searched] += step
-        return vector
+    def take(self, rows: Int[np.ndarray, " k"] | int) -> "Summit":
+        """Some members of a batch, or one."""
+        parts = self.expansion, self.steps, self.count
+        return Summit(self.objective, *jax.tree.map(lambda leaf: leaf[rows], parts))
+
+
+def newton(
+    first: Summit,
+    expand: Callable[[Int[np.ndarray, " k"], Float[np.ndarray, "k size"]], Expansion],
+    max_steps: int,
+    tolerance: float = _TIGHT,
+) -> Summit:
+    """Minimises each member of a batch. `expand` takes some members' numbers and their vectors."""
+    best, count = first.take(np.arange(len(first.value))), len(first.value)
+    radius, boost = np.ones(count), np.ones(count)
+    active = np.flatnonzero(best.is_finite)
+    while len(active):
+        here = best.take(active)
+        going = (here.decrement > tolerance) & (radius[active] > 1e-7) & (here.steps < max_steps)
+        if not len(active := active[going]):
+            break
+        step, length, predicted = _step(here := best.take(active), radius[active], boost[active])
+        vectors = here.vector.copy()
+        vectors[:, best.objective.searched] += step
+        there = dataclasses.replace(here, expansion=expand(active, vectors))
+        gain = here.value - there.value
+        # Near the optimum a gain may drown in rounding error, so the gradient judges the step.
+        is_nearer = (here.decrement < NEAR) & (there.decrement < here.decrement) & (gain > -NEAR)
+        is_better = there.is_finite & ((gain > 0) | is_nearer)
+        for kept, new in zip(*map(jax.tree.leaves, (best.expansion, there.expansion)), strict=True):
+            kept[active[is_better]] = new[is_better]
+        ratio = np.where(is_better, gain / np.maximum(predicted, 1e-300), 0)
+        grown = np.clip(np.where(ratio > 0.5, 2 * length, 0), radius[active], _LARGEST_RADIUS)
+        # A step that fails after convergence has met rounding error, and shorter ones would too.
+        radius[active] = np.where(is_better, grown, length / 4 * (here.decrement > CONVERGED))
+        # On the way to a bound each step gains a quarter more than promised, and is too short.
+        boost[active] = np.where(ratio > 1.15, np.minimum(2 * boost[active], 8), 1)
+        best.steps[active] += 1
+    return best.take(np.arange(count))
+
+
+def _step(here: Summit, radius: np.ndarray, boost: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Downhill in every direction of curvature, its length, and the gain of a plain Newton step."""
+    values, directions, flat = here.curvatures
+    moves = -here.slopes / np.maximum(np.abs(values), flat)
+    predicted = -np.sum(here.slopes * moves, axis=1) / 2
+    moves[:, :1] *= boost[:, None]
+    # A saddle's slope may be zero, and it must still be left.
+    moves = np.where(values < -10 * flat, np.copysign(np.maximum(np.abs(moves), 0.5), moves), moves)
+    moves = np.clip(moves, -radius[:, None], radius[:, None])
+    return np.einsum("bsk,bk->bs", directions, moves), np.abs(moves).max(1, initial=0), predicted
+
+
+def first_lowest(values: Float[np.ndarray, "*batch k"]) -> Int[np.ndarray, "*batch"]:
+    """Among equal minima the first is kept, so that rounding error decides nothing."""
+    return np.argmax(values <= values.min(axis=-1, keepdims=True) + 1e-6, axis=-1)
 
 
 def climb(
     objective: Objective,
-    start: np.ndarray,
+    start: Float[np.ndarray, " size"],
     max_steps: int,
-    report: Callable[[float], None],
+    report: Report,
     tolerance: float = _TIGHT,
 ) -> Summit:
-    steps = 0
+    """`newton` for one problem."""
 
-    def visit(vector: np.ndarray) -> Summit:
-        nonlocal steps
-        summit = Summit(objective, objective.expand(vector), steps)
-        steps += 1
-        report(summit.value)
-        return summit
+    def expand(_: object, vectors: np.ndarray) -> Expansion:
+        expansion = objective.expand(vectors[0])
+        report(expansion.value)
+        return jax.tree.map(lambda leaf: leaf[None], expansion)
 
-    nearer = start
+    nearer, steps = start, 0
     if objective.likelihood.by_differences and len(objective.searched):
         nearer, steps = _approach(objective, start, max_steps, report)
-    best = visit(nearer)
-    if not best.is_finite and nearer is not start:
+    first = Summit(objective, expand(None, nearer[None]), np.array([steps]))
+    if not first.is_finite and nearer is not start:
         # The long quasi-Newton steps have ended against a wall.
-        best = visit(start)
-    if best.is_finite and not (best.decrement < NEAR):
-        best = _trust_region(best, visit, max_steps)
-    while steps <= max_steps and tolerance < best.decrement < np.inf:
-        step = best.newton_step
-        following = visit(best.moved(step / max(1.0, np.abs(step / best.units).max())))
-        if not (following.decrement < best.decrement and following.value < best.value + NEAR):
-            break
-        best = following
-    return dataclasses.replace(best, steps=steps - 1)
+        first = dataclasses.replace(first, expansion=expand(None, start[None]))
+    return newton(first, expand, max_steps, tolerance).take(0)
 
 
 def _approach(
-    objective: Objective, start: np.ndarray, max_steps: int, report: Callable[[float], None]
+    objective: Objective, start: np.ndarray, max_steps: int, report: Report
 ) -> tuple[np.ndarray, int]:
     """Quasi-Newton steps, for as long as they gain much. They cost one gradient each.
 
@@ -187,51 +235,3 @@ def _approach(
         options={"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14},
     )
     return moved(result.x), result.nit // 5
-
-
-def _trust_region(first: Summit, visit: Callable[[np.ndarray], Summit], max_steps: int) -> Summit:
-    from scipy.optimize import minimize  # Slow to import.
-
-    units = first.units
-    origin = np.zeros(len(units))
-    visited = {origin.tobytes(): first}
-
-    def at(step: np.ndarray) -> Summit:
-        if step.tobytes() not in visited:
-            visited[step.tobytes()] = visit(first.moved(step * units))
-        return visited[step.tobytes()]
-
-    def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
-        summit = at(step)
-        return (
-            (summit.value, summit.expansion.gradient * units)
-            if summit.is_finite
-            else (np.inf, origin)
-        )
-
-    def hessian(step: np.ndarray) -> np.ndarray:
-        summit = at(step)
-        return (
-            summit.expansion.hessian * np.outer(units, units)
-            if summit.is_finite
-            else np.eye(len(units))
-        )
-
-    def stop_when_near(intermediate_result: Any) -> None:
-        # Steps shrink to nothing against a wall, beyond which the objective is infinite.
-        last = np.frombuffer(next(reversed(visited)))
-        walled = not at(last).is_finite and np.linalg.norm(last - intermediate_result.x) < 1e-6
-        if walled or at(intermediate_result.x).decrement < NEAR:
-            raise StopIteration
-
-    options = {"maxiter": max_steps, "gtol": 1e-12, "max_trust_radius": 8.0}
-    result = minimize(
-        value_and_gradient,
-        origin,
-        jac=True,
-        hess=hessian,
-        method="trust-exact",
-        callback=stop_when_near,
-        options=options,
-    )
-    return at(result.x)

@@ -8,9 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from gaussjax._module import compiled_outermost
-from gaussjax.inference._newton import Summit
+from gaussjax.inference._newton import Report, Summit
 from gaussjax.inference._objective import Objective
-from gaussjax.inference._search import Report
 from gaussjax.inference._updates import first_state, update
 
 _STEPS_BETWEEN_CHECKS = 10

@@ -8,9 +8,8 @@ from statistics import NormalDist
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from gaussjax._checks import as_numbers, check_level, outside_jit
 from gaussjax._data.labels import position
@@ -248,16 +247,20 @@ def _reported(
     return jax.jacfwd(both, has_aux=True)(vector)
 
 
-def _propagated(
-    values: dict[str, Any], slopes: dict[str, Any], covariance: np.ndarray, undetermined: np.ndarray
-) -> tuple[np.ndarray, dict[str, Estimate]]:
-    """The covariance and the standard errors of functions of the vector, by the delta method."""
-    size = len(covariance)
-    blocks = [np.reshape(slopes[name], (np.size(value), size)) for name, value in values.items()]
-    jacobian = np.concatenate([np.zeros((0, size)), *blocks])
-    lost = np.any(jacobian[:, undetermined] != 0, axis=1)
-    natural = np.where(lost[:, None] | lost, np.nan, jacobian @ covariance @ jacobian.T)
-    errors = np.split(np.sqrt(np.diagonal(natural)), np.cumsum([len(block) for block in blocks]))
+def _delta_method(
+    values: dict[str, Array],
+    slopes: dict[str, Float[Array, "... size"]],
+    covariance: Float[np.ndarray, "*batch size size"],
+    undetermined: Bool[np.ndarray, "*batch size"],
+) -> tuple[Float[np.ndarray, "*batch k k"], dict[str, Estimate]]:
+    """The covariance and the standard errors of functions of the vector, for one fit or a batch."""
+    *batch, size = undetermined.shape
+    counts = [math.prod(np.shape(value)[len(batch) :]) for value in values.values()]
+    blocks = (np.reshape(slopes[k], (*batch, n, size)) for k, n in zip(values, counts, strict=True))
+    jacobian = np.concatenate([np.zeros((*batch, 0, size)), *blocks], axis=-2)
+    lost = np.any((jacobian != 0) & undetermined[..., None, :], axis=-1, keepdims=True)
+    natural = np.where(lost | lost.mT, np.nan, jacobian @ covariance @ jacobian.mT)
+    errors = np.split(np.sqrt(np.linalg.diagonal(natural)), np.cumsum(counts, dtype=int), axis=-1)
     pairs = zip(values.items(), errors, strict=False)
     return natural, {name: plain(e.reshape(np.shape(value))) for (name, value), e in pairs}
 
@@ -273,7 +276,7 @@ def estimated(
     """The fields of a `Fit` that follow from an unconstrained estimate and its covariance."""
     slopes, (found, derived) = _reported(coordinates, parameters, vector)
     values = {name: found[name] for name in coordinates.names}
-    natural, errors = _propagated(values, slopes[0], covariance, undetermined)
+    natural, errors = _delta_method(values, slopes[0], covariance, undetermined)
     fitted = model._with_values(values)
     return {
         "model": fitted,
@@ -281,7 +284,7 @@ def estimated(
         "stderr": errors,
         "covariance": natural,
         "derived": {name: plain(value) for name, value in derived.items()},
-        "derived_stderr": _propagated(derived, slopes[1], covariance, undetermined)[1],
+        "derived_stderr": _delta_method(derived, slopes[1], covariance, undetermined)[1],
         "fixed": {name: plain(v) for name, v in fitted.parameters.items() if name not in values},
         "num_parameters": coordinates.size,
         "_coordinates": coordinates,
@@ -293,24 +296,15 @@ def estimated(
 
 def natural_errors(
     coordinates: Coordinates, vectors: np.ndarray, covariances: np.ndarray, undetermined: np.ndarray
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+) -> tuple[dict[str, np.ndarray], dict[str, Estimate]]:
     """The estimates and the standard errors of a batch of fits."""
-    values, errors = in_batches(
-        _with_errors, coordinates, (vectors, covariances, undetermined), vectors.shape[:1]
-    )
-    return {k: values[k] for k in coordinates.names}, {k: errors[k] for k in coordinates.names}
+    slopes, found = in_batches(_with_slopes, coordinates, vectors, vectors.shape[:1])
+    values = {name: found[name] for name in coordinates.names}
+    return values, _delta_method(values, slopes, covariances, undetermined)[1]
 
 
-def _with_errors(coordinates: Coordinates, item: tuple) -> tuple[dict, dict]:
-    vector, covariance, undetermined = item
-
-    def error(slope: Array) -> Array:
-        variance = jnp.sum(slope @ covariance * slope, axis=-1)
-        return jnp.where(jnp.any((slope != 0) & undetermined, axis=-1), jnp.nan, jnp.sqrt(variance))
-
-    return coordinates.to_values(vector), jax.tree.map(
-        error, jax.jacfwd(coordinates.to_values)(vector)
-    )
+def _with_slopes(coordinates: Coordinates, vector: Array) -> tuple[dict, dict]:
+    return jax.jacfwd(coordinates.to_values)(vector), coordinates.to_values(vector)
 
 
 def summarise(
@@ -342,7 +336,7 @@ def summarise(
         method="reml" if objective.restricted else "map" if objective.priors else "ml",
         solver=problem.solver,
         num_observations=problem.likelihood.count,
-        num_steps=summit.steps,
+        num_steps=int(summit.steps),
         _description=problem.description,
         _recipe=recipe,
     )

@@ -1,7 +1,6 @@
 """Finding the maximum: rank the starting values, climb a cheap stand-in, then the likelihood."""
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,14 +9,10 @@ from jaxtyping import Array
 
 from gaussjax._likelihood import Problem
 from gaussjax._module import compiled
-from gaussjax.inference._newton import CONVERGED, Summit, climb
+from gaussjax.inference._newton import CONVERGED, Report, Summit, climb, first_lowest
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._warnings import no_derivatives, no_valid_start
 
-Report = Callable[[float], None]
-
-# A logarithm or logit with this standard error is left open by the data.
-OPEN_SD = 2.0
 _ROUGH = 1e-2
 _CANDIDATES_PER_CLIMB = 6
 _MOST_CLIMBS = 5
@@ -87,9 +82,7 @@ def maximise(problem: Problem, objective: Objective, max_steps: int, report: Rep
         raise no_derivatives(problem.diagnose(objective.coordinates.to_values(starts[0])))
     if not summits:
         raise no_valid_start(problem.diagnose({}), bool(objective.priors))
-    lowest = min(summit.value for summit in summits)
-    # Among equal maxima the first is kept, so that rounding error decides nothing.
-    best = next(summit for summit in summits if summit.value < lowest + 1e-6)
+    best = summits[int(first_lowest(np.array([summit.value for summit in summits])))]
     if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
         return best
     return _follow_edge(best, max_steps, report)
@@ -110,14 +103,6 @@ def retreat(problem: Problem, summit: Summit) -> Summit:
         sound, singular = (middle, singular) if is_sound(middle) else (sound, middle)
     found = Summit(objective, objective.expand(sound), summit.steps)
     return found if found.is_finite else summit
-
-
-def settled(problem: Problem, summit: Summit) -> tuple[np.ndarray, np.ndarray]:
-    """A summit's vector and covariance, with what the data leave open at the size they suggest."""
-    coordinates, (covariance, loose) = summit.objective.coordinates, summit.covariance()
-    loose |= coordinates.is_unitless & (np.diagonal(covariance) > OPEN_SD**2)
-    centre = np.where(loose, coordinates.to_start(problem.candidates[0].parameters), summit.vector)
-    return centre, np.where(loose[:, None] | loose, np.eye(len(loose)), covariance)
 
 
 def _follow_edge(stuck: Summit, max_steps: int, report: Report) -> Summit:

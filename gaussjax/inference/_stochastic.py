@@ -15,10 +15,11 @@ from gaussjax._likelihood import Augmented, Departure, Limit, Problem
 from gaussjax._progress import progress_bar
 from gaussjax.inference._chains import Block, Chains, Diverged, State
 from gaussjax.inference._coordinates import Coordinates, Priors
+from gaussjax.inference._laplace import Laplace
 from gaussjax.inference._louis import Assessment, assess, guide_from
 from gaussjax.inference._objective import Objective
 from gaussjax.inference._recipe import can_pickle
-from gaussjax.inference._search import OPEN_SD, maximise, settled
+from gaussjax.inference._search import maximise
 from gaussjax.inference.optim import natural_gradient, polynomial_decay
 
 # In passes over the data: sweeps before the first step, the first blocks, and the later ones.
@@ -130,7 +131,7 @@ def departure(problem: Problem, priors: Priors) -> Departure:
     assert problem.hidden is not None
     names = problem.likelihood.parameters.parameters
     objective = Objective.of(problem, {k: prior for k, prior in priors.items() if k in names})
-    centre, _ = settled(problem, maximise(problem, objective, 50, lambda value: None))
+    centre, _ = Laplace.at_mode(problem, maximise(problem, objective, 50, lambda value: None))
     return problem.hidden.depart(jax.device_get(objective.coordinates.to_values(centre)))
 
 
@@ -233,18 +234,17 @@ def rough_fit_trouble(outcome: Outcome) -> str | None:
     return None
 
 
-def opened(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and its covariance, with what the data leave open at a moderate size."""
-    chains, found = run.chains, assess(run.averaged)
-    loose = found.undetermined | (np.diagonal(found.covariance) > OPEN_SD**2)
-    centre = np.where(loose, chains.origin, chains.vectors(found.position))
-    for limit in run.reached:
-        bound = chains.coordinates.to_values(centre)[limit.parameter] * 0 + limit.bound
-        centre = chains.coordinates.to_start(
-            chains.coordinates.to_values(centre) | {limit.parameter: bound}
-        )
-    covariance = np.where(loose[:, None] | loose, np.eye(len(loose)), found.covariance)
-    return centre, covariance * np.outer(chains.units, chains.units)
+def laplace_of(run: Run) -> Laplace:
+    """A parameter that ran to its Gaussian limit stands at the limit's bound instead."""
+    chains, found, coordinates = run.chains, assess(run.averaged), run.chains.coordinates
+    covariance = found.covariance * np.outer(chains.units, chains.units)
+    laplace = Laplace(chains.vectors(found.position), covariance)
+    laplace = laplace.regularised(found.undetermined, chains.origin, chains.units)
+    if not run.reached:
+        return laplace
+    values = coordinates.to_values(laplace.centre)
+    bounds = {limit.parameter: 0 * values[limit.parameter] + limit.bound for limit in run.reached}
+    return laplace._replace(centre=coordinates.to_start(values | bounds))
 
 
 def _with_block(run: Run, most: int) -> Run:

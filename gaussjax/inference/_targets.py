@@ -13,9 +13,10 @@ from numpyro.distributions import constraints
 
 from gaussjax._likelihood import Augmented, Problem
 from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
+from gaussjax.inference._laplace import WEAK_SD, Laplace
 from gaussjax.inference._objective import Objective
-from gaussjax.inference._search import OPEN_SD, maximise, settled
-from gaussjax.inference._stochastic import Outcome, opened, rough_fit_trouble
+from gaussjax.inference._search import maximise
+from gaussjax.inference._stochastic import Outcome, laplace_of, rough_fit_trouble
 
 _MOST_STEPS = 50
 # In squared standard errors.
@@ -42,7 +43,7 @@ class Target(eqx.Module):
         if not summit.decrement < _NEAR_MODE:
             cause = problem.diagnose(searched.coordinates.to_values(summit.vector))
             trouble = f"It found no maximum in {summit.steps} steps. {cause or ''}".strip()
-        centre, covariance = settled(problem, summit)
+        centre, covariance = Laplace.at_mode(problem, summit)
         priors = with_defaults(
             given, searched.coordinates, centre, covariance, problem.likelihood.count
         )
@@ -52,7 +53,7 @@ class Target(eqx.Module):
     @classmethod
     def around_fit(cls, outcome: Outcome) -> tuple["Target", str | None]:
         chains, likelihood = outcome.run.chains, outcome.run.likelihood
-        centre, covariance = opened(outcome.run)
+        centre, covariance = laplace_of(outcome.run)
         priors = with_defaults(
             chains.priors, chains.coordinates, centre, covariance, likelihood.count
         )
@@ -117,7 +118,7 @@ def _default_prior(
     if not (has_low or has_high):
         return distributions.Normal(value, 10 * spread.reshape(part.shape))
     bound, sign = (low, 1.0) if has_low else (high, -1.0)
-    prior = distributions.LogNormal(np.log(sign * (value - bound)), OPEN_SD)
+    prior = distributions.LogNormal(np.log(sign * (value - bound)), WEAK_SD)
     if not np.any(bound) and sign == 1:
         return prior
     shift = distributions.transforms.AffineTransform(bound, sign, domain=constraints.positive)
