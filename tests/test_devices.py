@@ -72,7 +72,7 @@ def sampler(model):
 
 def newton_step():
     model = gj.GaussianProcess(kernels.FGN(), gj.Grid(300))
-    objective = Objective.of(model._problem(np.cos(np.arange(300))), {})
+    objective = Objective.of(model._adapter.problem(np.cos(np.arange(300))), {})
     return lambda start: expansion_at(objective, start), np.zeros(3)
 
 

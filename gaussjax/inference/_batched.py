@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from gaussjax._devices import device_count, in_threads, is_cpu, spread
-from gaussjax._likelihood import Stack, joined
+from gaussjax._model.problem import Stack, joined
 from gaussjax._module import compiled_outermost
 from gaussjax.inference._newton import Summit, first_lowest, newton
 from gaussjax.inference._objective import Expansion, Objective, expansion_at

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._devices import each, spread
-from gaussjax._likelihood import Augmented
+from gaussjax._model.likelihood import Augmented
 from gaussjax._module import QUICK_TO_COMPILE
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 from gaussjax.inference._updates import first_state, update

@@ -1,17 +1,19 @@
 """Scoring models by how well they predict data that they were not conditioned on."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from gaussjax._checks import as_count, as_finite, check_key, warn
 from gaussjax._data.labels import as_array, factorise, read_labels
 from gaussjax._data.rows import name_rows
+from gaussjax._data.types import Data, Labels
+from gaussjax._model.protocol import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference._fit import fit
 from gaussjax.inference._held_out import HeldOut, holding_out
@@ -24,6 +26,8 @@ from gaussjax.inference._scores import Scores, normal_scores, sample_scores
 from gaussjax.inference._sgld import sgld
 from gaussjax.inference._splits import Split, k_fold, numbered, read_split
 from gaussjax.inference._table import Table, Tabular, number
+
+Scored = Model | Fit | Posterior
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -102,13 +106,13 @@ class CrossValidation(Tabular):
 
 
 def cross_validate(
-    models: Any,
-    y: ArrayLike | None = None,
-    splits: Iterable[Any] | None = None,
+    models: Scored | Sequence[Scored] | Mapping[str, Scored],
+    y: Data | None = None,
+    splits: Iterable[Split | tuple[Data, Data] | Data] | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    groups: ArrayLike | None = None,
-    merge: ArrayLike | None = None,
+    groups: Labels | None = None,
+    merge: Labels | None = None,
     metric: Callable[[np.ndarray], np.ndarray] | None = None,
     refit: bool = False,
     num_draws: int = 1000,
@@ -137,13 +141,17 @@ def cross_validate(
     named = {name: getattr(item, "model", item) for name, item in given.items()}
     recipes = {name: _recipe_of(name, item) for name, item in given.items() if refit}
     messages = [m for name, item in given.items() for m in _warnings_about(name, item, refit)]
-    messages += dict.fromkeys(filter(None, (model._data_warning(y) for model in named.values())))
+    messages += dict.fromkeys(
+        filter(None, (model._adapter.data_warning(y) for model in named.values()))
+    )
     if metric is not None and not callable(metric):
         raise ValueError(f"metric must be a function of an array, but is {metric!r}.")
     key, seen = jax.random.key(0) if key is None else key, ~np.isnan(data.ravel())
     check_key(key)
     labels = _per_row(
-        next(iter(named.values()))._groups if groups is None else groups, "groups", data.size
+        next(iter(named.values()))._adapter.groups if groups is None else groups,
+        "groups",
+        data.size,
     )
     units = None if merge is None else _per_row(numbered(merge, "merge"), "merge", data.size)
     if splits is None:
@@ -212,7 +220,7 @@ def _warnings_about(name: str, item: Any, refit: bool) -> list[str]:
     return [f"The fit {name!r} did not converge, so its scores may mislead."] * is_unconverged
 
 
-def _refitted(model: Any, recipe: Recipe, y: np.ndarray, key: PRNGKeyArray, where: str) -> Any:
+def _refitted(model: Model, recipe: Recipe, y: np.ndarray, key: PRNGKeyArray, where: str) -> Any:
     function: Any = {"fit": fit, "hmc": hmc, "sgld": sgld}[recipe.function]
     try:
         return as_a_step(function, model, y, key=key, **recipe.arguments)
@@ -238,7 +246,7 @@ def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
     named = {str(name): item for name, item in given.items()}
     for name, item in named.items():
         model = getattr(item, "model", item)
-        if isinstance(item, ManyFits) or not hasattr(model, "_problem"):
+        if isinstance(item, ManyFits) or not isinstance(model, Model):
             raise ValueError(f"{name!r} must be a fit or a model, but is a {type(item).__name__}.")
         if data.shape not in (model.shape, (*model.shape, 1)):
             raise ValueError(f"y has shape {data.shape}, but {name!r} describes {model.shape}.")

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import optax
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from gaussjax._checks import as_count, check_choice, check_key, is_number, warn
+from gaussjax._checks import as_count, check_choice, check_key, is_concrete, is_number, warn
+from gaussjax._data.types import Data
 from gaussjax._devices import Devices, mesh_of
-from gaussjax._likelihood import Model, Problem
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference import _stochastic_result
 from gaussjax.inference._coordinates import Priors, read_priors
@@ -26,13 +28,13 @@ from gaussjax.params import HasParameters
 
 def fit(
     model: Model,
-    y: Any,
+    y: Data,
     *,
     key: PRNGKeyArray | None = None,
     optimizer: optax.GradientTransformation | None = None,
     priors: Priors | None = None,
     method: str = "ml",
-    start: Any = None,
+    start: Fit | HasParameters | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
     num_chains: int = 2,
@@ -106,7 +108,7 @@ def fit(
 
 def _exact_fit(
     model: Model,
-    y: ArrayLike,
+    y: Data,
     problem: Problem,
     options: Options,
     start: dict[str, Any],
@@ -133,7 +135,7 @@ def _exact_fit(
     return summarise(model, y, problem, summit, max_steps, recipe)
 
 
-def _starting_values(start: Any, model: Any) -> dict[str, Any]:
+def _starting_values(start: Any, model: Model) -> dict[str, Any]:
     if start is None:
         return {}
     source = start.model if isinstance(start, Fit) else start
@@ -159,20 +161,24 @@ def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
     return dataclasses.replace(run, chains=chains, state=state)
 
 
-def check_model(model: Any) -> None:
-    if isinstance(model, type) or not hasattr(model, "_problem"):
+def check_model(model: Model, y: Data) -> None:
+    if not isinstance(model, Model):
         raise ValueError(
             "model must be a model, such as GaussianProcess(kernel, x) or latent.Model(fields), "
             f"but is a {type(model).__name__}."
         )
+    if not is_concrete((model, y)):
+        raise ValueError(
+            "A fit needs concrete data and starting values, so it cannot run under jit or vmap."
+        )
 
 
-def pose(model: Any, y: Any, mesh: Mesh | None = None) -> Problem:
-    check_model(model)
-    problem, repeated = model._problem(y, mesh), model._repeated_rows(y)
+def pose(model: Model, y: Data, mesh: Mesh | None = None) -> Problem:
+    check_model(model, y)
+    problem, repeated = model._adapter.problem(y, mesh), model._adapter.repeated_rows(y)
     return dataclasses.replace(
         problem,
-        data_warning=model._data_warning(y),
+        data_warning=model._adapter.data_warning(y),
         repeated_rows=repeated,
-        diagnose=lambda values: repeated or model._with_values(values)._why_singular(y),
+        diagnose=lambda values: repeated or model._with_values(values)._adapter.why_singular(y),
     )

@@ -1,6 +1,6 @@
 """Separate fits of many series."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ from jax.sharding import Mesh
 
 from gaussjax._checks import as_count, check_choice, warn
 from gaussjax._data.names import in_one_order, is_column, is_frame
+from gaussjax._data.types import Data
 from gaussjax._devices import Devices, in_threads, mesh_of
-from gaussjax._likelihood import Model, Stack, check_concrete
+from gaussjax._model.problem import Stack
+from gaussjax._model.protocol import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference._batched import Climber
 from gaussjax.inference._coordinates import Coordinates, Priors, read_priors
@@ -21,7 +23,7 @@ from gaussjax.inference._recipe import Recipe, as_a_step
 
 def fit_many(
     model: Model,
-    series: Iterable[Any] | Mapping[Any, Any],
+    series: Iterable[Data] | Mapping[Hashable, Data],
     *,
     priors: Priors | None = None,
     method: str = "ml",
@@ -44,7 +46,6 @@ def fit_many(
     The other arguments are those of `fit`.
     """
     check_choice(method, "method", ("ml", "reml"))
-    check_model(model)
     if not isinstance(series, Iterable) or (is_frame(series) and not hasattr(series, "ngroups")):
         raise ValueError(
             "series must be a list, a dict or an array of series. For the columns of a data frame, "
@@ -53,16 +54,16 @@ def fit_many(
     names, data = _labelled(series)
     if not data or all(np.isscalar(y) or getattr(y, "ndim", None) == 0 for y in data):
         raise ValueError("series must hold one or more series. For a single one, use gj.fit.")
-    check_concrete(model, data)
+    check_model(model, data)
     priors, mesh, max_steps = (
         read_priors(priors),
         mesh_of(devices),
         as_count(max_steps, "max_steps"),
     )
     coordinates = Coordinates.of(model, priors)  # type: ignore[arg-type]
-    most = max_steps if model._is_gaussian else None
+    most = max_steps if model._adapter.is_gaussian else None
     recipe = Recipe("fit", {"priors": priors, "method": method, "max_steps": most})
-    stacks, failures = model._stacks(data)
+    stacks, failures = model._adapter.stacks(data)
     found: list[Rows] = []
     with progress_bar("fit_many", len(data), progress) as bar:
         bar.update(len(failures))

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from gaussjax._model.protocol import Model, Request
+
 
 class HeldOut(NamedTuple):
     mean: Float[np.ndarray, " t"]
@@ -19,24 +21,22 @@ class HeldOut(NamedTuple):
 Predictor = Callable[[Bool[np.ndarray, " n"], Int[np.ndarray, " t"], PRNGKeyArray, int], HeldOut]
 
 
-def holding_out(model: Any, y: np.ndarray) -> Predictor:
+def holding_out(model: Model, y: np.ndarray) -> Predictor:
     """A function of the training mask, the test rows, a key and a number of draws."""
-    if (joint := model._dense_precision(y)) is not None:
+    if (joint := model._adapter.dense_precision(y)) is not None:
         return functools.partial(_from_precision, y.ravel(), *joint)
     return functools.partial(_by_conditioning, model, y)
 
 
 def _by_conditioning(
-    model: Any, y: np.ndarray, train: np.ndarray, test: np.ndarray, key: PRNGKeyArray, count: int
+    model: Model, y: np.ndarray, train: np.ndarray, test: np.ndarray, key: PRNGKeyArray, count: int
 ) -> HeldOut:
-    options = {} if model._is_gaussian else {"key": key, "num_draws": count}
-    law = model.condition(np.where(train.reshape(y.shape), y, np.nan), **options).predict(
-        include_noise=True
-    )
-    sd = np.ravel(law.sd)[test] if model._is_gaussian else None
+    given = model._adapter.condition(np.where(train.reshape(y.shape), y, np.nan), key, count)
+    law: Any = given._answer(Request(include_noise=True))
+    sd = np.ravel(law.sd)[test] if model._adapter.is_gaussian else None
 
     def draws() -> np.ndarray:
-        found = law.sample(key, (count,)) if model._is_gaussian else law.draws
+        found = law.sample(key, (count,)) if model._adapter.is_gaussian else law.draws
         return np.reshape(np.asarray(found), (len(found), -1))[:, test]
 
     return HeldOut(np.ravel(law.mean)[test], sd, draws)

@@ -11,8 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS
 
 from gaussjax._checks import as_count, check_key, check_level, warn
+from gaussjax._data.types import Data
 from gaussjax._devices import Devices, device_count, mesh_of, spread
-from gaussjax._likelihood import Model
+from gaussjax._model.protocol import Model
 from gaussjax._module import compiled_outermost
 from gaussjax._progress import progress_bar
 from gaussjax.inference._coordinates import Priors, read_priors
@@ -27,7 +28,7 @@ _STEPS_PER_CALL = 10
 
 def hmc(
     model: Model,
-    y: Any,
+    y: Data,
     *,
     key: PRNGKeyArray,
     priors: Priors | None = None,

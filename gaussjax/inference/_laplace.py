@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax._likelihood import Problem
+from gaussjax._model.problem import Problem
 from gaussjax.inference._newton import Summit
 
 # A logarithm or logit with this standard error is weakly identified.

@@ -11,7 +11,8 @@ import numpy as np
 from gaussjax._checks import as_numbers
 from gaussjax._data.labels import NotFound, find, position
 from gaussjax._data.rows import name_values
-from gaussjax._likelihood import Stack
+from gaussjax._model.problem import Stack
+from gaussjax._model.protocol import Model
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._newton import CONVERGED, Summit
 from gaussjax.inference._recipe import Recipe
@@ -44,7 +45,7 @@ class ManyFits(Tabular):
     The other columns are as in `Fit`.
     """
 
-    model: Any
+    model: Model
     y: tuple[np.ndarray, ...]
     names: tuple
     estimates: dict[str, np.ndarray]
@@ -167,7 +168,9 @@ class _ByLabel:
         return self.fits[k]
 
 
-def rows_of_summits(model: Any, data: list, stack: Stack, summits: Summit, max_steps: int) -> Rows:
+def rows_of_summits(
+    model: Model, data: list, stack: Stack, summits: Summit, max_steps: int
+) -> Rows:
     coordinates, parameters, is_valid = (
         summits.objective.coordinates,
         stack.shared.parameters,
@@ -188,18 +191,18 @@ def rows_of_summits(model: Any, data: list, stack: Stack, summits: Summit, max_s
             tree, [leaf[k] if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
         )
         y = data[stack.indices[k]]
-        cause = model._repeated_rows(y)
+        cause = model._adapter.repeated_rows(y)
         messages: list[str | None]
         if not (cause or converged[k]):
             found = {name: value[k] for name, value in values.items()} if is_valid[k] else {}
-            cause = model._with_values(found)._why_singular(y)
+            cause = model._with_values(found)._adapter.why_singular(y)
         if not is_valid[k]:
             messages = [str(no_valid_start(cause, bool(summits.objective.priors)))]
         elif converged[k]:
             messages = [stack.advice(own), cause, flat_warning(coordinates, undetermined[k])]
         else:
             messages = [stack.advice(own), unconverged_warning(summits.steps[k], max_steps, cause)]
-        reasons.append(" ".join(filter(None, [model._data_warning(y), *messages])))
+        reasons.append(" ".join(filter(None, [model._adapter.data_warning(y), *messages])))
     return {
         "index": stack.indices,
         "is_valid": is_valid,
@@ -233,7 +236,7 @@ def rows_of_fit(index: int, fit: Fit) -> Rows:
 
 
 def gather(
-    model: Any,
+    model: Model,
     data: list,
     names: list | None,
     coordinates: Coordinates,

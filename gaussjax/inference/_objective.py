@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import Likelihood, Problem, Stack
+from gaussjax._model.likelihood import Likelihood
+from gaussjax._model.problem import Problem, Stack
 from gaussjax._module import compiled_outermost
 from gaussjax._regression import Regression
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior

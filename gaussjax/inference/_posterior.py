@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,17 +11,20 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from gaussjax._checks import as_count, check_level, import_extra
-from gaussjax._likelihood import Model, Problem
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Draws, Model, Request
 from gaussjax._prediction import MixturePrediction, Prediction
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._result import (
     Estimate,
+    forecast_request,
     kept_data,
     of_replicate,
     one_data_set,
+    one_of,
     plain,
-    series_method,
 )
 from gaussjax.inference._table import Table, Tabular, entries, number, with_fixed
 from gaussjax.inference._warnings import preliminary_warning
@@ -45,8 +49,8 @@ class Posterior(Tabular):
         sampler: `"NUTS"` or `"SGLD"`.
     """
 
-    model: Any
-    y: Any
+    model: Model
+    y: np.ndarray | tuple[np.ndarray, ...]
     samples_by_chain: dict[str, np.ndarray]
     diverging: np.ndarray
     r_hat: dict[str, Estimate]
@@ -85,27 +89,45 @@ class Posterior(Tabular):
         }
         return {name: (plain(low), plain(high)) for name, (low, high) in ends.items()}
 
-    def predict(self, *args: Any, num_draws: int = 100, **kwargs: Any) -> Prediction:
+    def predict(
+        self,
+        x_new: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        at: Places | None = None,
+        include_noise: bool = False,
+        part: str | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
+        num_draws: int = 100,
+    ) -> Prediction:
         """As `Fit.predict`, but averaged over `num_draws` evenly spaced draws of the parameters."""
-        return self._mixture("predict", num_draws, args, kwargs)
+        request = Request(
+            one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
+        )
+        return self._mixture(request, num_draws)
 
-    def forecast(self, *args: Any, num_draws: int = 100, **kwargs: Any) -> Prediction:
+    def forecast(
+        self,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        num_draws: int = 100,
+    ) -> Prediction:
         """As `Fit.forecast`, but averaged like `predict`."""
-        return self._mixture("forecast", num_draws, args, kwargs)
+        return self._mixture(forecast_request(steps, covariates, include_noise), num_draws)
 
-    def _mixture(self, method: str, num_draws: int, args: tuple, kwargs: dict) -> Prediction:
-        samples, total = self.samples, self.diverging.size
-
+    def _mixture(self, request: Request, num_draws: int) -> Prediction:
+        total, y = self.diverging.size, one_data_set(self.y)
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
-        if not self.model._is_gaussian:
-            draws = {name: values[chosen] for name, values in samples.items()}
-            return series_method(self.model._condition_on_draws(self.y, draws, None), method)(
-                *args, **kwargs
-            )
-        each = ({name: np.asarray(values[k]) for name, values in samples.items()} for k in chosen)
+        draws = {name: values[chosen] for name, values in self.samples.items()}
+        if not self.model._adapter.is_gaussian:
+            return self.model._adapter.condition_on_draws(y, draws, None)._answer(request)
         # The parts are made again later, and must not see the user's edits in between.
-        request = self.model, self.y, method, *copy.deepcopy((args, kwargs))
-        return MixturePrediction([functools.partial(_predict_at, own, *request) for own in each])
+        part = functools.partial(_predict_at, self.model, y, copy.deepcopy(request), draws)
+        return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])
 
     def replicate(self, k: int) -> "Posterior":
         """The same draws with the data of one replicate, to predict from."""
@@ -164,11 +186,9 @@ class Posterior(Tabular):
         )
 
 
-def _predict_at(
-    values: dict[str, np.ndarray], model: Any, y: Any, method: str, args: tuple, kwargs: dict
-) -> Prediction:
-    conditioned = model._with_values(values).condition(one_data_set(y))
-    return series_method(conditioned, method)(*args, **kwargs)
+def _predict_at(model: Model, y: Data, request: Request, draws: Draws, k: int) -> Prediction:
+    model = model._with_values({name: np.asarray(values[k]) for name, values in draws.items()})
+    return model._adapter.condition(y)._answer(request)
 
 
 def summarise(

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -11,10 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._checks import as_numbers, check_level, outside_jit
+from gaussjax._checks import as_count, as_numbers, check_level, outside_jit
 from gaussjax._data.labels import position
 from gaussjax._data.names import in_one_order
-from gaussjax._likelihood import Model, Problem
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Conditioned, Model, Request
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax.inference._coordinates import Coordinates, in_batches
@@ -51,8 +54,8 @@ class Fit(Tabular):
         num_steps: those of the optimiser, on the exact likelihood.
     """
 
-    model: Any
-    y: Any
+    model: Model
+    y: np.ndarray | tuple[np.ndarray, ...]
     estimates: dict[str, Estimate]
     stderr: dict[str, Estimate]
     covariance: Float[np.ndarray, "k k"]
@@ -116,16 +119,41 @@ class Fit(Tabular):
             intervals[name] = plain(low), plain(high)
         return intervals
 
-    def predict(self, *args: Any, **kwargs: Any) -> Prediction:
-        """The law at new points, with the estimates as the truth.
+    def predict(
+        self,
+        x_new: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        at: Places | None = None,
+        include_noise: bool = False,
+        part: str | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
+    ) -> Prediction:
+        """The distribution at new points, with the estimates as the truth.
 
-        See `ConditionedProcess.predict`, or `latent.ConditionedModel.predict`.
+        Args:
+            x_new: the new points, or for a latent model each field's places by name, or a data
+                frame. By default the model's own, which smooths the data and fills their gaps.
+            covariates: their values there, if the model has any.
+            at: another name for `x_new`.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part, groups, replicates, noise_basis: see `latent.ConditionedModel.predict`.
+
+        Returns:
+            A `Prediction`, with `mean`, `sd`, `interval` and `sample`.
         """
-        return self._conditioned.predict(*args, **kwargs)
+        request = Request(
+            one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
+        )
+        return self._conditioned._answer(request)
 
-    def forecast(self, *args: Any, **kwargs: Any) -> Prediction:
-        """The next steps of a series. See `ConditionedProcess.forecast`."""
-        return series_method(self._conditioned, "forecast")(*args, **kwargs)
+    def forecast(
+        self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
+    ) -> Prediction:
+        """`predict` at the next `steps` points of a series on a 1-D grid."""
+        return self._conditioned._answer(forecast_request(steps, covariates, include_noise))
 
     def replicate(self, k: int) -> "Fit":
         """The same estimates with the data of one replicate, to predict from."""
@@ -133,15 +161,15 @@ class Fit(Tabular):
 
     def residuals(self) -> Float[Array, "..."]:
         """Standardised one-step prediction errors. See `GaussianProcess.residuals`."""
-        return series_method(self.model, "residuals")(one_data_set(self.y))
+        return self.model._adapter.residuals(one_data_set(self.y))
 
     @functools.cached_property
-    def _conditioned(self) -> Any:
+    def _conditioned(self) -> Conditioned:
         with outside_jit():
             return self._condition()
 
-    def _condition(self) -> Any:
-        return self.model.condition(one_data_set(self.y))
+    def _condition(self) -> Conditioned:
+        return self.model._adapter.condition(one_data_set(self.y))
 
     def _more_columns(self, name: str) -> dict[str, Estimate]:
         return {}
@@ -205,9 +233,9 @@ def plain(value: Any) -> Estimate:
     return array if array.ndim else float(array)
 
 
-def kept_data(model: Any, y: Any) -> Any:
+def kept_data(model: Model, y: Any) -> Any:
     """A copy of y. Replicates become a tuple of arrays."""
-    if model._holds_replicates(y):
+    if model._adapter.holds_replicates(y):
         return tuple(copy.copy(as_numbers(part, "y")) for part in in_one_order(list(y)))
     return copy.copy(as_numbers(y, "y"))
 
@@ -227,10 +255,14 @@ def of_replicate(result: Any, k: int) -> Any:
     return dataclasses.replace(result, model=result.model._for_data(y), y=y)
 
 
-def series_method(owner: Any, name: str) -> Any:
-    if not hasattr(owner, name):
-        raise ValueError(f"{name} is for a GaussianProcess. With a latent model, use predict.")
-    return getattr(owner, name)
+def one_of(x_new: Places | None, at: Places | None) -> Places | None:
+    if x_new is not None and at is not None:
+        raise ValueError("x_new and at are two names of one argument. Pass only one.")
+    return x_new if at is None else at
+
+
+def forecast_request(steps: int, covariates: Data | None, include_noise: bool) -> Request:
+    return Request(None, covariates, include_noise=include_noise, steps=as_count(steps, "steps"))
 
 
 @compiled

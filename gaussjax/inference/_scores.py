@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from gaussjax._checks import as_finite, as_numbers
+from gaussjax._data.types import Data
 
 # For vectors, each draw is compared with this many others.
 _PARTNERS = 64
@@ -27,7 +28,7 @@ def _combined(error: np.ndarray, to_truth: np.ndarray, apart: np.ndarray) -> Sco
         return Scores(error, error**2, to_truth - apart / 2, to_truth / apart + np.log(apart) / 2)
 
 
-def normal_scores(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Scores:
+def normal_scores(y: Data, mean: ArrayLike, sd: ArrayLike) -> Scores:
     """Absolute error, squared error, CRPS and scaled CRPS of Gaussian predictions, exactly."""
     from scipy.special import erf  # Slow to import.
 

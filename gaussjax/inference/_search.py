@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._likelihood import Problem
+from gaussjax._model.problem import Problem
 from gaussjax._module import compiled
 from gaussjax.inference._newton import CONVERGED, Report, Summit, climb, first_lowest
 from gaussjax.inference._objective import Objective

@@ -6,11 +6,12 @@ import functools
 import jax
 import numpy as np
 import optax
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from gaussjax._checks import as_count, check_key, is_number, warn
+from gaussjax._data.types import Data
 from gaussjax._devices import Devices, mesh_of
-from gaussjax._likelihood import Model
+from gaussjax._model.protocol import Model
 from gaussjax._progress import progress_bar
 from gaussjax.inference import optim
 from gaussjax.inference._chains import Diverged
@@ -27,7 +28,7 @@ _STEPS_PER_CALL = 50
 
 def sgld(
     model: Model,
-    y: ArrayLike,
+    y: Data,
     *,
     key: PRNGKeyArray,
     priors: Priors | None = None,

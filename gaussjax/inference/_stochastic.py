@@ -11,7 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from gaussjax._likelihood import Augmented, Departure, Limit, Problem
+from gaussjax._model.likelihood import Augmented
+from gaussjax._model.problem import Departure, Limit, Problem
 from gaussjax._progress import progress_bar
 from gaussjax.inference._chains import Block, Chains, Diverged, State
 from gaussjax.inference._coordinates import Coordinates, Priors

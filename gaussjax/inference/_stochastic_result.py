@@ -2,17 +2,20 @@
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gaussjax._checks import as_numbers
-from gaussjax._likelihood import Problem
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Conditioned, Model, Request
 from gaussjax._prediction import Prediction
 from gaussjax.inference._louis import Assessment, assess
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._result import Estimate, Fit, estimated
+from gaussjax.inference._result import Estimate, Fit, estimated, one_of
 from gaussjax.inference._stochastic import Outcome, Run
 from gaussjax.inference._warnings import flat_warning
 
@@ -53,19 +56,33 @@ class StochasticFit(Fit):
         """Intervals for the exact maximum on these data, from the Monte Carlo error alone."""
         return self._interval(level, self._vector_mc_error, self.mc_error)
 
-    def predict(self, *args: Any, average_chains: bool = False, **kwargs: Any) -> Prediction:
+    def predict(
+        self,
+        x_new: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        at: Places | None = None,
+        include_noise: bool = False,
+        part: str | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
+        average_chains: bool = False,
+    ) -> Prediction:
         """As `Fit.predict`, from 1,000 Gibbs sweeps. For more, call `model.condition(y, ...)`.
 
         With `average_chains`, each chain's own estimates give a share of the draws.
         """
-        if not average_chains:
-            return super().predict(*args, **kwargs)
-        return self.model._condition_on_draws(self.y, self.chain_estimates, self._key).predict(
-            *args, **kwargs
+        request = Request(
+            one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
+        if not average_chains:
+            return self._conditioned._answer(request)
+        given = self.model._adapter.condition_on_draws(self.y, self.chain_estimates, self._key)
+        return given._answer(request)
 
-    def _condition(self) -> Any:
-        return self.model.condition(self.y, key=self._key)
+    def _condition(self) -> Conditioned:
+        return self.model._adapter.condition(self.y, self._key)
 
     def _more_columns(self, name: str) -> dict[str, Estimate]:
         return {"mc_error": self.mc_error[name]}
@@ -99,7 +116,7 @@ def _unassessed(run: Run) -> Assessment:
 
 
 def summarise(
-    model: Any, y: Any, problem: Problem, outcome: Outcome, recipe: Recipe
+    model: Model, y: Any, problem: Problem, outcome: Outcome, recipe: Recipe
 ) -> StochasticFit:
     assert problem.hidden is not None
     run, chains, parameters = outcome.run, outcome.run.chains, problem.hidden.likelihood.parameters

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaussjax._checks import import_extra
+from gaussjax._model.protocol import Model
 from gaussjax.params import Slot
 
 
@@ -51,7 +52,7 @@ class Tabular(abc.ABC):
         return f"<div>{wrapped('div', above)}{table}{wrapped('div', below)}</div>"
 
 
-def with_fixed(model: Any, shown: dict[str, list[str]]) -> list[list[str]]:
+def with_fixed(model: Model, shown: dict[str, list[str]]) -> list[list[str]]:
     """Rows by label, in the model's order and with its fixed parameters. Any others come last."""
     rows, rest = [], dict(shown)
     for slot in model._slots():

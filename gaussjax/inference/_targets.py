@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.distributions import constraints
 
-from gaussjax._likelihood import Augmented, Problem
+from gaussjax._model.likelihood import Augmented
+from gaussjax._model.problem import Problem
 from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
 from gaussjax.inference._laplace import WEAK_SD, Laplace
 from gaussjax.inference._objective import Objective

@@ -48,6 +48,10 @@ def describe_model(value: Any) -> Call | None:
         return Call("formula", value._arguments())
     if isinstance(value, latent.Field | latent.Varying | Grid | Column):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, GaussianProcess):
+        arguments = _process_arguments(value)
+    elif isinstance(value, latent.Model):
+        arguments = _latent_arguments(value)
     elif hasattr(type(value), "_arguments"):
         arguments = value._arguments()
     else:
@@ -59,6 +63,32 @@ def describe_model(value: Any) -> Call | None:
         return None
     _check_rebuilds(value, arguments)
     return Call("own", {"kind": Given(type(value)), "arguments": stored})
+
+
+def _process_arguments(model: GaussianProcess) -> dict[str, Any]:
+    spec, own = model._spec, model._spec.parameters._arguments()
+    return {
+        "kernel": model.kernel,
+        "x": model.x,
+        "mean": model.mean if own["mean"] is None else own["mean"],
+        **{name: own[name] for name in ("noise", "beta")},
+        **{name: getattr(spec, name) for name in ("covariates", "solver", "neighbours")},
+        "_names": spec.names,
+        "_columns": spec.columns,
+    }
+
+
+def _latent_arguments(model: latent.Model) -> dict[str, Any]:
+    own, structure = model._parameters._arguments(), model._structure
+    return {
+        "fields": list(model.fields.values()),
+        **{name: own[name] for name in ("mean", "noise", "beta")},
+        **{name: getattr(model, name) for name in ("covariates", "_formula", "_columns")},
+        **structure.labels._asdict(),
+        "covariate_names": own["covariate_names"] or None,
+        "pairs": structure.partner,
+        "pair_correlation": own["rho"],
+    }
 
 
 def _check_rebuilds(own: Parameterised, arguments: dict[str, Any]) -> None:

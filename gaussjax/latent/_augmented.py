@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from gaussjax._likelihood import Augmented
+from gaussjax._model.likelihood import Augmented
 from gaussjax.latent._conditional import log_density
 from gaussjax.latent._gibbs import at_rest, sweep
 from gaussjax.latent._parameters import LatentParameters

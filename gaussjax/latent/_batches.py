@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from gaussjax._data.labels import distinct, factorise, find
-from gaussjax._likelihood import Augmented
+from gaussjax._model.likelihood import Augmented
 from gaussjax.latent._field import Field
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._placement import is_matrix

@@ -1,17 +1,30 @@
 """A latent model given its data."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._checks import is_concrete
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.protocol import Request
+from gaussjax._module import compiled
 from gaussjax._prediction import GaussianPrediction, NoTargets, Prediction
-from gaussjax.latent._draws import Stretch
-from gaussjax.latent._kriging import Kriging, draw_nodes
+from gaussjax.latent._draws import Stretch, run_sampler
+from gaussjax.latent._kriging import Kriging, draw_nodes, krige
+from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._query import QueryLaw, sampled_prediction
-from gaussjax.latent._targets import Request, TargetReader
+from gaussjax.latent._targets import TargetReader
+from gaussjax.linalg._operator import check_positive_definite
+
+DRAWS, WARMUP = 1000, 100
+NOT_DEFINITE = (
+    "The precision of the latent nodes",
+    "An operator is singular, or too smooth for so fine a mesh, or the noise is too small. Use a "
+    "coarser mesh or a lower alpha, or pass a larger noise=.",
+)
 
 
 class ConditionedModel:
@@ -60,14 +73,14 @@ class ConditionedModel:
 
     def predict(
         self,
-        at: Any = None,
-        covariates: ArrayLike | None = None,
+        at: Places | None = None,
+        covariates: Data | None = None,
         *,
         part: str | None = None,
         include_noise: bool = False,
-        groups: Any = None,
-        replicates: Any = None,
-        noise_basis: Any = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
     ) -> Prediction:
         """The law of the linear predictor at new rows, or of a part of it.
 
@@ -84,7 +97,13 @@ class ConditionedModel:
             noise_basis: the new rows of the basis, if the noise is included and is `Varying`. A
                 dict by parameter name serves several.
         """
-        request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
+        return self._answer(
+            Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
+        )
+
+    def _answer(self, request: Request) -> Prediction:
+        if request.steps is not None:
+            raise ValueError("forecast is for a GaussianProcess. With a latent model, use predict.")
         query = self._reader(request)
         if not query.targets.count:
             return GaussianPrediction(NoTargets(), jnp.zeros(0), None, (0,))
@@ -92,3 +111,33 @@ class ConditionedModel:
             return sampled_prediction(self._nodes, query, self._random_key)
         law = QueryLaw(self._nodes, query, self._reader.structure)
         return GaussianPrediction(law, jnp.zeros(()), None, (query.targets.count,))
+
+
+def condition(
+    reader: TargetReader,
+    settings: list[LatentParameters],
+    y: Data,
+    observed: Data | None,
+    key: PRNGKeyArray | None,
+    num_draws: int = DRAWS,
+    num_warmup: int = WARMUP,
+) -> ConditionedModel:
+    """By kriging, or by a Gibbs sampler that shares its draws among the `settings`."""
+    system, (values, mask) = reader.structure.system, reader.read(y, observed)
+    if reader.parameters.is_gaussian:
+        nodes = krige(settings[0], system, detrended(settings[0], reader.covariates, values), mask)
+        check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
+        return ConditionedModel(reader, nodes, key, num_draws)
+    if not is_concrete((settings, reader.covariates, values, key)):
+        raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
+    sampler_key, key = jax.random.split(jax.random.key(0) if key is None else key)
+    data = system, reader.covariates, values, mask
+    stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
+    valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
+    check_positive_definite(valid, stretches, *NOT_DEFINITE)
+    return ConditionedModel(reader, stretches, key, num_draws)
+
+
+@compiled
+def detrended(parameters: LatentParameters, covariates: Array | None, values: Array) -> Array:
+    return values - jnp.broadcast_to(parameters.trend(covariates, values.shape[-1]), values.shape)

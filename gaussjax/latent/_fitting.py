@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._likelihood import Likelihood, Problem, Terms, check_enough, check_varies
+from gaussjax._model.identifiability import check_enough, check_varies
+from gaussjax._model.likelihood import Likelihood, Terms
+from gaussjax._model.problem import Problem
 from gaussjax._module import compiled_outermost
 from gaussjax._regression import LeastSquares, Regression
 from gaussjax.latent._conditional import gaussian_terms, may_swamp, too_little_noise

@@ -1,18 +1,16 @@
 """The latent model that users build."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_sample_shape, check_key, is_concrete, warn_if_float32
+from gaussjax._checks import as_count, as_sample_shape, check_key, is_concrete
 from gaussjax._data.columns import Column
 from gaussjax._data.covariates import (
     Columns,
@@ -24,43 +22,55 @@ from gaussjax._data.covariates import (
 from gaussjax._data.labels import read_labels
 from gaussjax._data.names import is_frame
 from gaussjax._data.rows import name_rows
-from gaussjax._data.values import read_mask, read_values
+from gaussjax._data.types import Data, Labels, Places
 from gaussjax._devices import Devices
-from gaussjax._likelihood import Problem, check_concrete
+from gaussjax._model import protocol
+from gaussjax._model.protocol import Request
 from gaussjax._module import compiled
 from gaussjax._prediction import Prediction
 from gaussjax._spread_sampling import sample_on
-from gaussjax.latent._batches import in_batches
+from gaussjax.latent._adapter import LatentAdapter
 from gaussjax.latent._conditional import log_density
-from gaussjax.latent._conditioned import ConditionedModel
-from gaussjax.latent._draws import run_sampler
+from gaussjax.latent._conditioned import (
+    DRAWS,
+    NOT_DEFINITE,
+    WARMUP,
+    ConditionedModel,
+    condition,
+    detrended,
+)
 from gaussjax.latent._field import Field
-from gaussjax.latent._fitting import gaussian_problem
 from gaussjax.latent._formula import Formula, from_columns, resolved
-from gaussjax.latent._kriging import krige
 from gaussjax.latent._noise import Noise, Normal, read_noise
 from gaussjax.latent._parameters import LatentParameters
 from gaussjax.latent._products import Replicated
 from gaussjax.latent._query import QueryLaw, prior_nodes, with_new_levels
 from gaussjax.latent._simulation import draw_prior
-from gaussjax.latent._singular import repeated_rows, why_singular
 from gaussjax.latent._structure import Structure
 from gaussjax.latent._system import System
-from gaussjax.latent._tails import stochastic_problem
-from gaussjax.latent._targets import Request, TargetReader
+from gaussjax.latent._targets import TargetReader
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
-from gaussjax.params import HasParameters, Slot, Value, fixed, unmarked
+from gaussjax.params import Slot, Value, fixed, unmarked
 
-_DRAWS, _WARMUP = 1000, 100
-NOT_DEFINITE = (
-    "The precision of the latent nodes",
-    "An operator is singular, or too smooth for so fine a mesh, or the noise is too small. Use a "
-    "coarser mesh or a lower alpha, or pass a larger noise=.",
-)
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-class Model(HasParameters):
+class Labelling(TypedDict, total=False):
+    part: str | None
+    groups: Labels | None
+    replicates: Labels | Mapping[str, Labels] | None
+    noise_basis: Data | Mapping[str, Data] | None
+
+
+class Where(Labelling, total=False):
+    """The keywords of `ConditionedModel.predict`."""
+
+    include_noise: bool
+
+
+class Model(protocol.Model):
     """y = mean + covariates @ beta + the sum of the fields + noise. NaN in y marks a missing value.
 
     Args:
@@ -90,13 +100,13 @@ class Model(HasParameters):
         fields: Field | Sequence[Field],
         mean: Value = 0.0,
         noise: Noise | Value = None,
-        covariates: ArrayLike | None = None,
+        covariates: Data | None = None,
         *,
         beta: Value = None,
         covariate_names: Sequence[str] | None = None,
-        groups: ArrayLike | None = None,
-        replicates: ArrayLike | None = None,
-        pairs: ArrayLike | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | None = None,
+        pairs: Labels | None = None,
         pair_correlation: Value = None,
         _formula: Formula | None = None,
         _columns: Columns = (),
@@ -126,13 +136,13 @@ class Model(HasParameters):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: "DataFrame",
         fields: Field | Sequence[Field],
         *,
         noise: Noise | Value = None,
-        groups: Any = None,
-        replicates: Any = None,
-        pairs: Any = None,
+        groups: Labels | None = None,
+        replicates: Labels | None = None,
+        pairs: Labels | None = None,
         pair_correlation: Value = None,
     ) -> tuple["Model", Float[np.ndarray, " n"]]:
         """The model and its y, from a pandas data frame. It needs the `formula` extra.
@@ -196,7 +206,9 @@ class Model(HasParameters):
         *,
         include_noise: bool | None = None,
         devices: Devices = None,
-        **where: Any,
+        at: Places | None = None,
+        covariates: Data | None = None,
+        **where: Unpack[Labelling],
     ) -> Float[Array, "... t"]:
         """Exact draws from the prior, by default of the data.
 
@@ -207,39 +219,42 @@ class Model(HasParameters):
         check_key(key)
         shape = as_sample_shape(sample_shape)
         if devices is not None:
-            return sample_on(devices, self, key, shape, include_noise=include_noise, **where)
+            options = {"include_noise": include_noise, "at": at, "covariates": covariates}
+            return sample_on(devices, self, key, shape, **options, **where)
         include_noise = where.get("part") is None if include_noise is None else include_noise
-        query = self._reader(_request(include_noise=include_noise, **where))
+        query = self._reader(_request(at, covariates, {**where, "include_noise": include_noise}))
         targets, system = query.targets, self._structure.system
         draws = draw_prior(self._parameters, system, targets, key, math.prod(shape))
         draws = with_new_levels(draws, query, self._parameters, key)
         check_positive_definite(jnp.isfinite(draws).all(), draws, *NOT_DEFINITE)
         return draws.reshape(*shape, targets.count)
 
-    def covariance(self, at: Any = None, **where: Any) -> Float[Array, "t t"]:
+    def covariance(
+        self, at: Places | None = None, *, covariates: Data | None = None, **where: Unpack[Where]
+    ) -> Float[Array, "t t"]:
         """The prior covariance of the linear predictor, of one field, or of the data.
 
         It takes the arguments of `ConditionedModel.predict`, such as `part` and `include_noise`.
         """
-        query = self._reader(_request(at=at, **where), needs_trend=False)
+        query = self._reader(_request(at, covariates, where), needs_trend=False)
         if not query.targets.count:
             return jnp.zeros((0, 0))
         prior = prior_nodes(self._parameters, self._structure)
         check_positive_definite(prior.conditional.factor.valid, prior.mean, *NOT_DEFINITE)
         return QueryLaw(prior, query, self._structure).covariance()
 
-    def log_prob(self, y: ArrayLike, observed: ArrayLike | None = None) -> Float[Array, "*batch"]:
+    def log_prob(self, y: Data, observed: Data | None = None) -> Float[Array, "*batch"]:
         """The log-density of the observed entries of y. Leading axes of y are independent draws.
 
         Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`. An
         invalid model raises `ValueError`, or gives minus infinity under a JAX transformation.
         """
-        if not self._is_gaussian:
+        if not self._parameters.is_gaussian:
             raise ValueError(
                 "With noise that is not Gaussian the likelihood has no closed form. gj.fit and "
                 "gj.hmc work without it, and gj.cross_validate compares models."
             )
-        values, mask = self._read(y, observed, batch=True)
+        values, mask = self._reader.read(y, observed, batch=True)
         given = self._parameters, self._structure.system, self.covariates, values, mask
         density, valid = _log_prob(*given, extrapolated=False)
         if is_concrete(density) and not np.asarray(valid).all():
@@ -249,12 +264,12 @@ class Model(HasParameters):
 
     def condition(
         self,
-        y: ArrayLike,
-        observed: ArrayLike | None = None,
+        y: Data,
+        observed: Data | None = None,
         *,
         key: PRNGKeyArray | None = None,
-        num_draws: int = _DRAWS,
-        num_warmup: int = _WARMUP,
+        num_draws: int = DRAWS,
+        num_warmup: int = WARMUP,
     ) -> ConditionedModel:
         """The model given y. It does its work once, and then serves any number of predictions.
 
@@ -267,44 +282,23 @@ class Model(HasParameters):
         )
         if key is not None:
             check_key(key)
-        if not self._is_gaussian:
-            return self._sampled([self._parameters], y, observed, key, num_draws, num_warmup)
-        values, mask = self._read(y, observed)
-        residuals = _residuals(self._parameters, self.covariates, values)
-        nodes = krige(self._parameters, self._structure.system, residuals, mask)
-        check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
-        return ConditionedModel(self._reader, nodes, key, num_draws)
+        return condition(self._reader, [self._parameters], y, observed, key, num_draws, num_warmup)
 
     def predict(
         self,
-        y: ArrayLike,
-        *args: Any,
-        observed: ArrayLike | None = None,
+        y: Data,
+        at: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        observed: Data | None = None,
         key: PRNGKeyArray | None = None,
-        **kwargs: Any,
+        **where: Unpack[Where],
     ) -> Prediction:
-        """The law at new rows, given y. See `ConditionedModel.predict`."""
-        return self.condition(y, observed, key=key).predict(*args, **kwargs)
+        """The distribution at new rows, given y. See `ConditionedModel.predict`."""
+        return self.condition(y, observed, key=key)._answer(_request(at, covariates, where))
 
     def __repr__(self) -> str:
         return f"Model({self._structure.count:,} rows: {self._describe_values()})"
-
-    def _arguments(self) -> dict[str, Any]:
-        own, structure = self._parameters._arguments(), self._structure
-        return {
-            "fields": list(self.fields.values()),
-            "mean": own["mean"],
-            "noise": self.noise,
-            "covariates": self.covariates,
-            "beta": own["beta"],
-            "covariate_names": own["covariate_names"] or None,
-            "groups": structure.labels.groups,
-            "replicates": structure.labels.replicates,
-            "pairs": structure.partner,
-            "pair_correlation": own["rho"],
-            "_formula": self._formula,
-            "_columns": self._columns,
-        }
 
     def _slots(self) -> list[Slot]:
         return [slot.inside("_parameters") for slot in self._parameters._slots()]
@@ -312,71 +306,9 @@ class Model(HasParameters):
     def _derived(self) -> dict[str, Array]:
         return self._parameters._derived()
 
-    def _stacks(self, series: Sequence[Any]) -> tuple[list, dict]:
-        """Data of one shape compile nothing anew, so they are fitted one by one."""
-        return [], {}
-
-    def _holds_replicates(self, y: Any) -> bool:
-        return False
-
-    def _data_warning(self, y: Any) -> None:
-        """Each row has its own place, so an index says nothing."""
-
-    def _repeated_rows(self, y: Any) -> str | None:
-        return repeated_rows(self._parameters, self._structure, self._read(y)[0])
-
-    def _why_singular(self, y: Any) -> str | None:
-        return why_singular(self._parameters, self._read(y)[0])
-
-    def _for_data(self, y: Any) -> "Model":
-        return self
-
-    def _problem(self, y: ArrayLike, mesh: Any = None) -> Problem:
-        check_concrete(self, y)
-        values, mask = self._read(y)
-        data = self._parameters, self._structure, self.covariates, values, mask
-        if self._is_gaussian:
-            return gaussian_problem(*data)
-        return stochastic_problem(*data, functools.partial(in_batches, *data))
-
     @property
-    def _is_gaussian(self) -> bool:
-        return self._parameters.is_gaussian
-
-    @property
-    def _groups(self) -> np.ndarray | None:
-        return self._structure.labels.groups
-
-    def _dense_precision(self, y: ArrayLike) -> None:
-        """Conditioning on other rows compiles nothing, and costs one sparse factorisation."""
-
-    def _condition_on_draws(
-        self, y: ArrayLike, draws: Mapping[str, np.ndarray], key: PRNGKeyArray | None
-    ) -> ConditionedModel:
-        """Averaged over several values of the parameters."""
-        each = (
-            dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)
-        )
-        settings = [self._parameters._with_values(jax.device_put(values)) for values in each]
-        return self._sampled(settings, y, None, key, _DRAWS, _WARMUP)
-
-    def _sampled(
-        self,
-        settings: list[LatentParameters],
-        y: Any,
-        observed: Any,
-        key: PRNGKeyArray | None,
-        num_draws: int,
-        num_warmup: int,
-    ) -> ConditionedModel:
-        if not is_concrete((self, y, key)):
-            raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
-        sampler_key, key = jax.random.split(jax.random.key(0) if key is None else key)
-        data = self._structure.system, self.covariates, *self._read(y, observed)
-        stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
-        valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
-        check_positive_definite(valid, stretches, *NOT_DEFINITE)
-        return ConditionedModel(self._reader, stretches, key, num_draws)
+    def _adapter(self) -> LatentAdapter:
+        return LatentAdapter(self._reader)
 
     @property
     def _reader(self) -> TargetReader:
@@ -384,19 +316,12 @@ class Model(HasParameters):
             self._parameters, self._structure, self.covariates, self._columns, self._formula
         )
 
-    def _read(self, y: Any, observed: Any = None, *, batch: bool = False) -> tuple[Any, np.ndarray]:
-        warn_if_float32()
-        values = read_values(y, self.shape, batch=batch)
-        mask = read_mask(values, observed, self.shape)
-        return values, np.ones(self.shape, bool) if mask is None else mask
 
-
-def _request(**arguments: Any) -> Request:
-    if unknown := arguments.keys() - set(Request._fields):
-        raise ValueError(
-            f"{unknown.pop()!r} is not one of the arguments: {', '.join(Request._fields)}."
-        )
-    return Request(**arguments)
+def _request(at: Places | None, covariates: Data | None, where: Mapping[str, Any]) -> Request:
+    if unknown := where.keys() - Where.__optional_keys__:
+        known = ", ".join(sorted(Where.__optional_keys__))
+        raise ValueError(f"{unknown.pop()!r} is not one of the arguments: at, covariates, {known}.")
+    return Request(at, covariates, **where)
 
 
 def _read_fields(fields: Any) -> list[Field]:
@@ -414,11 +339,6 @@ def _read_fields(fields: Any) -> list[Field]:
 
 
 @compiled
-def _residuals(parameters: LatentParameters, covariates: Array | None, values: Array) -> Array:
-    return values - jnp.broadcast_to(parameters.trend(covariates, values.shape[-1]), values.shape)
-
-
-@compiled
 def _log_prob(
     parameters: LatentParameters,
     system: System,
@@ -432,5 +352,5 @@ def _log_prob(
         return log_density(parameters, system, residuals, observed, extrapolated=extrapolated)
 
     return jnp.vectorize(one, signature="(n),(n)->(),()")(
-        *same_rank(_residuals(parameters, covariates, values), mask)
+        *same_rank(detrended(parameters, covariates, values), mask)
     )

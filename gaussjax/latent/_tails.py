@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gaussjax._likelihood import Augmented, Departure, Hidden, Limit, Problem
+from gaussjax._model.likelihood import Augmented
+from gaussjax._model.problem import Departure, Hidden, Limit, Problem
 from gaussjax.latent._augmented import WithMixing
 from gaussjax.latent._fitting import gaussian_problem, step_units
 from gaussjax.latent._noise import GAL, Drive, Mixture, NormalNIG

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from gaussjax._checks import as_finite, warn
+from gaussjax._checks import as_finite, warn, warn_if_float32
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.labels import positions
 from gaussjax._data.names import is_frame, matched, matched_parts
+from gaussjax._data.types import Data
+from gaussjax._data.values import read_mask, read_values
+from gaussjax._model.protocol import Request
 from gaussjax.latent._design import Design, plan_design
 from gaussjax.latent._field import Field
 from gaussjax.latent._formula import Formula, from_columns, names_columns
@@ -24,18 +27,6 @@ from gaussjax.latent._structure import Structure, measurement_drive, to_device
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._pattern import Pattern
-
-
-class Request(NamedTuple):
-    """The arguments of `predict`."""
-
-    at: Any = None
-    covariates: Any = None
-    part: str | None = None
-    include_noise: bool = False
-    groups: Any = None
-    replicates: Any = None
-    noise_basis: Any = None
 
 
 class Errors(eqx.Module):
@@ -112,6 +103,15 @@ class TargetReader:
     columns: Columns
     formula: Formula | None
 
+    def read(
+        self, y: Data, observed: Data | None = None, *, batch: bool = False
+    ) -> tuple[Float[Any, "*batch n"], Bool[np.ndarray, "*batch n"]]:
+        """The data, and which are observed."""
+        warn_if_float32()
+        shape = (self.structure.count,)
+        mask = read_mask(values := read_values(y, shape, batch=batch), observed, shape)
+        return values, np.ones(shape, bool) if mask is None else mask
+
     def __call__(self, request: Request, *, needs_trend: bool = True) -> Query:
         structure, part = self.structure, request.part
         names = [field.name for field in structure.fields]
@@ -145,7 +145,8 @@ class TargetReader:
         self, request: Request, wanted: list[str]
     ) -> tuple[Request, dict[str, Any], int | None]:
         """The request in arrays, the rows that each field applies to, and the number of rows."""
-        data, formula = request.at, self.formula
+        data: Any = request.at
+        formula = self.formula
         if formula is None or not is_frame(data):
             return request, {}, None
 
@@ -177,7 +178,8 @@ class TargetReader:
     def _new_rows(
         self, request: Request, wanted: list[str], subsets: dict[str, Any], count: int | None
     ) -> tuple[int, Labels, list[SparseMatrix | None], list[Field]]:
-        at, placements = {} if request.at is None else request.at, self.structure.placements
+        at: Any = {} if request.at is None else request.at
+        placements = self.structure.placements
         if not isinstance(at, Mapping):
             if len(wanted) != 1:
                 raise ValueError(
@@ -250,7 +252,7 @@ class TargetReader:
         if labels.groups is None and any(getattr(noise, name).ndim for name in noise._declared()):
             raise ValueError("The noise differs by group, so pass groups= for the new rows.")
         for name, variation in noise._variations.items():
-            basis = (
+            basis: Any = (
                 request.noise_basis.get(name)
                 if isinstance(request.noise_basis, Mapping)
                 else request.noise_basis

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._checks import as_count
-from gaussjax._data import read_values
+from gaussjax._data.values import read_values
 from gaussjax._module import compiled
 from gaussjax.inference import Fit, Posterior
 from gaussjax.kernels import Kernel
@@ -18,7 +18,7 @@ from gaussjax.process import GaussianProcess
 _MOST_CELLS_PER_POINT = 50
 
 
-def model_and_data(fit: Any, y: ArrayLike | None) -> tuple[GaussianProcess, np.ndarray]:
+def model_and_data(fit: Any, y: Any) -> tuple[GaussianProcess, np.ndarray]:
     model = fit
     if isinstance(fit, Fit | Posterior):
         model, y = fit.model, fit.y if y is None else y
@@ -55,7 +55,7 @@ class Series:
     @classmethod
     def of(cls, fit: Any, y: ArrayLike | None, component: int) -> "Series":
         model, data = model_and_data(fit, y)
-        layout, parameters = model._where, model._parameters
+        layout, parameters = model._spec.where, model._spec.parameters
         grid, p = layout.grid, model.kernel._components or 1
         if (
             grid is None
@@ -70,7 +70,7 @@ class Series:
         model.kernel._require(Kind.PATH, "second moments that depend on the lag alone")
         if as_count(component, "component", 0) >= p:
             raise ValueError(f"component is {component}, but the model has {p}, counted from 0.")
-        trend = np.asarray(parameters.trend(model._regressors, layout.size))
+        trend = np.asarray(parameters.trend(model._spec.regressors, layout.size))
         values = np.full(grid.size, np.nan)
         values[layout.cells] = (data.ravel() - trend)[component::p]
         noise = 0.0 if model.noise is None else np.broadcast_to(model.noise, p)[component]

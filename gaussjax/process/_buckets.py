@@ -13,6 +13,7 @@ from gaussjax.kernels._base import Kind
 from gaussjax.process._padded import PaddedDense, PaddedSeries, Tabulated
 from gaussjax.process._plan import DENSE_LIMIT, Plan, as_step, sites_of, successive_pairs, too_large
 from gaussjax.process._solvers import Dense, Series, Solver
+from gaussjax.process._specification import Specification
 from gaussjax.process._started import starts_from_value
 
 # So many series with the same gaps are worth a program of their own.
@@ -34,7 +35,7 @@ class Member(NamedTuple):
 
 
 def planner(
-    models: Sequence[Any], masks: Sequence[Bool[np.ndarray, " n"] | None]
+    models: Sequence[Specification], masks: Sequence[Bool[np.ndarray, " n"] | None]
 ) -> Callable[[int], Member]:
     """A function from the number of a series to its member. It raises for one that has no plan."""
     keys = [
@@ -47,7 +48,7 @@ def planner(
         model, mask, key = models[index], masks[index], keys[index]
         if key not in known:
             if counts[key] >= _OWN_PROGRAM_FROM or not _can_pad(model):
-                plan = model._plan(mask)
+                plan = model.plan(mask)
                 known[key] = Member(plan, plan.solver, lambda rows: rows, key, alike=True)
             else:
                 known[key] = _padded(model, mask)
@@ -56,11 +57,11 @@ def planner(
     return member
 
 
-def _can_pad(model: Any) -> bool:
-    layout = model._layout
+def _can_pad(model: Specification) -> bool:
+    layout = model.where
     is_small_field = layout.grid is None and layout.size <= DENSE_LIMIT
     suits = layout.dimension == 1 or is_small_field
-    return suits and model._solver == "auto" and not starts_from_value(model.kernel)
+    return suits and model.solver == "auto" and not starts_from_value(model.kernel)
 
 
 def _rounded(n: int, most: int = DENSE_LIMIT) -> tuple[int, int]:
@@ -69,9 +70,9 @@ def _rounded(n: int, most: int = DENSE_LIMIT) -> tuple[int, int]:
     return n + -n % rung, rung
 
 
-def _padded(model: Any, mask: np.ndarray | None) -> Member:
-    model._check_observed(mask)
-    kernel, layout, p = model.kernel, model._layout, model.kernel._components or 1
+def _padded(model: Specification, mask: np.ndarray | None) -> Member:
+    model.check_observed(mask)
+    kernel, layout, p = model.kernel, model.where, model.kernel._components or 1
     entries = np.arange(layout.size * p) if mask is None else np.flatnonzero(mask)
     entries = entries[np.argsort(layout.points[entries // p, 0], kind="stable")]
     plan, n = functools.partial(Plan, kernel=kernel, x=layout, order=entries), len(entries)

@@ -4,11 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from gaussjax._checks import as_count, as_numbers, is_concrete
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.names import Names, matched
+from gaussjax._data.types import Data
+from gaussjax._model.protocol import Request
 from gaussjax._module import compiled
 from gaussjax._prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax.kernels._arguments import as_points
@@ -65,8 +67,8 @@ class ConditionedProcess:
 
     def predict(
         self,
-        x_new: Grid | ArrayLike | None = None,
-        covariates: ArrayLike | None = None,
+        x_new: Data | None = None,
+        covariates: Data | None = None,
         *,
         include_noise: bool = False,
     ) -> Prediction:
@@ -97,7 +99,7 @@ class ConditionedProcess:
         return GaussianPrediction(self._law(targets), trend, noise, shape)
 
     def forecast(
-        self, steps: int, covariates: ArrayLike | None = None, *, include_noise: bool = False
+        self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
     ) -> Prediction:
         """`predict` at the next `steps` points after the end of a 1-D grid."""
         grid = getattr(self._plan.x, "grid", None)
@@ -107,6 +109,15 @@ class ConditionedProcess:
             )
         ahead = grid._at(grid.size + np.arange(as_count(steps, "steps"))[:, None])
         return self.predict(ahead, covariates, include_noise=include_noise)
+
+    def _answer(self, request: Request) -> Prediction:
+        for name in ("part", "groups", "replicates", "noise_basis"):
+            if getattr(request, name) is not None:
+                raise ValueError(f"{name}= is for a latent model, and this is a GaussianProcess.")
+        options = {"include_noise": request.include_noise}
+        if request.steps is not None:
+            return self.forecast(request.steps, request.covariates, **options)
+        return self.predict(request.at, request.covariates, **options)  # type: ignore[arg-type]
 
     def _read_points(self, x_new: Any) -> tuple[Any, tuple[int, ...]]:
         x, x_new = self._plan.x, matched(x_new, self._names, "x_new")

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gaussjax._likelihood import Likelihood, Problem, Terms, check_enough, check_varies
+from gaussjax._model.identifiability import check_enough, check_varies
+from gaussjax._model.likelihood import Likelihood, Terms
+from gaussjax._model.problem import Problem
 from gaussjax._regression import LeastSquares, Regression
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._fourier import Convolver, squared_modulus

@@ -10,7 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._devices import each, spread
-from gaussjax._likelihood import Likelihood, Problem, Stack, Terms, check_enough, joined
+from gaussjax._model.identifiability import check_enough
+from gaussjax._model.likelihood import Likelihood, Terms
+from gaussjax._model.problem import Problem, Stack, joined
 from gaussjax._regression import LeastSquares, Regression
 from gaussjax.kernels import Cosine
 from gaussjax.process._buckets import Member, in_buckets, planner, stacked
@@ -24,18 +26,20 @@ from gaussjax.process._fitting import (
 )
 from gaussjax.process._parameters import ProcessParameters
 from gaussjax.process._solvers import Series
+from gaussjax.process._specification import Specification
 from gaussjax.process._starts import candidates
 
 
-def _read(model: Any, series: Sequence[Any]) -> tuple[dict[int, tuple], dict[int, str]]:
+def _read(model: Specification, series: Sequence[Any]) -> tuple[dict[int, tuple], dict[int, str]]:
     """The observed values, the covariates and the member of each series, or why it has none."""
     by_length: dict[int, Any] = {}
-    found, failures = {}, {}
+    found: dict[int, tuple] = {}
+    failures = {}
     for index, y in enumerate(series):
         try:
             length = len(y) if np.ndim(y) else 0
-            own = by_length[length] = by_length.get(length) or model._for_data(y)
-            found[index] = own, *own._read(y)
+            own = by_length[length] = by_length.get(length) or model.for_data(y)
+            found[index] = own, *own.read(y)
         except ValueError as error:
             failures[index] = str(error)
     member = planner([own for own, _, _ in found.values()], [mask for _, _, mask in found.values()])
@@ -75,8 +79,10 @@ def _stack(
     return jax.device_put(shared), own
 
 
-def separate_problems(model: Any, series: Sequence[Any]) -> tuple[list[Stack], dict[int, str]]:
-    parameters, (planned, failures) = model._parameters, _read(model, series)
+def separate_problems(
+    model: Specification, series: Sequence[Any]
+) -> tuple[list[Stack], dict[int, str]]:
+    parameters, (planned, failures) = model.parameters, _read(model, series)
     fitted, regressors = {}, {}
     for index, (y, covariates, member) in planned.items():
         try:
@@ -171,8 +177,8 @@ class Replicates(Likelihood):
         return Terms(logdet.sum(), gram.sum(axis=0), valid.all())
 
 
-def replicated_problem(model: Any, series: Sequence[Any], mesh: Mesh | None) -> Problem:
-    parameters, (planned, failures) = model._parameters, _read(model, series)
+def replicated_problem(model: Specification, series: Sequence[Any], mesh: Mesh | None) -> Problem:
+    parameters, (planned, failures) = model.parameters, _read(model, series)
     if failures or not planned:
         index = min(failures, default=None)
         raise ValueError(

@@ -288,7 +288,7 @@ def test_bivariate_fbm_stays_in_the_valid_set():
 )
 def test_a_stand_in_leads_to_the_exact_maximum_in_a_few_steps(gp):
     y = gp.sample(KEY)
-    assert gp._problem(y).approximation is not None
+    assert gp._adapter.problem(y).approximation is not None
     fit = gj.fit(gp, y)
     assert fit.num_steps <= 4
     for name, error in fit.stderr.items():

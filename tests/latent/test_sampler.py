@@ -12,12 +12,12 @@ from scipy.special import logsumexp
 
 import gaussjax as gj
 from gaussjax import latent
+from gaussjax._model.protocol import Request
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.latent import GAL, NIG, Field, Model, NormalNIG, SkewT, StudentT
 from gaussjax.latent._conditional import log_density
 from gaussjax.latent._gibbs import at_rest, sweep
 from gaussjax.latent._tails import augmented
-from gaussjax.latent._targets import Request
 from tests.latent.cases import CASES, ROWS, dense, model_of
 from tests.support import KEY, assert_covariance
 

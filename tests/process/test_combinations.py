@@ -313,7 +313,7 @@ def repeats_auto(case):
     if case.solver in ("auto", "cg", "vecchia") or is_refused(case):
         return False
     observed = ~np.isnan(Exact(case).y)
-    forced, auto = (model_of(c)._plan(observed) for c in (case, case._replace(solver="auto")))
+    forced, auto = (model_of(c)._spec.plan(observed) for c in (case, case._replace(solver="auto")))
     return forced.solver.name == auto.solver.name
 
 

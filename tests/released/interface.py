@@ -18,6 +18,7 @@ from gaussjax.cli._arguments import make_parser
 from tests.manual import PAGES, code_of
 
 FOLDER = Path(__file__).parent
+_FORWARDING = (".predict", ".forecast")
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -121,6 +122,24 @@ def broken_arguments(old, new):
             yield f"requires the new argument {name}"
 
 
+def _spelled_out(path, arguments):
+    """Where *args and **kwargs went on to a conditioned model, the arguments that this took."""
+    if not path.endswith(_FORWARDING) or all(kind != "VAR_POSITIONAL" for _, kind, *_ in arguments):
+        return arguments
+    first = ["at" if ".latent." in path else "x_new", "POSITIONAL_OR_KEYWORD", "None"]
+    keywords = ["part", "groups", "replicates", "noise_basis", "at"]
+    taken = [["covariates", "POSITIONAL_OR_KEYWORD", "None"]]
+    if path.endswith("forecast"):
+        first, keywords = ["steps", "POSITIONAL_OR_KEYWORD"], []
+    if ".latent." in path:
+        taken.append(["kwargs", "VAR_KEYWORD"])
+    else:
+        taken += [["include_noise", "KEYWORD_ONLY", "False"]]
+        taken += [[name, "KEYWORD_ONLY", "None"] for name in keywords]
+    own = [argument for argument in arguments if not argument[1].startswith("VAR_")]
+    return [*own, first, *taken]
+
+
 def breaks(released, current):
     found = []
     for path, old in released.items():
@@ -129,6 +148,7 @@ def breaks(released, current):
         elif (old is None) != (current[path] is None):
             found.append(f"{path} changed between a value and a function")
         elif old is not None:
+            old = _spelled_out(path, old)
             found += [f"{path} {what}" for what in broken_arguments(old, current[path])]
     return found
 

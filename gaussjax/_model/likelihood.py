@@ -1,0 +1,67 @@
+"""Likelihoods as inference sees them.
+
+A Gaussian model says that its data are y = X b + e, with e ~ N(0, Σ). The coefficients b and the
+overall scale of Σ then have closed-form estimates, and only the rest needs a search.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from gaussjax._regression import Regression
+from gaussjax.params import HasParameters
+
+
+class Terms(NamedTuple):
+    """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the rows W of `LeastSquares`."""
+
+    logdet: Float[Array, ""]
+    gram: Float[Array, "k+1 k+1"]
+    valid: Bool[Array, ""]
+
+
+class Likelihood(eqx.Module):
+    """Data and structure. It is an argument of compiled functions, never a constant in them."""
+
+    # Whether a fit takes its Hessian from differences of the exact gradient.
+    by_differences: ClassVar[bool] = False
+
+    parameters: eqx.AbstractVar[HasParameters]
+    regression: eqx.AbstractVar[Regression]
+    count: eqx.AbstractVar[Any]
+
+    @property
+    @abc.abstractmethod
+    def working_size(self) -> int:
+        """Roughly how many numbers one evaluation holds at once."""
+
+    @abc.abstractmethod
+    def terms(self, parameters: Any) -> Terms: ...
+
+
+class Augmented(eqx.Module):
+    """A likelihood that has a closed form only given a state of hidden variables."""
+
+    parameters: eqx.AbstractVar[HasParameters]
+    count: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def first_state(self) -> Any:
+        """A pytree of zeros."""
+
+    @abc.abstractmethod
+    def step(
+        self, parameters: Any, state: Any, key: PRNGKeyArray, nudge: Float[Array, " c"]
+    ) -> tuple[Float[Array, " 2"], Float[Array, " c"], Any]:
+        """Two numbers whose gradients are unbiased for the score, controls, and the next state.
+
+        The second gradient is that of log p(y, state), and the first has less variance. Each leaf
+        of the state has a flow f, along which `nudge` first moves it. Its control, of mean zero,
+        is f · ∇ log p(y, state) + div f.
+        """
+
+    @abc.abstractmethod
+    def log_density(self, parameters: Any, standard: Any) -> Float[Array, ""]:
+        """That of y and of a state that is given on a standard scale."""

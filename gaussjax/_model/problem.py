@@ -1,0 +1,85 @@
+"""A fit as a model poses it: a likelihood, and what helps to maximise it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from gaussjax._model.likelihood import Augmented, Likelihood
+from gaussjax.params import HasParameters
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Limit:
+    """A simpler model at infinity. Once `parameter` passes `bound`, a fit holds `values`."""
+
+    parameter: str
+    bound: float
+    values: Mapping[str, Any]
+    # What to tell the user if it does, and if it does not.
+    reached: str
+    otherwise: str | None
+
+
+class Departure(NamedTuple):
+    """Where a stochastic fit starts."""
+
+    values: Mapping[str, Any]
+    units: Mapping[str, Any]
+    limits: Sequence[Limit]
+
+
+class Hidden(NamedTuple):
+    likelihood: Augmented
+    # From the estimates under Gaussian noise.
+    depart: Callable[[Mapping[str, Any]], Departure]
+    # So many independent parts of the likelihood.
+    batches: Callable[[int], Sequence[Augmented]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A likelihood, and what helps to maximise it."""
+
+    likelihood: Likelihood
+    # Free parameters, if any, that scale Σ by c² when all are multiplied by c.
+    amplitudes: tuple[str, ...]
+    candidates: Sequence[HasParameters]
+    # A much cheaper likelihood with nearly the same maximum.
+    approximation: Likelihood | None
+    description: str
+    solver: str
+    advice: Callable[[Any], str | None]
+    # A sizeable step in real parameters, where that is not 1.
+    units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    # If the model is not Gaussian, its own likelihood. All the above is then of a Gaussian twin.
+    hidden: Hidden | None = None
+    # What looks wrong with the data, and what would keep a search from going past these values.
+    data_warning: str | None = None
+    repeated_rows: str | None = None
+    diagnose: Callable[[Mapping[str, Any]], str | None] = lambda values: None
+
+
+class Stack(NamedTuple):
+    """Separate problems whose likelihoods have one shape."""
+
+    indices: Int[np.ndarray, " series"]
+    # `joined` makes a likelihood of the first and of one entry of the second's leading axis.
+    shared: Any
+    own: Any
+    # Every parameter, with leading axes for the series and for the candidates.
+    starts: Mapping[str, np.ndarray]
+    amplitudes: tuple[str, ...]
+    solver: str
+    working_size: int
+    advice: Callable[[Any], str | None]
+    # Whether a CPU too is quicker on a batch than on one series after another.
+    prefers_batches: bool
+
+
+def joined(shared: Likelihood, own: Likelihood) -> Likelihood:
+    """Each has None in the fields that the other gives."""
+    parts = {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
+    return dataclasses.replace(shared, **{k: part for k, part in parts.items() if part is not None})

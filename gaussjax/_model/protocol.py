@@ -1,0 +1,114 @@
+"""All that inference needs from a model. A new family implements these three classes."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.problem import Problem, Stack
+from gaussjax._prediction import Prediction
+from gaussjax.params import HasParameters
+
+# Values of the parameters by name, with a leading axis for the draws.
+Draws: TypeAlias = Mapping[str, np.ndarray]
+
+
+class Request(NamedTuple):
+    """The arguments of `predict` and `forecast`, in either family."""
+
+    at: Places | None = None
+    covariates: Data | None = None
+    part: str | None = None
+    include_noise: bool = False
+    groups: Labels | None = None
+    replicates: Labels | Mapping[str, Labels | None] | None = None
+    noise_basis: Data | Mapping[str, Data] | None = None
+    steps: int | None = None
+
+
+class Conditioned(Protocol):
+    """A model given its data."""
+
+    def _answer(self, request: Request) -> Prediction: ...
+
+
+class DensePrecision(NamedTuple):
+    entries: Int[np.ndarray, " n"]
+    # Σ⁻¹ of the observed entries, and Σ⁻¹ (y - mean).
+    matrix: Float[np.ndarray, "n n"]
+    weights: Float[np.ndarray, " n"]
+
+
+class Adapter(Protocol):
+    """A model as inference sees it. The methods that have a body are optional."""
+
+    @abc.abstractmethod
+    def problem(self, y: Data, mesh: Mesh | None = None) -> Problem:
+        """`mesh` holds the devices among which to divide replicates."""
+
+    @abc.abstractmethod
+    def condition(
+        self, y: Data, key: PRNGKeyArray | None = None, num_draws: int = 1000
+    ) -> Conditioned:
+        """The key and the draws serve a model that is not Gaussian."""
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    def condition_on_draws(self, y: Data, draws: Draws, key: PRNGKeyArray | None) -> Conditioned:
+        """Averaged over several values of the parameters. Only asked if it is not Gaussian."""
+        raise TypeError("A Gaussian model is conditioned on each draw in turn.")
+
+    def residuals(self, y: Data) -> Float[Array, "..."]:
+        raise ValueError("residuals is for a GaussianProcess. With a latent model, use predict.")
+
+    def holds_replicates(self, y: Data) -> bool:
+        """Whether y is several data sets that share the parameters."""
+        return False
+
+    def stacks(self, series: Sequence[Data]) -> tuple[list[Stack], dict[int, str]]:
+        """For fits of many series, and why some have none. Any others are fitted one by one."""
+        return [], {}
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """The response that each value of the flattened y belongs to."""
+        return None
+
+    def dense_precision(self, y: Data) -> DensePrecision | None:
+        """For cross-validation, where one inverse beats conditioning on each split."""
+        return None
+
+    def data_warning(self, y: Data) -> str | None:
+        """What suggests that y is not what the model takes it for."""
+        return None
+
+    def repeated_rows(self, y: Data) -> str | None:
+        """Advice, if repeated rows leave the likelihood of y without a maximum."""
+        return None
+
+    def why_singular(self, y: Data) -> str | None:
+        """The cause and the remedy, if the covariance of y is about singular at these values."""
+        return None
+
+
+class Model(HasParameters):
+    """Base class of `GaussianProcess` and `latent.Model`."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one set of data."""
+
+    @property
+    @abc.abstractmethod
+    def _adapter(self) -> Adapter: ...
+
+    def _for_data(self, y: Data) -> Self:
+        """The model of a series of this length."""
+        return self

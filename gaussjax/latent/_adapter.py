@@ -1,0 +1,56 @@
+"""A latent model as inference sees it."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from gaussjax._data.types import Data
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Adapter, Draws
+from gaussjax.latent._batches import in_batches
+from gaussjax.latent._conditioned import DRAWS, ConditionedModel, condition
+from gaussjax.latent._fitting import gaussian_problem
+from gaussjax.latent._singular import repeated_rows, why_singular
+from gaussjax.latent._tails import stochastic_problem
+from gaussjax.latent._targets import TargetReader
+
+
+@dataclasses.dataclass(frozen=True)
+class LatentAdapter(Adapter):
+    spec: TargetReader
+
+    def problem(self, y: Data, mesh: Mesh | None = None) -> Problem:
+        data = self.spec.parameters, self.spec.structure, self.spec.covariates, *self.spec.read(y)
+        if self.is_gaussian:
+            return gaussian_problem(*data)
+        return stochastic_problem(*data, functools.partial(in_batches, *data))
+
+    def condition(
+        self, y: Data, key: PRNGKeyArray | None = None, num_draws: int = DRAWS
+    ) -> ConditionedModel:
+        return condition(self.spec, [self.spec.parameters], y, None, key, num_draws)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.spec.parameters.is_gaussian
+
+    def condition_on_draws(
+        self, y: Data, draws: Draws, key: PRNGKeyArray | None
+    ) -> ConditionedModel:
+        each = (dict(zip(draws, own, strict=True)) for own in zip(*draws.values(), strict=True))
+        settings = [self.spec.parameters._with_values(jax.device_put(values)) for values in each]
+        return condition(self.spec, settings, y, None, key)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        return self.spec.structure.labels.groups
+
+    def repeated_rows(self, y: Data) -> str | None:
+        return repeated_rows(self.spec.parameters, self.spec.structure, self.spec.read(y)[0])
+
+    def why_singular(self, y: Data) -> str | None:
+        return why_singular(self.spec.parameters, self.spec.read(y)[0])

@@ -1,0 +1,129 @@
+"""A Gaussian process as inference sees it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gaussjax._checks import warn
+from gaussjax._data.index import uneven_index
+from gaussjax._data.names import in_one_order
+from gaussjax._data.types import Data
+from gaussjax._model.problem import Problem, Stack
+from gaussjax._model.protocol import Adapter, DensePrecision
+from gaussjax._module import compiled
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
+from gaussjax.process._fitting import make_problem
+from gaussjax.process._many import replicated_problem, separate_problems
+from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._residuals import one_step_residuals
+from gaussjax.process._singular import repeated_rows, why_singular
+from gaussjax.process._solvers import Solver
+from gaussjax.process._specification import Specification
+
+# Each new pattern of gaps compiles afresh, so small data sets are validated from one inverse.
+_DENSE_PRECISION_UP_TO = 3000
+
+
+@dataclasses.dataclass(frozen=True)
+class ProcessAdapter(Adapter):
+    spec: Specification
+
+    def problem(self, y: Any, mesh: Mesh | None = None) -> Problem:
+        spec = self.spec
+        if self.holds_replicates(y):
+            return replicated_problem(spec, in_one_order(list(y)), mesh)
+        values, mask = spec.read(y)
+        return make_problem(spec.parameters, spec.plan(mask), values, spec.covariates)
+
+    def condition(
+        self,
+        y: Data,
+        key: PRNGKeyArray | None = None,
+        num_draws: int = 1000,
+        observed: Data | None = None,
+    ) -> ConditionedProcess:
+        spec, (values, mask) = self.spec, self.spec.read(y, observed)
+        self.warn_about(y)
+        data = spec.plan(mask, for_prediction=True), values, spec.regressors, spec.neighbours
+        return ConditionedProcess(spec.parameters, *data, _names=spec.names, _columns=spec.columns)
+
+    def residuals(self, y: Data) -> Float[Array, "..."]:
+        spec, (values, mask) = self.spec, self.spec.read(y)
+        self.warn_about(y)
+        errors = one_step_residuals(spec.parameters, spec.plan(mask), values, spec.regressors)
+        return errors.reshape(spec.shape)
+
+    def holds_replicates(self, y: Any) -> bool:
+        """Whether y is a list of data sets, or an array with one more axis in front."""
+        shape = self.spec.shape
+        if not isinstance(y, list | tuple) and np.asarray(y).dtype == object and np.ndim(y) == 1:
+            y = list(y)  # An array of series of unequal lengths.
+        if isinstance(y, list | tuple) and y:
+            is_column = len(y) == shape[0] and np.shape(y[0]) == (*shape[1:], 1)
+            return np.ndim(y[0]) == len(shape) and not is_column
+        return np.shape(y)[1:] == shape and np.shape(y) != (*shape, 1)
+
+    def stacks(self, series: Sequence[Data]) -> tuple[list[Stack], dict[int, str]]:
+        return separate_problems(self.spec, series)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        components = self.spec.kernel._components
+        return None if components is None else np.arange(math.prod(self.spec.shape)) % components
+
+    def dense_precision(self, y: Data) -> DensePrecision | None:
+        spec, (values, mask) = self.spec, self.spec.read(y)
+        if np.isfinite(values).sum() > _DENSE_PRECISION_UP_TO:
+            return None
+        plan = spec.plan(mask)
+        precision, weights, valid = _inverse(
+            spec.parameters, plan.solver, plan.order, values, spec.regressors
+        )
+        check_positive_definite(valid, weights, *NOT_DEFINITE)
+        return DensePrecision(plan.entries, np.asarray(precision), np.asarray(weights))
+
+    def data_warning(self, y: Data) -> str | None:
+        layout = self.spec.layout
+        # Times from pandas are those of y's own rows, whatever its index is.
+        if layout is None or self.spec.names is not None or not layout.is_whole_series:
+            return None
+        if not isinstance(y, list | tuple):
+            return uneven_index(y)
+        found = enumerate(map(uneven_index, y))
+        return next((f"Replicate {k}: {message}" for k, message in found if message), None)
+
+    def warn_about(self, y: Data) -> None:
+        if message := self.data_warning(y):
+            warn(message)
+
+    def repeated_rows(self, y: Any) -> str | None:
+        if not self.spec.where.has_repeats:
+            return None
+        values, _ = self.spec.read(y[0] if self.holds_replicates(y) else y)
+        return repeated_rows(self.spec.parameters, self.spec.where, values)
+
+    def why_singular(self, y: Any) -> str | None:
+        y = max(y, key=len) if self.holds_replicates(y) else y
+        values, mask = (spec := self.spec.for_data(y)).read(y)
+        return why_singular(spec.parameters, spec.plan(mask), values)
+
+
+@compiled
+def _inverse(
+    parameters: ProcessParameters,
+    solver: Solver,
+    order: Array | None,
+    values: Array,
+    regressors: Regressors,
+) -> tuple[Array, Array, Array]:
+    precision = solver.precision(parameters.covariance, parameters.noise)
+    residuals = parameters.residuals(values, regressors, order)
+    solved = precision.solve(jnp.concatenate([residuals[None], jnp.eye(len(residuals))]))
+    return solved[1:], solved[0], precision.valid
