@@ -20,7 +20,7 @@ from tests.support import KEY, ROOT, assert_close
 
 N = 40
 GP = gj.GaussianProcess(kernels.FGN(0.7), gj.Grid(N))
-Y = np.sin(np.arange(N) / 3) + np.random.default_rng(0).normal(size=N)
+Y = np.sin(np.arange(N) / 3) / 2 + np.random.default_rng(0).normal(size=N)
 TEST = np.arange(30, N)
 TRAINING = np.where(np.arange(N) < 30, Y, np.nan)
 SKEWED = latent.Model(latent.Field(latent.AR1(N, 0.6), np.arange(N), latent.NIG(1.0)), noise=0.3)

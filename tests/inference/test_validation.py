@@ -68,7 +68,7 @@ def test_a_path_is_validated_whatever_its_level(monkeypatch):
     covariance = np.minimum(TIMES[:, None], TIMES) + 1e7 + 0.25 * np.eye(N)
     exact = held_out(covariance, 0.0, validation.Split(None, splits[0]))
     assert_close(gj.cross_validate(path, Y + 100, splits).pointwise["model"]["crps"], exact, 1e-6)
-    monkeypatch.setattr("gaussjax.process._gaussian_process._DENSE_PRECISION_UP_TO", 0)
+    monkeypatch.setattr("gaussjax.process._adapter._DENSE_PRECISION_UP_TO", 0)
     assert_close(gj.cross_validate(path, Y + 100, splits).pointwise["model"]["crps"], exact, 1e-6)
 
 
