@@ -3,12 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # The numerical core, whose rounding XLA's optimisations can change.
-CORE := tests/special tests/linalg tests/kernels tests/process tests/test_rules.py \
-	tests/latent/test_precision.py tests/latent/test_models.py tests/inference/test_fit.py
+CORE := tests/special tests/linalg tests/kernels tests/process tests/core/test_rules.py \
+	tests/latent/gaussian/test_precision.py tests/latent/test_models.py tests/inference/exact/test_fit.py
 # What a new version of Python, JAX, NumPyro or pandas is most likely to break.
-SHORT := tests/released tests/data tests/io/test_saving.py tests/test_rules.py \
-	tests/linalg/test_supergauss.py tests/inference/test_hmc.py tests/inference/test_advice.py \
-	tests/latent/test_stochastic_fit.py
+SHORT := tests/released tests/data tests/io/test_saving.py tests/core/test_rules.py \
+	tests/linalg/toeplitz/test_supergauss.py tests/inference/mcmc/test_hmc.py tests/inference/test_advice.py \
+	tests/inference/stochastic/test_stochastic_fit.py
 
 .PHONY: demo test test-optimised test-newest sole-checks studies examples notebooks lint bench clean
 

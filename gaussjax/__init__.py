@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
-    from gaussjax._prediction import Prediction
+    from gaussjax._model.prediction import Prediction
     from gaussjax.inference import (
         CrossValidation,
         Fit,
@@ -61,7 +61,7 @@ __all__ = [
 # Each part is imported when it is first used, so that nobody waits for a family they do not need.
 _PACKAGES = ("distributions", "kernels", "latent", "linalg", "plot", "special", "spectral")
 _HOMES = {
-    "Prediction": "_prediction",
+    "Prediction": "_model.prediction",
     **dict.fromkeys(("load", "save"), "io"),
     **dict.fromkeys(("fixed", "free", "parameter", "unconstrain"), "params"),
     **dict.fromkeys(("ConditionedProcess", "GaussianProcess", "Grid"), "process"),

@@ -18,9 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
-from gaussjax._bounds import bounds_of
-from gaussjax._checks import as_finite, is_concrete, outside_jit
-from gaussjax._module import Module
+from gaussjax._core.bounds import bounds_of
+from gaussjax._core.checks import as_finite, is_concrete, outside_jit
+from gaussjax._core.module import Module
 
 __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
 

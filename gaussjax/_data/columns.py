@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gaussjax._checks import as_numbers, import_extra, is_missing
+from gaussjax._core.checks import as_numbers, import_extra, is_missing
 from gaussjax._data.labels import as_array, distinct, factorise, find, positions, read_labels
 from gaussjax._data.names import is_frame
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from gaussjax._checks import as_numbers, is_concrete
+from gaussjax._core.checks import as_numbers, is_concrete
 from gaussjax._data.columns import Column, each_column
 from gaussjax._data.labels import distinct, find, read_labels
 from gaussjax._data.names import matched, names_of

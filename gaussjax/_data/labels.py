@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from gaussjax._checks import import_extra, is_missing
+from gaussjax._core.checks import import_extra, is_missing
 from gaussjax._data.rows import BadRows, name_values, refuse
 
 

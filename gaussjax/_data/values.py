@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax._checks import as_finite, is_concrete
+from gaussjax._core.checks import as_finite, is_concrete
 
 
 def read_values(

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from gaussjax._regression import Regression
+from gaussjax._model.regression import Regression
 from gaussjax.params import HasParameters
 
 
@@ -41,7 +41,7 @@ class Likelihood(eqx.Module):
     def terms(self, parameters: Any) -> Terms: ...
 
 
-class Augmented(eqx.Module):
+class LatentVariableLikelihood(eqx.Module):
     """A likelihood that has a closed form only given a state of hidden variables."""
 
     parameters: eqx.AbstractVar[HasParameters]

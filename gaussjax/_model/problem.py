@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from gaussjax._model.likelihood import Augmented, Likelihood
+from gaussjax._model.likelihood import LatentVariableLikelihood, Likelihood
 from gaussjax.params import HasParameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Limit:
+class GaussianLimit:
     """A simpler model at infinity. Once `parameter` passes `bound`, a fit holds `values`."""
 
     parameter: str
@@ -23,20 +23,20 @@ class Limit:
     otherwise: str | None
 
 
-class Departure(NamedTuple):
+class InitialValues(NamedTuple):
     """Where a stochastic fit starts."""
 
     values: Mapping[str, Any]
     units: Mapping[str, Any]
-    limits: Sequence[Limit]
+    limits: Sequence[GaussianLimit]
 
 
-class Hidden(NamedTuple):
-    likelihood: Augmented
+class LatentVariableProblem(NamedTuple):
+    likelihood: LatentVariableLikelihood
     # From the estimates under Gaussian noise.
-    depart: Callable[[Mapping[str, Any]], Departure]
+    initialise: Callable[[Mapping[str, Any]], InitialValues]
     # So many independent parts of the likelihood.
-    batches: Callable[[int], Sequence[Augmented]]
+    batches: Callable[[int], Sequence[LatentVariableLikelihood]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,14 +48,14 @@ class Problem:
     amplitudes: tuple[str, ...]
     candidates: Sequence[HasParameters]
     # A much cheaper likelihood with nearly the same maximum.
-    approximation: Likelihood | None
+    surrogate: Likelihood | None
     description: str
     solver: str
     advice: Callable[[Any], str | None]
     # A sizeable step in real parameters, where that is not 1.
     units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     # If the model is not Gaussian, its own likelihood. All the above is then of a Gaussian twin.
-    hidden: Hidden | None = None
+    hidden: LatentVariableProblem | None = None
     # What looks wrong with the data, and what would keep a search from going past these values.
     data_warning: str | None = None
     repeated_rows: str | None = None

@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.prediction import Prediction
 from gaussjax._model.problem import Problem, Stack
-from gaussjax._prediction import Prediction
 from gaussjax.params import HasParameters
 
 # Values of the parameters by name, with a leading axis for the draws.

@@ -9,7 +9,7 @@ from gaussjax import __version__
 from gaussjax.cli import _compare, _fit, _simulate
 from gaussjax.cli._models import KERNELS
 from gaussjax.cli._series import DECIMALS, SEPARATORS
-from gaussjax.io._table_text import MOST_BYTES, MOST_ROWS
+from gaussjax.cli._tables.text import MOST_BYTES, MOST_ROWS
 
 _MOST_FORECAST = 100_000
 _MODELS = ", ".join(KERNELS)

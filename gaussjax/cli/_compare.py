@@ -3,12 +3,12 @@
 import argparse
 from typing import Any
 
-from gaussjax.cli._models import build, check_parameters, is_path
+from gaussjax.cli._models import build, check_parameters, is_intrinsic
 from gaussjax.cli._output import in_flags, report, show_progress
 from gaussjax.cli._series import Data, read_data
 from gaussjax.cli._spacing import place
 from gaussjax.inference import fit
-from gaussjax.inference._table import number, render
+from gaussjax.inference._results.table import number, render
 from gaussjax.params import fixed
 
 USUAL = ("fgn", "arfima", "fbm", "exponential")
@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> None:
     if len(models) < 2:
         raise ValueError("compare needs two or more models, such as --model fgn arfima.")
     check_parameters(dict(args.fix), models, "--fix")
-    of_increments = any(map(is_path, models))
+    of_increments = any(map(is_intrinsic, models))
     if of_increments and "mean" in dict(args.fix):
         raise ValueError(
             "Beside fbm, models are compared on increments, which have no mean to fix."
@@ -55,7 +55,7 @@ def _fit_one(
     # A path has a density for its n - 1 increments alone, and one of n levels has other units.
     # Integrating a stationary model's mean out, as REML does, leaves exactly the density of the
     # increments. The mean is then no parameter of it.
-    drops_mean = of_increments and not is_path(model)
+    drops_mean = of_increments and not is_intrinsic(model)
     found = fit(gp, series.y, method="reml" if drops_mean else "ml", progress=show_progress())
     assert found.log_likelihood is not None
     row = {"model": model, **{name: getattr(found, name) for name in _REPORTED}}

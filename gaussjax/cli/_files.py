@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from gaussjax.cli._tables.writer import write_csv
 from gaussjax.io._atomic import replacing
-from gaussjax.io._csv import write_csv
 
 
 def check_outputs(outputs: Mapping[str, str | None], source: str | None = None) -> None:

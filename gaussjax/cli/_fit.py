@@ -12,8 +12,8 @@ from gaussjax.cli._models import build, check_parameters
 from gaussjax.cli._output import in_flags, printable, report, say, show_progress
 from gaussjax.cli._series import Data, read_data
 from gaussjax.cli._spacing import Placed, place, shared_points
-from gaussjax.inference._table import number, render
-from gaussjax.io._table_column import quoted
+from gaussjax.cli._tables.column import quoted
+from gaussjax.inference._results.table import number, render
 
 _REPORTED = ("estimates", "stderr", "log_likelihood", "converged", "aic", "bic", "num_observations")
 

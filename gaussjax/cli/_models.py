@@ -24,7 +24,7 @@ KERNELS: dict[str, type[kernels.Kernel]] = {
 NOISE = "noise.sigma"
 
 
-def is_path(model: str) -> bool:
+def is_intrinsic(model: str) -> bool:
     return issubclass(KERNELS[model], kernels.StationaryIncrements)
 
 
@@ -34,7 +34,7 @@ def counts_steps(model: str) -> bool:
 
 def parameter_names(model: str, *, fitted: bool = True) -> list[str]:
     """A path's level drops out of a fit, but it shifts a simulation."""
-    mean = [] if fitted and is_path(model) else ["mean"]
+    mean = [] if fitted and is_intrinsic(model) else ["mean"]
     return [*KERNELS[model]().parameters, *mean, NOISE]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gaussjax import plot
-from gaussjax._checks import import_extra
+from gaussjax._core.checks import import_extra
 from gaussjax.cli._output import printable
 from gaussjax.cli._series import Data
 from gaussjax.cli._spacing import Placed

@@ -7,10 +7,10 @@ import unicodedata
 import numpy as np
 
 from gaussjax.cli._clock import Clock
-from gaussjax.io._table import Table, read_table
-from gaussjax.io._table_column import Column, folded, is_missing, quoted
-from gaussjax.io._table_dates import holds_dates, read_dates
-from gaussjax.io._table_numbers import is_number, read_numbers
+from gaussjax.cli._tables.column import Column, folded, is_missing, quoted
+from gaussjax.cli._tables.dates import holds_dates, read_dates
+from gaussjax.cli._tables.numbers import is_number, read_numbers
+from gaussjax.cli._tables.reader import Table, read_table
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "bar": "|"}
 DECIMALS = {"point": ".", "comma": ","}

@@ -8,8 +8,8 @@ import numpy as np
 
 from gaussjax.cli._files import check_outputs, save_csv
 from gaussjax.cli._models import build, check_parameters
-from gaussjax.io._csv import write_csv
-from gaussjax.io._table_text import MOST_ROWS
+from gaussjax.cli._tables.text import MOST_ROWS
+from gaussjax.cli._tables.writer import write_csv
 from gaussjax.process import Grid
 
 

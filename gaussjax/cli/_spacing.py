@@ -7,8 +7,8 @@ import numpy as np
 
 from gaussjax.cli._models import NOISE, counts_steps
 from gaussjax.cli._series import Data, Series
-from gaussjax.io._table_column import quoted
-from gaussjax.io._table_text import MOST_ROWS
+from gaussjax.cli._tables.column import quoted
+from gaussjax.cli._tables.text import MOST_ROWS
 from gaussjax.process import Grid
 from gaussjax.process._layout import Layout
 

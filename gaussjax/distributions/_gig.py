@@ -46,32 +46,34 @@ class GIGFamily(Univariate):
         return as_quantile(self, jnp.zeros(()), self._exact_draw(key, p, a, b))
 
     def _log_density(self, offset: Array) -> Array:
-        law = self._logarithm()
-        return -fall(law.up, law.down, _position(law, offset)) - self._log_mass() - jnp.log(offset)
+        dist = self._logarithm()
+        return (
+            -fall(dist.up, dist.down, _position(dist, offset)) - self._log_mass() - jnp.log(offset)
+        )
 
     def _probability(self, offset: Array) -> Array:
-        law = self._logarithm()
-        s = _position(law, offset)
-        log_tail = for_each(_log_outer_mass, law.up, law.down, s) - self._log_mass()
+        dist = self._logarithm()
+        s = _position(dist, offset)
+        log_tail = for_each(_log_outer_mass, dist.up, dist.down, s) - self._log_mass()
         return jnp.where(s > 0, -jnp.expm1(log_tail), jnp.exp(log_tail))
 
     def _quantile(self, q: Array) -> Array:
-        law = self._logarithm()
-        half = jnp.exp(for_each(_solve, law.up, law.down, self._log_mass(), q) / 2)
-        return (law.root * half) ** 2
+        dist = self._logarithm()
+        half = jnp.exp(for_each(_solve, dist.up, dist.down, self._log_mass(), q) / 2)
+        return (dist.root * half) ** 2
 
     def _moments(self) -> tuple[Array, Array, Array, Array]:
         p, alpha, beta = jnp.broadcast_arrays(*self._roots())
-        law = log_gig(p, alpha, beta)
-        is_narrow = law.up + law.down > NEARLY_NORMAL
-        narrow = _narrow_moments(*(jnp.where(is_narrow, x, NEARLY_NORMAL) for x in law[2:4]))
+        dist = log_gig(p, alpha, beta)
+        is_narrow = dist.up + dist.down > NEARLY_NORMAL
+        narrow = _narrow_moments(*(jnp.where(is_narrow, x, NEARLY_NORMAL) for x in dist[2:4]))
         wide = _wide_moments(*(jnp.where(is_narrow, 1, x) for x in (p, alpha, beta)))
         mean, spread, skewness, kurtosis = (
             jnp.where(is_narrow, x, y) for x, y in zip(narrow, wide, strict=True)
         )
         # The inverse gamma law has only the moments of order below -p.
         has = [(alpha > 0) | (p < -order) for order in range(1, 5)]
-        mean, missing = mean * law.root**2, jnp.where(has[1], jnp.inf, jnp.nan)
+        mean, missing = mean * dist.root**2, jnp.where(has[1], jnp.inf, jnp.nan)
         return (
             jnp.where(has[0], mean, jnp.inf),
             jnp.where(has[1], spread * mean**2, jnp.inf),
@@ -199,8 +201,8 @@ def as_gig(inverse_gamma: Any) -> GammaLimit:
     return GammaLimit(jnp.where(shape > 0, -shape, jnp.nan), inverse_gamma.rate)
 
 
-def _position(law: LogGIG, x: Array) -> Array:
-    return 2 * jnp.log(jnp.sqrt(x) / law.root)
+def _position(dist: LogGIG, x: Array) -> Array:
+    return 2 * jnp.log(jnp.sqrt(x) / dist.root)
 
 
 def _log_outer_mass(up: Array, down: Array, s: Array) -> Array:
@@ -242,8 +244,8 @@ def _wide_moments(p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Ar
     p, alpha, beta = p[None], alpha[None], beta[None]
     orders = p + steps
     exists = (alpha > 0) | (orders < 0)
-    law = log_gig(jnp.where(exists, orders, p), alpha, beta)
-    logs = 2 * orders * jnp.log(law.root / law.root[:1]) - law.up - law.down + log_mass(law)
+    dist = log_gig(jnp.where(exists, orders, p), alpha, beta)
+    logs = 2 * orders * jnp.log(dist.root / dist.root[:1]) - dist.up - dist.down + log_mass(dist)
     logs = jnp.where(exists, logs - logs[:1], (orders - p) ** 2)
     second = jnp.expm1(logs[2] - 2 * logs[1])
     second = jnp.where(exists[2], second, 1)

@@ -84,9 +84,9 @@ def reach(ahead: Array, behind: Array) -> Array:
     return jnp.minimum(wall, _DEPTH / behind + jnp.sqrt(2 * _DEPTH / behind))
 
 
-def log_mass(law: LogGIG) -> Array:
+def log_mass(dist: LogGIG) -> Array:
     """The logarithm of the integral of exp(-fall)."""
-    order, omega, radius = law.order, law.omega, law.up + law.down
+    order, omega, radius = dist.order, dist.omega, dist.up + dist.down
     is_large = radius > NEARLY_NORMAL
     is_limit = (omega == 0) | ((jnp.abs(omega) < 1e-20) & (order > 1))
     q = jnp.where(order > NEARLY_NORMAL, 1, order)
@@ -110,15 +110,15 @@ def gamma_log_mass(order: Array) -> Array:
     return jnp.where(is_large, _debye(order, order, is_large), exact)
 
 
-def inverse_gaussian_log_mass(law: LogGIG) -> Array:
+def inverse_gaussian_log_mass(dist: LogGIG) -> Array:
     """`log_mass` where the order is 1/2."""
-    radius = law.up + law.down
-    return 0.25 / (radius + law.omega) - jnp.log((0.5 + radius) / (2 * math.pi)) / 2
+    radius = dist.up + dist.down
+    return 0.25 / (radius + dist.omega) - jnp.log((0.5 + radius) / (2 * math.pi)) / 2
 
 
-def unit_order_log_mass(law: LogGIG) -> Array:
+def unit_order_log_mass(dist: LogGIG) -> Array:
     """`log_mass` where the order is 1. With no loop, it compiles and runs much faster."""
-    omega, radius = law.omega, law.up + law.down
+    omega, radius = dist.omega, dist.up + dist.down
     is_small = omega < 2
     small, large = jnp.where(is_small, omega, 1), jnp.where(is_small, 2, omega)
     plain, with_digamma, scaled = _bessel_k1_polynomials()

@@ -59,22 +59,22 @@ def closed_log_density(mixing: GIGFamily, m: Array, z: Array, *, has_a: bool, ha
 
 
 def integrated_log_density(mixing: GIGFamily, m: Array, extra: Array, z: Array) -> Array:
-    law, root = _scaled(mixing, m, extra)
-    return for_each(_log_density, law, z / root) - jnp.log(root)
+    dist, root = _scaled(mixing, m, extra)
+    return for_each(_log_density, dist, z / root) - jnp.log(root)
 
 
 def probability(mixing: GIGFamily, m: Array, extra: Array | None, z: Array) -> Array:
-    law, root = _scaled(mixing, m, extra)
-    is_upper = z / root > law.m
+    dist, root = _scaled(mixing, m, extra)
+    is_upper = z / root > dist.m
     sign = jnp.where(is_upper, -1, 1)
-    tail = for_each(_lower_tail, law._replace(m=sign * law.m), sign * z / root)
+    tail = for_each(_lower_tail, dist._replace(m=sign * dist.m), sign * z / root)
     return jnp.where(is_upper, 1 - tail, tail)
 
 
 def quantile(mixing: GIGFamily, m: Array, extra: Array | None, q: Array) -> Array:
-    law, root = _scaled(mixing, m, extra)
+    dist, root = _scaled(mixing, m, extra)
     sign = jnp.where(q > 0.5, -1, 1)
-    return sign * root * for_each(_solve, law._replace(m=sign * law.m), jnp.minimum(q, 1 - q))
+    return sign * root * for_each(_solve, dist._replace(m=sign * dist.m), jnp.minimum(q, 1 - q))
 
 
 def _scaled(mixing: GIGFamily, m: Array, extra: Array | None) -> tuple[_Scaled, Array]:
@@ -83,58 +83,58 @@ def _scaled(mixing: GIGFamily, m: Array, extra: Array | None) -> tuple[_Scaled, 
     return _Scaled(m * root, extra, up, down, mixing._log_mass()), root
 
 
-def _edges(law: _Scaled, z: Array) -> Array:
+def _edges(dist: _Scaled, z: Array) -> Array:
     """The modes of log V, alone and given Z, and the ends of its range."""
-    law, z = lax.stop_gradient((law, z))
-    alpha = hypot(jnp.sqrt(2 * law.up), jnp.abs(law.m) + jnp.finfo(z.dtype).tiny)
+    dist, z = lax.stop_gradient((dist, z))
+    alpha = hypot(jnp.sqrt(2 * dist.up), jnp.abs(dist.m) + jnp.finfo(z.dtype).tiny)
     # Extra variance can move the mode as far as z = 0 would.
-    points = jnp.stack([z] if law.extra is None else [z, 0 * z])
-    beta = hypot(jnp.sqrt(2 * law.down), jnp.abs(points) + 16 * jnp.finfo(z.dtype).tiny)
-    modes = jnp.append(2 * jnp.log(log_gig(law.up - law.down - 0.5, alpha, beta).root), 0)
-    ends = [modes.min() - reach(law.down, law.up), modes.max() + reach(law.up, law.down)]
+    points = jnp.stack([z] if dist.extra is None else [z, 0 * z])
+    beta = hypot(jnp.sqrt(2 * dist.down), jnp.abs(points) + 16 * jnp.finfo(z.dtype).tiny)
+    modes = jnp.append(2 * jnp.log(log_gig(dist.up - dist.down - 0.5, alpha, beta).root), 0)
+    ends = [modes.min() - reach(dist.down, dist.up), modes.max() + reach(dist.up, dist.down)]
     return jnp.append(modes, jnp.stack(ends))
 
 
-def _residual(law: _Scaled, z: Array, s: Array) -> Array:
+def _residual(dist: _Scaled, z: Array, s: Array) -> Array:
     """Z standardised, given log V = s."""
-    if law.extra is None:
-        return z * capped_exp(-s / 2) - law.m * capped_exp(s / 2)
+    if dist.extra is None:
+        return z * capped_exp(-s / 2) - dist.m * capped_exp(s / 2)
     v = capped_exp(s)
-    return (z - law.m * v) * lax.rsqrt(v + law.extra)
+    return (z - dist.m * v) * lax.rsqrt(v + dist.extra)
 
 
-def _log_density(law: _Scaled, z: Array) -> Array:
-    extra = 0 if law.extra is None else law.extra
+def _log_density(dist: _Scaled, z: Array) -> Array:
+    extra = 0 if dist.extra is None else dist.extra
 
     def integrand(s: Array) -> tuple[Array, Array]:
-        level = -fall(law.up, law.down, s) - _residual(law, z, s) ** 2 / 2
+        level = -fall(dist.up, dist.down, s) - _residual(dist, z, s) ** 2 / 2
         return level, lax.rsqrt(capped_exp(s) + extra)
 
-    level, total = integrate(integrand, _edges(law, z))
-    return level + jnp.log(total) - law.log_mass - _LOG_ROOT_TWO_PI
+    level, total = integrate(integrand, _edges(dist, z))
+    return level + jnp.log(total) - dist.log_mass - _LOG_ROOT_TWO_PI
 
 
-def _lower_tail(law: _Scaled, z: Array) -> Array:
+def _lower_tail(dist: _Scaled, z: Array) -> Array:
     def integrand(s: Array) -> tuple[Array, Array]:
-        residual = _residual(law, z, s)
+        residual = _residual(dist, z, s)
         residual = jnp.where(jnp.abs(residual) > 40, 40 * jnp.sign(residual), residual)
-        return -fall(law.up, law.down, s), erfc(-residual / math.sqrt(2)) / 2
+        return -fall(dist.up, dist.down, s), erfc(-residual / math.sqrt(2)) / 2
 
-    level, total = integrate(integrand, _edges(law, z))
-    return jnp.exp(level - law.log_mass) * total
+    level, total = integrate(integrand, _edges(dist, z))
+    return jnp.exp(level - dist.log_mass) * total
 
 
-def _solve(law: _Scaled, q: Array) -> Array:
+def _solve(dist: _Scaled, q: Array) -> Array:
     """For q <= 1/2. The unknown is log |z|, since quantiles crowd together at a pole."""
-    at_zero = _lower_tail(law, jnp.zeros_like(q))
+    at_zero = _lower_tail(dist, jnp.zeros_like(q))
     sign = jnp.where(q > at_zero, 1, -1)
-    variance = 1 + law.m**2 / (1 + law.up + law.down) + (0 if law.extra is None else law.extra)
-    guess = sign * (law.m + jnp.sqrt(variance) * ndtri(q))
+    variance = 1 + dist.m**2 / (1 + dist.up + dist.down) + (0 if dist.extra is None else dist.extra)
+    guess = sign * (dist.m + jnp.sqrt(variance) * ndtri(q))
     start = jnp.log(jnp.where(guess > 0, guess, 0.1))
     is_zero = jnp.abs(q - at_zero) < 64 * jnp.finfo(q.dtype).eps * q
 
     def log_tail(u: Array) -> Array:
-        return jnp.log(jnp.where(is_zero, q, _lower_tail(law, sign * jnp.exp(u))))
+        return jnp.log(jnp.where(is_zero, q, _lower_tail(dist, sign * jnp.exp(u))))
 
     u = match_tail(log_tail, q, sign > 0, start, log_range(q))
     return jnp.where(is_zero, 0, sign * jnp.exp(u))

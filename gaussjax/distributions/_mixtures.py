@@ -37,7 +37,7 @@ class _Mixture(Univariate):
     ):
         super().__init__(validate_args, loc=loc, mu=mu, sigma=sigma, nu=nu, h=h)
 
-    def _mixing_law(self) -> GIGFamily:
+    def _mixing_family(self) -> GIGFamily:
         raise NotImplementedError
 
     def _cumulants(self) -> tuple[Array, Array, Array, Array]:
@@ -53,24 +53,24 @@ class _Mixture(Univariate):
         return None
 
     def _log_density(self, offset: Array) -> Array:
-        law, m, z = self._mixing_law(), self.mu / self.sigma, offset / self.sigma
+        dist, m, z = self._mixing_family(), self.mu / self.sigma, offset / self.sigma
         if self._extra is None:
-            density = _mixing.closed_log_density(law, m, z, has_a=self._has_a, has_b=self._has_b)
+            density = _mixing.closed_log_density(dist, m, z, has_a=self._has_a, has_b=self._has_b)
         else:
-            density = _mixing.integrated_log_density(law, m, self._extra, z)
+            density = _mixing.integrated_log_density(dist, m, self._extra, z)
         return density - jnp.log(self.sigma)
 
     def _probability(self, offset: Array) -> Array:
         m, z = self.mu / self.sigma, offset / self.sigma
-        return _mixing.probability(self._mixing_law(), m, self._extra, z)
+        return _mixing.probability(self._mixing_family(), m, self._extra, z)
 
     def _quantile(self, q: Array) -> Array:
         m = self.mu / self.sigma
-        return self.sigma * _mixing.quantile(self._mixing_law(), m, self._extra, q)
+        return self.sigma * _mixing.quantile(self._mixing_family(), m, self._extra, q)
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         mixing_key, normal_key = jax.random.split(key)
-        v = self._mixing_law()._draw(mixing_key, shape)
+        v = self._mixing_family()._draw(mixing_key, shape)
         spread = jnp.sqrt(v if self._extra is None else v + self._extra)
         return self.mu * v + self.sigma * spread * jax.random.normal(normal_key, shape)
 
@@ -101,7 +101,7 @@ class NIG(_Mixture):
             mu, sigma and nu, both loc and h add.
     """
 
-    def _mixing_law(self) -> GIGFamily:
+    def _mixing_family(self) -> GIGFamily:
         return InverseGaussian(self.nu, self.nu * self.h**2, validate_args=False)
 
     def _cumulants(self) -> tuple[Array, Array, Array, Array]:
@@ -120,7 +120,7 @@ class GAL(_Mixture):
 
     _has_b = False
 
-    def _mixing_law(self) -> GIGFamily:
+    def _mixing_family(self) -> GIGFamily:
         return GammaLimit(self.nu * self.h, self.nu)
 
     def _cumulants(self) -> tuple[Array, Array, Array, Array]:
@@ -149,7 +149,7 @@ class SkewT(_Mixture):
     def _origin(self) -> Array:
         return self.loc - self.mu * self._cumulants()[0]
 
-    def _mixing_law(self) -> GIGFamily:
+    def _mixing_family(self) -> GIGFamily:
         return GammaLimit(-self.nu / 2, self.nu * self.h / 2)
 
     def _cumulants(self) -> tuple[Array, Array, Array, Array]:
@@ -200,7 +200,7 @@ class NormalNIG(_Mixture):
             self, validate_args, loc=loc, mu=mu, sigma=sigma, nu=nu, sigma_normal=sigma_normal, h=h
         )
 
-    _mixing_law = NIG._mixing_law
+    _mixing_family = NIG._mixing_family
     _cumulants = NIG._cumulants
 
     @property

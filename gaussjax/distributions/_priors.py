@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Exponential, constraints
 
-from gaussjax._checks import as_finite, is_concrete, outside_jit
+from gaussjax._core.checks import as_finite, is_concrete, outside_jit
 from gaussjax.distributions._mixtures import NIG
 from gaussjax.distributions._univariate import Borrowed, Univariate, checked, require
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gaussjax._chunks import map_in_chunks
+from gaussjax._core.chunks import map_in_chunks
 from gaussjax.special._elementwise import elementwise
 
 _DEGREE = 24

@@ -10,11 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
-from gaussjax._checks import as_finite, as_sample_shape, check_choice, check_key, warn_if_float32
+from gaussjax._core.checks import (
+    as_finite,
+    as_sample_shape,
+    check_choice,
+    check_key,
+    warn_if_float32,
+)
 from gaussjax.linalg import Toeplitz
-from gaussjax.linalg._factor import METHODS, factorise
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.linalg._toeplitz.factor import METHODS, factorise
 
 _NAME = "The Toeplitz matrix of acf"
 

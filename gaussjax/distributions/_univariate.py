@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from gaussjax._checks import (
+from gaussjax._core.checks import (
     as_finite,
     as_numbers,
     as_sample_shape,
@@ -18,7 +18,7 @@ from gaussjax._checks import (
     is_concrete,
     is_false,
 )
-from gaussjax._rules import with_rule_kept
+from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._indexing import same_rank
 
 _DEMANDS = {
@@ -160,13 +160,13 @@ class Borrowed:
             return getattr(super(), name)(*arguments)
 
 
-def _argument(law: Any, value: ArrayLike, name: str) -> Any:
+def _argument(dist: Any, value: ArrayLike, name: str) -> Any:
     array = as_numbers(value, name)
     try:
-        np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(law)))
+        np.broadcast_shapes(array.shape, *(jnp.shape(x) for x in jax.tree.leaves(dist)))
     except ValueError:
         raise ValueError(
-            f"{name} has shape {array.shape}, but the batch has {law.batch_shape}."
+            f"{name} has shape {array.shape}, but the batch has {dist.batch_shape}."
         ) from None
     return array.astype(jnp.result_type(float))
 
@@ -177,61 +177,61 @@ def aligned(*trees: Any) -> tuple:
     return jax.tree.unflatten(structure, same_rank(*leaves))
 
 
-def _inside(law: Univariate, offset: Array) -> tuple[Array, Array]:
-    is_inside = jnp.isfinite(offset) & ((offset > 0) | (not law._is_bounded))
+def _inside(dist: Univariate, offset: Array) -> tuple[Array, Array]:
+    is_inside = jnp.isfinite(offset) & ((offset > 0) | (not dist._is_bounded))
     return is_inside, jnp.where(is_inside, offset, 1)
 
 
-def log_density_at(law: Univariate, offset: Array) -> Array:
-    is_inside, safe = _inside(law, offset)
-    return jnp.where(is_inside & law._is_valid(), law._log_density(safe), -jnp.inf)
+def log_density_at(dist: Univariate, offset: Array) -> Array:
+    is_inside, safe = _inside(dist, offset)
+    return jnp.where(is_inside & dist._is_valid(), dist._log_density(safe), -jnp.inf)
 
 
 @jax.jit
-def _log_prob(law: Univariate, value: Array) -> Array:
-    law, value = aligned(law, value)
-    return jnp.where(jnp.isnan(value), jnp.nan, log_density_at(law, value - law._origin))
+def _log_prob(dist: Univariate, value: Array) -> Array:
+    dist, value = aligned(dist, value)
+    return jnp.where(jnp.isnan(value), jnp.nan, log_density_at(dist, value - dist._origin))
 
 
 @jax.jit
-def _cdf(law: Univariate, value: Array) -> Array:
-    law, value = aligned(law, value)
-    offset = value - law._origin
-    is_inside, safe = _inside(law, offset)
-    probability = jnp.where(is_inside, law._probability(safe), offset > 0)
-    return jnp.where(law._is_valid() & ~jnp.isnan(value), probability, jnp.nan)
+def _cdf(dist: Univariate, value: Array) -> Array:
+    dist, value = aligned(dist, value)
+    offset = value - dist._origin
+    is_inside, safe = _inside(dist, offset)
+    probability = jnp.where(is_inside, dist._probability(safe), offset > 0)
+    return jnp.where(dist._is_valid() & ~jnp.isnan(value), probability, jnp.nan)
 
 
 @jax.jit
-def _icdf(law: Univariate, q: Array) -> Array:
-    law, q = aligned(law, q)
+def _icdf(dist: Univariate, q: Array) -> Array:
+    dist, q = aligned(dist, q)
     is_inside = (q > 0) & (q < 1)
     safe = jnp.where(is_inside, q, 0.25)
-    offset = as_quantile(law, safe, lax.stop_gradient(law)._quantile(lax.stop_gradient(safe)))
-    limit = jnp.where(q == 0, 0 if law._is_bounded else -jnp.inf, jnp.inf)
-    is_valid = law._is_valid() & (q >= 0) & (q <= 1)
-    return jnp.where(is_valid, law._origin + jnp.where(is_inside, offset, limit), jnp.nan)
+    offset = as_quantile(dist, safe, lax.stop_gradient(dist)._quantile(lax.stop_gradient(safe)))
+    limit = jnp.where(q == 0, 0 if dist._is_bounded else -jnp.inf, jnp.inf)
+    is_valid = dist._is_valid() & (q >= 0) & (q <= 1)
+    return jnp.where(is_valid, dist._origin + jnp.where(is_inside, offset, limit), jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _sample(law: Univariate, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    law, _ = aligned(law, np.broadcast_to(0, shape))
-    return jnp.where(law._is_valid(), law._origin + law._draw(key, shape), jnp.nan)
+def _sample(dist: Univariate, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    dist, _ = aligned(dist, np.broadcast_to(0, shape))
+    return jnp.where(dist._is_valid(), dist._origin + dist._draw(key, shape), jnp.nan)
 
 
 @jax.jit
-def _moments(law: Univariate) -> list[Array]:
-    return [jnp.where(law._is_valid(), moment, jnp.nan) for moment in law._moments()]
+def _moments(dist: Univariate) -> list[Array]:
+    return [jnp.where(dist._is_valid(), moment, jnp.nan) for moment in dist._moments()]
 
 
 @jax.custom_jvp
-def as_quantile(law: Univariate, q: Array, offset: Array) -> Array:
+def as_quantile(dist: Univariate, q: Array, offset: Array) -> Array:
     """`offset`, with the derivatives that keep its probability under `law` equal to `q`."""
     return offset
 
 
 @as_quantile.defjvp
 def _as_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    law, offset = primals[0], with_rule_kept(as_quantile, *primals)
-    _, drift = jax.jvp(lambda law: law._probability(offset), (law,), tangents[:1])
-    return offset, (tangents[1] - drift) * jnp.exp(-law._log_density(offset))
+    dist, offset = primals[0], with_rule_kept(as_quantile, *primals)
+    _, drift = jax.jvp(lambda dist: dist._probability(offset), (dist,), tangents[:1])
+    return offset, (tangents[1] - drift) * jnp.exp(-dist._log_density(offset))

@@ -1,15 +1,15 @@
 """Estimation, posterior sampling and cross-validation, for any model."""
 
 from gaussjax.inference import optim, validation
-from gaussjax.inference._cross_validation import CrossValidation, cross_validate
 from gaussjax.inference._fit import fit
 from gaussjax.inference._fit_many import fit_many
-from gaussjax.inference._hmc import hmc
-from gaussjax.inference._many_result import ManyFits
-from gaussjax.inference._posterior import Posterior
-from gaussjax.inference._result import Fit
-from gaussjax.inference._sgld import sgld
-from gaussjax.inference._stochastic_result import StochasticFit
+from gaussjax.inference._mcmc.hmc import hmc
+from gaussjax.inference._mcmc.sgld import sgld
+from gaussjax.inference._results.fit import Fit
+from gaussjax.inference._results.many_fits import ManyFits
+from gaussjax.inference._results.posterior import Posterior
+from gaussjax.inference._results.stochastic_fit import StochasticFit
+from gaussjax.inference._validation.cross_validation import CrossValidation, cross_validate
 
 __all__ = [
     "CrossValidation",

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
-from gaussjax._bounds import between, bounds_of, entrywise
+from gaussjax._core.bounds import between, bounds_of, entrywise
 from gaussjax.params import HasParameters, Range, check_names
 
 Priors = Mapping[str, Distribution]

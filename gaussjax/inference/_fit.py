@@ -8,20 +8,20 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from gaussjax._checks import as_count, check_choice, check_key, is_concrete, is_number, warn
+from gaussjax._core.checks import as_count, check_choice, check_key, is_concrete, is_number, warn
+from gaussjax._core.devices import Devices, mesh_of
+from gaussjax._core.progress import progress_bar
 from gaussjax._data.types import Data
-from gaussjax._devices import Devices, mesh_of
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Model
-from gaussjax._progress import progress_bar
-from gaussjax.inference import _stochastic_result
 from gaussjax.inference._coordinates import Priors, read_priors
-from gaussjax.inference._objective import Objective
-from gaussjax.inference._optax import descend
+from gaussjax.inference._exact.descent import descend
+from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._exact.search import maximise, ranked_starts
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._result import Fit, summarise
-from gaussjax.inference._search import maximise, ranked_starts
-from gaussjax.inference._stochastic import Options, Run, begin, iterate
+from gaussjax.inference._results import stochastic_fit as _stochastic_result
+from gaussjax.inference._results.fit import Fit, summarise
+from gaussjax.inference._stochastic.averaging import Options, Run, begin, iterate
 from gaussjax.inference._warnings import no_valid_start
 from gaussjax.params import HasParameters
 
@@ -121,18 +121,18 @@ def _exact_fit(
 
     if start:
         first = [problem.candidates[0]._with_values(start)]
-        problem = dataclasses.replace(problem, candidates=first, approximation=None)
+        problem = dataclasses.replace(problem, candidates=first, surrogate=None)
     objective = Objective.of(
         problem, options.priors, restricted=recipe.arguments["method"] == "reml"
     )
     max_steps = options.max_steps or (100 if options.optimizer is None else 5000)
     if options.optimizer is None:
-        summit = maximise(problem, objective, max_steps, report)
+        optimum = maximise(problem, objective, max_steps, report)
     elif starts := ranked_starts(problem, objective):
-        summit = descend(objective, starts[0], options.optimizer, max_steps, report)
+        optimum = descend(objective, starts[0], options.optimizer, max_steps, report)
     else:
         raise no_valid_start(problem.diagnose({}), bool(options.priors))
-    return summarise(model, y, problem, summit, max_steps, recipe)
+    return summarise(model, y, problem, optimum, max_steps, recipe)
 
 
 def _starting_values(start: Any, model: Model) -> dict[str, Any]:

@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from gaussjax._checks import as_count, check_choice, warn
+from gaussjax._core.checks import as_count, check_choice, warn
+from gaussjax._core.devices import Devices, in_threads, mesh_of
+from gaussjax._core.progress import progress_bar
 from gaussjax._data.names import in_one_order, is_column, is_frame
 from gaussjax._data.types import Data
-from gaussjax._devices import Devices, in_threads, mesh_of
 from gaussjax._model.problem import Stack
 from gaussjax._model.protocol import Model
-from gaussjax._progress import progress_bar
-from gaussjax.inference._batched import Climber
 from gaussjax.inference._coordinates import Coordinates, Priors, read_priors
+from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._exact.stacked import StackOptimiser
 from gaussjax.inference._fit import check_model, fit
-from gaussjax.inference._many_result import ManyFits, Rows, gather, rows_of_fit, rows_of_summits
-from gaussjax.inference._objective import Objective
 from gaussjax.inference._recipe import Recipe, as_a_step
+from gaussjax.inference._results.many_fits import (
+    ManyFits,
+    Rows,
+    gather,
+    rows_of_fit,
+    rows_of_optima,
+)
 
 
 def fit_many(
@@ -107,8 +113,8 @@ def _fit_stacks(
 ) -> Iterable[Rows]:
     def one(stack: Stack) -> Rows:
         objective = Objective.of_stack(stack, priors, restricted=method == "reml")
-        summits = Climber(stack, objective, mesh).maximise(max_steps)
-        return rows_of_summits(model, data, stack, summits, max_steps)
+        optima = StackOptimiser(stack, objective, mesh).maximise(max_steps)
+        return rows_of_optima(model, data, stack, optima, max_steps)
 
     # One bucket compiles while another runs.
     longest_first = sorted(stacks, key=lambda stack: -stack.working_size * len(stack.indices))

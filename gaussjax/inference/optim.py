@@ -15,7 +15,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_numbers, is_number
+from gaussjax._core.checks import as_numbers, is_number
 
 __all__ = [
     "adaptive_gd",

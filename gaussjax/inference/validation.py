@@ -1,7 +1,13 @@
 """Splits for `gj.cross_validate`, and the scores that it reports."""
 
-from gaussjax.inference._scores import Scores, normal_scores, sample_scores
-from gaussjax.inference._splits import Split, k_fold, leave_one_out, leave_share_out, time_series
+from gaussjax.inference._validation.scores import Scores, normal_scores, sample_scores
+from gaussjax.inference._validation.splits import (
+    Split,
+    k_fold,
+    leave_one_out,
+    leave_share_out,
+    time_series,
+)
 
 __all__ = [
     "Scores",

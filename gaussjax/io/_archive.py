@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gaussjax._checks import ENABLE_FLOAT64
+from gaussjax._core.checks import ENABLE_FLOAT64
 from gaussjax.io._atomic import replacing
 
 FORMAT, VERSION = "gaussjax", 2

@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import AffineTransform
 from gaussjax._data.columns import Column
 from gaussjax._data.labels import as_objects, distinct
 from gaussjax.inference._recipe import Recipe
-from gaussjax.latent._effects import Levels
+from gaussjax.latent._operators.effects import Levels
 
 # The arguments of a call, already built. A step returns them as the next version has them.
 Stored = dict[str, Any]

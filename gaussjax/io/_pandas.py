@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussjax._checks import import_extra
+from gaussjax._core.checks import import_extra
 from gaussjax.io._codec import Call
 from gaussjax.io._values import zone_of
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro import distributions as numpyro_laws
+from numpyro import distributions as numpyro_dists
 from numpyro.distributions import Distribution, constraints, transforms
 
 from gaussjax import distributions
-from gaussjax._checks import warn
+from gaussjax._core.checks import warn
 from gaussjax.io._codec import Call
 
 _CLASSES: dict[str, type] = {
     f"{prefix}.{name}": kind
     for prefix, module, base in (
-        ("numpyro", numpyro_laws.distribution, Distribution),
-        ("numpyro", numpyro_laws.truncated, Distribution),
-        ("numpyro", numpyro_laws, Distribution),
+        ("numpyro", numpyro_dists.distribution, Distribution),
+        ("numpyro", numpyro_dists.truncated, Distribution),
+        ("numpyro", numpyro_dists, Distribution),
         ("transforms", transforms, transforms.Transform),
         ("distributions", distributions, Distribution),
     )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from gaussjax._checks import is_concrete
+from gaussjax._core.checks import is_concrete
 from gaussjax.io._archive import Archive, read_archive, write_archive
 from gaussjax.io._codec import Call, Decoder, Encoder, MissingFunction
 from gaussjax.io._migration import migrated

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
-from gaussjax._checks import as_finite, as_numbers
+from gaussjax._core.checks import as_finite, as_numbers
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Range, check_range, parameter
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_finite
-from gaussjax._module import compiled
+from gaussjax._core.checks import as_finite
+from gaussjax._core.module import compiled
 from gaussjax.kernels._arguments import as_points, length
 from gaussjax.linalg._indexing import product
 from gaussjax.params import Parameterised
@@ -22,7 +22,7 @@ class Kind(enum.IntEnum):
     """How much structure a kernel has. Each kind is a special case of the next."""
 
     STATIONARY = 0
-    PATH = 1  # Stationary increments, and zero at the origin.
+    INTRINSIC = 1  # Stationary increments, and zero at the origin.
     GENERAL = 2
 
 
@@ -94,13 +94,13 @@ class Kernel(Parameterised):
 
     def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
         """The mean squared displacement E[(X(t + lag) - X(t))²], in one dimension."""
-        self._require(Kind.PATH, "a mean squared displacement")
+        self._require(Kind.INTRINSIC, "a mean squared displacement")
         lags = self._as_lags(lag)[..., None]
         return 2 * self._at_lag(jnp.zeros_like(lags)) - self._at_lag(lags) - self._at_lag(-lags)
 
     def increment_autocovariance(self, lag: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The covariance of two increments over `step` that lie `lag` steps apart."""
-        self._require(Kind.PATH, "stationary increments")
+        self._require(Kind.INTRINSIC, "stationary increments")
         if self._as_lags(step).size != 1:
             raise ValueError(f"step must be one number, but has shape {np.shape(step)}.")
         return self._increment_covariance(self._as_lags(lag), self._as_lags(step).reshape(1))
@@ -260,7 +260,7 @@ class StationaryIncrements(Kernel):
 
     @property
     def _kind(self) -> Kind:
-        return Kind.PATH
+        return Kind.INTRINSIC
 
     def _at_lag(self, lag: Array) -> Array:
         return -0.5 * self.msd(length(lag))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_finite
+from gaussjax._core.checks import as_finite
 
 
 def msd_to_acf(msd: ArrayLike) -> Float[Array, "*batch n"]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_numbers
+from gaussjax._core.checks import as_numbers
 from gaussjax.kernels._arguments import sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
 from gaussjax.params import Slot, Value, named_arguments, read_named, scaled_guesses

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from gaussjax._checks import as_numbers, is_concrete
+from gaussjax._core.checks import as_numbers, is_concrete
 from gaussjax.kernels._arguments import HURST, abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import (
     Kernel,

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from gaussjax._checks import is_concrete
+from gaussjax._core.checks import is_concrete
 from gaussjax.kernels._arguments import formula, length, sigma_parameter
 from gaussjax.kernels._base import Scales
 from gaussjax.kernels._radial import Radial, lengthscale_parameter

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from gaussjax._checks import as_finite, as_numbers, is_concrete, outside_jit
+from gaussjax._core.checks import as_finite, as_numbers, is_concrete, outside_jit
 from gaussjax.kernels._antisymmetric import antisymmetric
 from gaussjax.kernels._arguments import HURST, abs_power
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
@@ -153,7 +153,7 @@ class MultivariateFBM(Kernel):
 
     @property
     def _kind(self) -> Kind:
-        return Kind.PATH
+        return Kind.INTRINSIC
 
     @property
     def _components(self) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from gaussjax._checks import is_concrete
+from gaussjax._core.checks import is_concrete
 from gaussjax.kernels._arguments import abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import (
     Kernel,

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._checks import as_count
+from gaussjax._core.checks import as_count
 from gaussjax.kernels._algebra import Multiplied
 from gaussjax.kernels._base import Kernel, Scales
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_numbers
+from gaussjax._core.checks import as_numbers
 from gaussjax.kernels._arguments import HURST, formula, sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, require_one_per_axis
 from gaussjax.kernels._fractional import FBM, HURST_GUESSES, fbm

@@ -11,17 +11,17 @@ from jaxtyping import PRNGKeyArray
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Adapter, Draws
-from gaussjax.latent._batches import in_batches
+from gaussjax.latent._assembly.queries import QueryReader
 from gaussjax.latent._conditioned import DRAWS, ConditionedModel, condition
-from gaussjax.latent._fitting import gaussian_problem
-from gaussjax.latent._singular import repeated_rows, why_singular
-from gaussjax.latent._tails import stochastic_problem
-from gaussjax.latent._targets import TargetReader
+from gaussjax.latent._gaussian.problem import gaussian_problem
+from gaussjax.latent._gaussian.singular import repeated_rows, why_singular
+from gaussjax.latent._gibbs.batches import in_batches
+from gaussjax.latent._gibbs.problem import stochastic_problem
 
 
 @dataclasses.dataclass(frozen=True)
 class LatentAdapter(Adapter):
-    spec: TargetReader
+    spec: QueryReader
 
     def problem(self, y: Data, mesh: Mesh | None = None) -> Problem:
         data = self.spec.parameters, self.spec.structure, self.spec.covariates, *self.spec.read(y)

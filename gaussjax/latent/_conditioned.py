@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._checks import is_concrete
+from gaussjax._core.checks import is_concrete
+from gaussjax._core.module import compiled
 from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request
-from gaussjax._module import compiled
-from gaussjax._prediction import GaussianPrediction, NoTargets, Prediction
-from gaussjax.latent._draws import Stretch, run_sampler
-from gaussjax.latent._kriging import Kriging, draw_nodes, krige
-from gaussjax.latent._parameters import LatentParameters
-from gaussjax.latent._query import QueryLaw, sampled_prediction
-from gaussjax.latent._targets import TargetReader
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.queries import QueryReader
+from gaussjax.latent._gaussian.kriging import Kriging, draw_nodes, krige
+from gaussjax.latent._gibbs.draws import Stretch, run_sampler
+from gaussjax.latent._predictive import QueryDistribution, sampled_prediction
 from gaussjax.linalg._operator import check_positive_definite
 
 DRAWS, WARMUP = 1000, 100
@@ -35,7 +35,7 @@ class ConditionedModel:
 
     def __init__(
         self,
-        reader: TargetReader,
+        reader: QueryReader,
         nodes: Kriging | list[Stretch],
         key: PRNGKeyArray | None,
         num_draws: int,
@@ -109,12 +109,12 @@ class ConditionedModel:
             return GaussianPrediction(NoTargets(), jnp.zeros(0), None, (0,))
         if not isinstance(self._nodes, Kriging):
             return sampled_prediction(self._nodes, query, self._random_key)
-        law = QueryLaw(self._nodes, query, self._reader.structure)
-        return GaussianPrediction(law, jnp.zeros(()), None, (query.targets.count,))
+        dist = QueryDistribution(self._nodes, query, self._reader.structure)
+        return GaussianPrediction(dist, jnp.zeros(()), None, (query.targets.count,))
 
 
 def condition(
-    reader: TargetReader,
+    reader: QueryReader,
     settings: list[LatentParameters],
     y: Data,
     observed: Data | None,

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
-from gaussjax._checks import is_concrete
+from gaussjax._core.checks import is_concrete
 from gaussjax._data.names import Names, names_of_parts
-from gaussjax.latent._noise import Noise, Normal, read_noise
-from gaussjax.latent._operator import Operator, check_operator
+from gaussjax.latent._noises.families import Noise, Normal, read_noise
+from gaussjax.latent._operators.base import Operator, check_operator
 
 _RESERVED = ("noise", "fixed")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._checks import as_numbers, import_extra, warn
+from gaussjax._core.checks import as_numbers, import_extra, warn
 from gaussjax._data.columns import Column
 from gaussjax._data.fingerprint import fingerprint
 from gaussjax._data.rows import name_rows, refuse

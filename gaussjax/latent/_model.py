@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_sample_shape, check_key, is_concrete
+from gaussjax._core.checks import as_count, as_sample_shape, check_key, is_concrete
+from gaussjax._core.devices import Devices
+from gaussjax._core.module import compiled
 from gaussjax._data.columns import Column
 from gaussjax._data.covariates import (
     Columns,
@@ -23,14 +25,15 @@ from gaussjax._data.labels import read_labels
 from gaussjax._data.names import is_frame
 from gaussjax._data.rows import name_rows
 from gaussjax._data.types import Data, Labels, Places
-from gaussjax._devices import Devices
 from gaussjax._model import protocol
+from gaussjax._model.device_sampling import sample_on
+from gaussjax._model.prediction import Prediction
 from gaussjax._model.protocol import Request
-from gaussjax._module import compiled
-from gaussjax._prediction import Prediction
-from gaussjax._spread_sampling import sample_on
 from gaussjax.latent._adapter import LatentAdapter
-from gaussjax.latent._conditional import log_density
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.queries import QueryReader
+from gaussjax.latent._assembly.structure import Structure
+from gaussjax.latent._assembly.system import System
 from gaussjax.latent._conditioned import (
     DRAWS,
     NOT_DEFINITE,
@@ -41,14 +44,11 @@ from gaussjax.latent._conditioned import (
 )
 from gaussjax.latent._field import Field
 from gaussjax.latent._formula import Formula, from_columns, resolved
-from gaussjax.latent._noise import Noise, Normal, read_noise
-from gaussjax.latent._parameters import LatentParameters
-from gaussjax.latent._products import Replicated
-from gaussjax.latent._query import QueryLaw, prior_nodes, with_new_levels
-from gaussjax.latent._simulation import draw_prior
-from gaussjax.latent._structure import Structure
-from gaussjax.latent._system import System
-from gaussjax.latent._targets import TargetReader
+from gaussjax.latent._gaussian.gmrf import log_density
+from gaussjax.latent._gaussian.simulation import draw_prior
+from gaussjax.latent._noises.families import Noise, Normal, read_noise
+from gaussjax.latent._operators.products import Replicated
+from gaussjax.latent._predictive import QueryDistribution, prior_nodes, with_new_levels
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Slot, Value, fixed, unmarked
@@ -241,7 +241,7 @@ class Model(protocol.Model):
             return jnp.zeros((0, 0))
         prior = prior_nodes(self._parameters, self._structure)
         check_positive_definite(prior.conditional.factor.valid, prior.mean, *NOT_DEFINITE)
-        return QueryLaw(prior, query, self._structure).covariance()
+        return QueryDistribution(prior, query, self._structure).covariance()
 
     def log_prob(self, y: Data, observed: Data | None = None) -> Float[Array, "*batch"]:
         """The log-density of the observed entries of y. Leading axes of y are independent draws.
@@ -311,8 +311,8 @@ class Model(protocol.Model):
         return LatentAdapter(self._reader)
 
     @property
-    def _reader(self) -> TargetReader:
-        return TargetReader(
+    def _reader(self) -> QueryReader:
+        return QueryReader(
             self._parameters, self._structure, self.covariates, self._columns, self._formula
         )
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_finite, import_extra, is_concrete
+from gaussjax._core.checks import as_finite, import_extra, is_concrete
 from gaussjax._data.names import Names, names_of
 from gaussjax.params import Parameterised, Slot, Value, is_marked_fixed, parameter, unmarked
 

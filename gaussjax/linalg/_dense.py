@@ -6,9 +6,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from gaussjax._rules import with_rule_kept
-from gaussjax.linalg._embedding import clipped_sqrt
+from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._fallback import with_fallback
+from gaussjax.linalg._fft.embedding import clipped_sqrt
 from gaussjax.linalg._lapack import cholesky, solve_rows
 from gaussjax.linalg._precision import Precision
 

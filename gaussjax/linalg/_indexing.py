@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from gaussjax._checks import is_concrete
-from gaussjax.linalg._pattern import narrow
+from gaussjax._core.checks import is_concrete
+from gaussjax.linalg._sparse.pattern import narrow
 
 
 def same_rank(*arrays: Any) -> list[Any]:

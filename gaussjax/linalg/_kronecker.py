@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from gaussjax._rules import with_rule_kept
-from gaussjax.linalg._factor import ToeplitzFactor, factorise
-from gaussjax.linalg._fourier import Convolver
+from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._fft.fourier import Convolver
 from gaussjax.linalg._indexing import product
 from gaussjax.linalg._lapack import eigh
 from gaussjax.linalg._precision import Precision
+from gaussjax.linalg._toeplitz.factor import ToeplitzFactor, factorise
 
 
 def multiply_axes(matrices: Sequence[Array | None], tensor: Array) -> Array:

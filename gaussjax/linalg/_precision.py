@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from gaussjax._chunks import map_in_chunks
-from gaussjax.linalg._displacement import displaced_diagonal, displaced_submatrix
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax.linalg._fft.displacement import displaced_diagonal, displaced_submatrix
 
 
 class Precision(eqx.Module):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gaussjax._checks import import_extra
+from gaussjax._core.checks import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._checks import as_count, as_finite, check_choice, check_level
+from gaussjax._core.checks import as_count, as_finite, check_choice, check_level
 from gaussjax.inference import Fit, Posterior, StochasticFit
-from gaussjax.inference._table import entries
+from gaussjax.inference._results.table import entries
 from gaussjax.params import HasParameters
 from gaussjax.plot._axes import Axes, legend, literal, one_panel, panels
 

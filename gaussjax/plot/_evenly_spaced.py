@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_count
+from gaussjax._core.checks import as_count
+from gaussjax._core.module import compiled
 from gaussjax._data.values import read_values
-from gaussjax._module import compiled
 from gaussjax.inference import Fit, Posterior
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -67,7 +67,7 @@ class Series:
                 "This picture needs a series at distinct, evenly spaced times, which may have "
                 "gaps. plot.residuals checks a model at any points."
             )
-        model.kernel._require(Kind.PATH, "second moments that depend on the lag alone")
+        model.kernel._require(Kind.INTRINSIC, "second moments that depend on the lag alone")
         if as_count(component, "component", 0) >= p:
             raise ValueError(f"component is {component}, but the model has {p}, counted from 0.")
         trend = np.asarray(parameters.trend(model._spec.regressors, layout.size))
@@ -77,22 +77,24 @@ class Series:
         return cls(values, grid.step[0], parameters.covariance, component, float(noise) ** 2)
 
     @property
-    def is_path(self) -> bool:
-        return self.kernel._kind is Kind.PATH
+    def is_intrinsic(self) -> bool:
+        return self.kernel._kind is Kind.INTRINSIC
 
     @property
     def stationary(self) -> Float[np.ndarray, " m"]:
         """The values, or the increments of a path."""
-        values = np.diff(self.values) if self.is_path else self.values
+        values = np.diff(self.values) if self.is_intrinsic else self.values
         if np.isfinite(values).sum() < 3:
-            what = "increments between neighbouring times" if self.is_path else "observed values"
+            what = (
+                "increments between neighbouring times" if self.is_intrinsic else "observed values"
+            )
             raise ValueError(f"This picture needs at least three {what}.")
         return values
 
     def model_autocovariance(self, count: int) -> Float[np.ndarray, " count"]:
         """That of `stationary`, noise included, at the first `count` lags."""
         lags = np.arange(float(count))
-        of_noise = 2.0 * (lags == 0) - (lags == 1) if self.is_path else lags == 0
+        of_noise = 2.0 * (lags == 0) - (lags == 1) if self.is_intrinsic else lags == 0
         of_process = _autocovariance(self.kernel, lags, np.asarray(self.step))
         return self._own(of_process) + self.noise_variance * of_noise
 
@@ -106,7 +108,7 @@ class Series:
 
 @compiled
 def _autocovariance(kernel: Kernel, lags: Array, step: Array) -> Array:
-    if kernel._kind is Kind.PATH:
+    if kernel._kind is Kind.INTRINSIC:
         return kernel.increment_autocovariance(lags, step)
     return kernel.autocovariance(lags * step)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gaussjax._checks import as_finite, import_extra
+from gaussjax._core.checks import as_finite, import_extra
 from gaussjax.latent import Mesh, Network
 from gaussjax.plot._axes import DATA_COLOUR, Axes, add_colorbar, literal, one_panel, set_aspect
 from gaussjax.plot._series import paths

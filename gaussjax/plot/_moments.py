@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gaussjax._checks import as_count
+from gaussjax._core.checks import as_count
 from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, one_panel
 from gaussjax.plot._evenly_spaced import Series, lagged_sums, pair_counts
 
@@ -39,7 +39,7 @@ def autocovariance(
     ax = one_panel(ax)
     ax.axhline(0, color="0.8", linewidth=0.8)
     _compare(ax, lags, empirical, series.model_autocovariance(count))
-    ax.set(xlabel="lag", ylabel="autocovariance" + " of increments" * series.is_path)
+    ax.set(xlabel="lag", ylabel="autocovariance" + " of increments" * series.is_intrinsic)
     return ax
 
 
@@ -97,7 +97,7 @@ def spectrum(
     ax.plot(centres, means, ".", color=DATA_COLOUR, label="band averages", zorder=3)
     ax.plot(frequencies, expected, label="model")
     ax.set(xscale="log", yscale="log", xlabel="frequency")
-    ax.set_ylabel("spectral density" + " of increments" * series.is_path)
+    ax.set_ylabel("spectral density" + " of increments" * series.is_intrinsic)
     legend(ax)
     return ax
 

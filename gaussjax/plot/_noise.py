@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gaussjax import latent
-from gaussjax._checks import as_finite, as_vector
-from gaussjax._module import compiled
+from gaussjax._core.checks import as_finite, as_vector
+from gaussjax._core.module import compiled
 from gaussjax.plot._axes import Axes, legend, literal, one_panel
 
 

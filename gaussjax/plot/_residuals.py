@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.special import ndtri
 
-from gaussjax._checks import as_count, as_finite
+from gaussjax._core.checks import as_count, as_finite
 from gaussjax.inference import Fit, Posterior
 from gaussjax.params import HasParameters
 from gaussjax.plot._axes import Axes, legend, panels

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gaussjax._checks import as_finite, check_level
-from gaussjax._prediction import Prediction
+from gaussjax._core.checks import as_finite, check_level
+from gaussjax._model.prediction import Prediction
 from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, literal, one_panel
 
 # More dots than this merge into a blot, and are slow to draw.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gaussjax._checks import as_finite, as_vector
+from gaussjax._core.checks import as_finite, as_vector
 from gaussjax.plot._axes import Axes, legend, literal, one_panel, panels
 from gaussjax.plot._fields import field
 from gaussjax.spectral import DynamicComponents, SpectralDensity

@@ -10,21 +10,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._checks import warn
+from gaussjax._core.checks import warn
+from gaussjax._core.module import compiled
 from gaussjax._data.index import uneven_index
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Problem, Stack
 from gaussjax._model.protocol import Adapter, DensePrecision
-from gaussjax._module import compiled
 from gaussjax.linalg._operator import check_positive_definite
-from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
-from gaussjax.process._fitting import make_problem
-from gaussjax.process._many import replicated_problem, separate_problems
+from gaussjax.process._fitting.many import replicated_problem, separate_problems
+from gaussjax.process._fitting.problem import make_problem
+from gaussjax.process._fitting.singular import repeated_rows, why_singular
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._residuals import one_step_residuals
-from gaussjax.process._singular import repeated_rows, why_singular
-from gaussjax.process._solvers import Solver
+from gaussjax.process._prediction.conditioned import NOT_DEFINITE, ConditionedProcess
+from gaussjax.process._prediction.residuals import one_step_residuals
+from gaussjax.process._solvers.exact import Solver
 from gaussjax.process._specification import Specification
 
 # Each new pattern of gaps compiles afresh, so small data sets are validated from one inverse.

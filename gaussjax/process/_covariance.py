@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._chunks import map_in_chunks
+from gaussjax._core.chunks import map_in_chunks
 from gaussjax.kernels import Kernel
 from gaussjax.linalg._indexing import same_rank
 

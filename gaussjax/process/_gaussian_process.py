@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from gaussjax._checks import (
+from gaussjax._core.checks import (
     as_count,
     as_sample_shape,
     check_choice,
     check_key,
     is_concrete,
 )
+from gaussjax._core.devices import Devices
+from gaussjax._core.module import compiled
 from gaussjax._data.covariates import (
     Columns,
     coefficient_names,
@@ -25,27 +27,25 @@ from gaussjax._data.covariates import (
 )
 from gaussjax._data.names import Names, names_of
 from gaussjax._data.types import Data
-from gaussjax._devices import Devices
+from gaussjax._model.device_sampling import sample_on
+from gaussjax._model.prediction import Prediction
 from gaussjax._model.protocol import Model
-from gaussjax._module import compiled
-from gaussjax._prediction import Prediction
-from gaussjax._spread_sampling import sample_on
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
-from gaussjax.process._conditioned import NOT_DEFINITE, ConditionedProcess
 from gaussjax.process._grid import Grid
+from gaussjax.process._initial_value import check_start
 from gaussjax.process._layout import Layout
-from gaussjax.process._marginals import to_marginal
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._plan import SOLVERS
-from gaussjax.process._sampling import sample_observations
-from gaussjax.process._solvers import Solver
+from gaussjax.process._prediction.conditioned import NOT_DEFINITE, ConditionedProcess
+from gaussjax.process._sampling.draws import sample_observations
+from gaussjax.process._sampling.marginals import to_marginal
+from gaussjax.process._solvers.choice import SOLVERS
+from gaussjax.process._solvers.exact import Solver
 from gaussjax.process._specification import Mask, Specification
-from gaussjax.process._started import check_start
 
 
 class GaussianProcess(Model):
@@ -114,7 +114,7 @@ class GaussianProcess(Model):
                 f"{np.shape(unmarked(noise))}."
             )
         level: Value = read_value(mean, "mean", Range(constraints.real))
-        level, mean = (level, None) if kernel._kind is Kind.PATH else (None, mean)
+        level, mean = (level, None) if kernel._kind is Kind.INTRINSIC else (None, mean)
         step = _step_for(kernel, layout, dimension)
         parameters = ProcessParameters(kernel, step, level, mean, beta, noise)
         seen = _names or names_of(x), _columns or columns

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from gaussjax._checks import as_count, as_finite, is_concrete
+from gaussjax._core.checks import as_count, as_finite, is_concrete
 
 
 @jax.tree_util.register_static

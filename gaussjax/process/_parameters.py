@@ -9,7 +9,7 @@ from numpyro.distributions import constraints
 
 from gaussjax.kernels import Kernel
 from gaussjax.params import Parameterised, Slot, Value, parameter
-from gaussjax.process._started import starts_from_value
+from gaussjax.process._initial_value import starts_from_value
 
 
 class Regressors(NamedTuple):

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._checks import warn_if_float32
+from gaussjax._core.checks import warn_if_float32
 from gaussjax._data.covariates import Columns
 from gaussjax._data.names import Names
 from gaussjax._data.types import Data
@@ -16,10 +16,10 @@ from gaussjax._data.values import read_mask, read_values
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.process._grid import Grid
+from gaussjax.process._initial_value import starts_from_value, without_initial
 from gaussjax.process._layout import Layout
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._plan import Plan, make_plan
-from gaussjax.process._started import starts_from_value, without_initial
+from gaussjax.process._solvers.choice import Plan, make_plan
 
 # Which entries of the flattened data count. None stands for all.
 Mask = Bool[np.ndarray, "*batch entries"] | None
@@ -79,7 +79,7 @@ class Specification(eqx.Module):
         if seen.min() == 0:
             where = f" in component {seen.argmin()}" * (p > 1)
             raise ValueError(f"y has no observed values{where}.")
-        if self.kernel._kind is Kind.PATH and seen.max() < 2:
+        if self.kernel._kind is Kind.INTRINSIC and seen.max() < 2:
             raise ValueError(
                 "y is too short: a path needs two observed values to have an increment."
             )

@@ -16,8 +16,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._checks import as_numbers, is_false
-from gaussjax._rules import with_rule_kept
+from gaussjax._core.checks import as_numbers, is_false
+from gaussjax._core.rules import with_rule_kept
 from gaussjax.special._elementwise import elementwise
 from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes
 

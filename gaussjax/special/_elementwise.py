@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from gaussjax._rules import with_rule_kept
+from gaussjax._core.rules import with_rule_kept
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -9,9 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_finite, as_sample_shape, check_key, is_concrete, is_false
-from gaussjax._chunks import map_in_chunks
-from gaussjax._module import Module, compiled
+from gaussjax._core.checks import (
+    as_count,
+    as_finite,
+    as_sample_shape,
+    check_key,
+    is_concrete,
+    is_false,
+)
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import Module, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._dense import square_root

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from gaussjax._checks import as_count, as_finite, as_numbers
-from gaussjax._module import Module, compiled
+from gaussjax._core.checks import as_count, as_finite, as_numbers
+from gaussjax._core.module import Module, compiled
 from gaussjax.spectral._fields import select
 from gaussjax.spectral._windows import Window
 

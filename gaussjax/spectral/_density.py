@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from gaussjax._checks import as_finite
-from gaussjax._chunks import map_in_chunks
-from gaussjax._module import Module, compiled
+from gaussjax._core.checks import as_finite
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import Module, compiled
 from gaussjax.spectral._components import (
     DynamicComponents,
     component_sizes,

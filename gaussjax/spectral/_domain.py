@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gaussjax._checks import as_finite, is_concrete
-from gaussjax._chunks import map_in_chunks
-from gaussjax._module import Module, compiled
+from gaussjax._core.checks import as_finite, is_concrete
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import Module, compiled
 
 
 class Domain(Module):

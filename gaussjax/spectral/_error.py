@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, as_finite, check_key, is_false
-from gaussjax._module import compiled
+from gaussjax._core.checks import as_count, as_finite, check_key, is_false
+from gaussjax._core.module import compiled
 from gaussjax.spectral._windows import midpoints
 
 Density = Callable[[Any, Any, Any], Any]

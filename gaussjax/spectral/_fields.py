@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax._checks import as_finite, as_numbers, is_concrete
+from gaussjax._core.checks import as_finite, as_numbers, is_concrete
 from gaussjax.spectral._domain import Domain, make_domain
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._checks import as_count, check_choice, check_key, is_concrete
-from gaussjax._chunks import map_in_chunks
-from gaussjax._devices import Devices, mesh_of, to_local
-from gaussjax._module import compiled
+from gaussjax._core.checks import as_count, check_choice, check_key, is_concrete
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.devices import Devices, mesh_of, to_local
+from gaussjax._core.module import compiled
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
 from gaussjax.spectral._fields import read_fields
@@ -204,8 +204,8 @@ def _split(varies: np.ndarray, holdout: Any, key: PRNGKeyArray) -> tuple[np.ndar
     order = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(len(varies))
     # Each side gets its share of the points that vary, however few they are.
     order = order[np.argsort(~varies[order], kind="stable")]
-    is_held = np.diff(np.arange(len(order) + 1) * count // len(order)) > 0
-    return np.sort(order[~is_held]), np.sort(order[is_held])
+    is_fixed = np.diff(np.arange(len(order) + 1) * count // len(order)) > 0
+    return np.sort(order[~is_fixed]), np.sort(order[is_fixed])
 
 
 @compiled

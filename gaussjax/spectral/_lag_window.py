@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._devices import Devices, mesh_of, placed, to_local
-from gaussjax._module import compiled
+from gaussjax._core.devices import Devices, mesh_of, placed, to_local
+from gaussjax._core.module import compiled
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
 from gaussjax.spectral._fields import read_fields

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from gaussjax._devices import device_count, placed, spread
-from gaussjax._module import compiled
+from gaussjax._core.devices import device_count, placed, spread
+from gaussjax._core.module import compiled
 from gaussjax.spectral._networks import Basis, Network
 from gaussjax.spectral._windows import Window, midpoints
 

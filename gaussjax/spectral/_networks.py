@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._module import Module, compiled
+from gaussjax._core.module import Module, compiled
 
 Activation = str | Callable[[Array], Array]
 

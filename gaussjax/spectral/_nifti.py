@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax._checks import as_count, import_extra
+from gaussjax._core.checks import as_count, import_extra
 from gaussjax.spectral._fields import read_mask
 
 # By the code of the unit of time, which is these three bits of xyzt_units.

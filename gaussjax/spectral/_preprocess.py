@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from gaussjax._checks import as_count, is_concrete
+from gaussjax._core.checks import as_count, is_concrete
 from gaussjax.spectral._fields import name_cell, read_values
 
 _COLUMNS_AT_ONCE = 4096

@@ -8,9 +8,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from gaussjax._checks import warn
-from gaussjax._module import compiled
-from gaussjax._progress import progress_bar
+from gaussjax._core.checks import warn
+from gaussjax._core.module import compiled
+from gaussjax._core.progress import progress_bar
 from gaussjax.spectral._loss import Batch, Moments, coefficients, moments, relative_distance
 from gaussjax.spectral._networks import Network
 from gaussjax.spectral._windows import Window

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from gaussjax._checks import as_count, check_choice
+from gaussjax._core.checks import as_count, check_choice
 from gaussjax.linalg._indexing import same_rank
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import gaussjax as gj
 from gaussjax import kernels, latent
 from gaussjax.inference._coordinates import Coordinates, log_prior
-from gaussjax.inference._targets import with_defaults
+from gaussjax.inference._mcmc.density import with_defaults
 from gaussjax.params import Range
 from tests.support import assert_close
 

@@ -13,9 +13,9 @@ from numpyro import distributions as dist
 
 import gaussjax as gj
 from gaussjax import kernels, latent
-from gaussjax._devices import in_threads
-from gaussjax.inference import _stochastic
-from gaussjax.inference._chains import Diverged
+from gaussjax._core.devices import in_threads
+from gaussjax.inference._stochastic import averaging
+from gaussjax.inference._stochastic.chains import Diverged
 from tests.support import KEY, ROOT, assert_close
 
 N = 40
@@ -112,7 +112,7 @@ CALLS = {
 
 def breaking(monkeypatch, error):
     """The stochastic fit raises this after its first steps. Returns the count of those times."""
-    advance, raised = _stochastic._with_block, []
+    advance, raised = averaging._with_block, []
 
     def broken(run, most):
         if len(run.blocks) < 2:
@@ -120,7 +120,7 @@ def breaking(monkeypatch, error):
         raised.append(error)
         raise error
 
-    monkeypatch.setattr(_stochastic, "_with_block", broken)
+    monkeypatch.setattr(averaging, "_with_block", broken)
     return raised
 
 

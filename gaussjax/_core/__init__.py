@@ -1,0 +1,1 @@
+"""Input checks and small JAX helpers, which every layer uses."""

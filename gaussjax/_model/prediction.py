@@ -1,0 +1,269 @@
+"""Predictions, whichever model they come from."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete
+
+
+class Prediction(abc.ABC):
+    """The law of some unobserved values. Each summary is computed when it is first asked for."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Array] = {}
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._once("mean", self._mean)
+
+    @property
+    def variance(self) -> Float[Array, "*shape"]:
+        return self._once("variance", self._variance)
+
+    @property
+    def sd(self) -> Float[Array, "*shape"]:
+        uncertain = self.variance != 0
+        return jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, self.variance, 1)), 0)
+
+    @property
+    def median(self) -> Float[Array, "*shape"]:
+        return self.quantile(0.5)
+
+    @property
+    def mode(self) -> Float[Array, "*shape"]:
+        """The peak of each value's density. For draws, that of a kernel estimate."""
+        return self._once("mode", self._mode)
+
+    def interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The lower and upper ends of a central interval for each value."""
+        check_level(level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Joint draws, of shape `sample_shape + mean.shape`."""
+        check_key(key)
+        shape = as_sample_shape(sample_shape)
+        if not math.prod(shape) * self.mean.size:
+            return jnp.zeros((*shape, *self.mean.shape))
+        return self._sample(key, math.prod(shape)).reshape(*shape, *self.mean.shape)
+
+    def quantile(self, probability: float) -> Float[Array, "*shape"]:
+        """The value below which each prediction lies with this probability."""
+        check_level(probability, "probability")
+        return self._quantile(probability)
+
+    def covariance(self) -> Float[Array, "t t"]:
+        """The joint covariance of the flattened values."""
+        return self._covariance() if self.mean.size else jnp.zeros((0, 0))
+
+    def __repr__(self) -> str:
+        return f"Prediction(mean={self.mean})"
+
+    def _once(self, name: str, compute: Callable[[], Array]) -> Array:
+        value = self._kept[name] if name in self._kept else compute()
+        if is_concrete(value):  # A traced value must not outlive its trace.
+            self._kept[name] = value
+        return value
+
+    def _mode(self) -> Array:
+        return self.mean
+
+    def _covariance(self) -> Array:
+        raise ValueError("This prediction has no joint covariance. Under jit, ask for it inside.")
+
+    def _quantile(self, probability: float) -> Array:
+        return self.mean + NormalDist().inv_cdf(probability) * self.sd
+
+    @abc.abstractmethod
+    def _mean(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _variance(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array: ...
+
+
+class GaussianDistribution(Protocol):
+    def mean(self) -> Float[Array, " t"]: ...
+
+    def variance(self) -> Float[Array, " t"]: ...
+
+    def covariance(self) -> Float[Array, "t t"]: ...
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]: ...
+
+
+class NoTargets:
+    """The `GaussianDistribution` of no values."""
+
+    def mean(self) -> Float[Array, " 0"]:
+        return jnp.zeros(0)
+
+    variance = mean
+
+    def covariance(self) -> Float[Array, "0 0"]:
+        return jnp.zeros((0, 0))
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 0"]:
+        return jnp.zeros((count, 0))
+
+
+class GaussianPrediction(Prediction):
+    """A trend, plus a Gaussian vector, plus independent noise of the given variances."""
+
+    def __init__(
+        self, dist: GaussianDistribution, trend: Array, noise: Array | None, shape: tuple[int, ...]
+    ):
+        super().__init__()
+        self._distribution, self._trend, self._noise, self._shape = dist, trend, noise, shape
+
+    def _covariance(self) -> Array:
+        covariance = self._distribution.covariance()
+        return covariance if self._noise is None else covariance + jnp.diag(self._noise)
+
+    def _mean(self) -> Array:
+        return (self._trend + self._distribution.mean()).reshape(self._shape)
+
+    def _variance(self) -> Array:
+        variance = jnp.maximum(self._distribution.variance(), 0)
+        return (variance if self._noise is None else variance + self._noise).reshape(self._shape)
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        process_key, noise_key = jax.random.split(key)
+        draws = self.mean.reshape(1, -1) + self._distribution.deviations(process_key, count)
+        if self._noise is None:
+            return draws
+        return draws + jnp.sqrt(self._noise)[None] * jax.random.normal(noise_key, draws.shape)
+
+
+class _Marginals(Prediction):
+    """What is left of a Gaussian prediction that has passed through `jit` or `vmap`."""
+
+    def __init__(self, mean: Array, variance: Array):
+        super().__init__()
+        self._moments = mean, variance
+
+    def _mean(self) -> Array:
+        return self._moments[0]
+
+    def _variance(self) -> Array:
+        return self._moments[1]
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        raise ValueError("This prediction has left jit or vmap. Call sample inside the function.")
+
+
+for _kind in (GaussianPrediction, _Marginals):
+    jax.tree_util.register_pytree_node(
+        _kind, lambda p: ((p.mean, p.variance), None), lambda _, moments: _Marginals(*moments)
+    )
+
+
+class MixturePrediction(Prediction):
+    """An equal mixture of Gaussian predictions, one for each draw of the parameters."""
+
+    def __init__(self, parts: Sequence[Callable[[], Prediction]]):
+        super().__init__()
+        # Each part holds a factorisation, so parts are made again rather than kept.
+        self._parts = parts
+        moments = [(part.mean, part.sd) for part in (make() for make in parts)]
+        self._means, self._sds = (jnp.stack(values) for values in zip(*moments, strict=True))
+
+    def _mean(self) -> Array:
+        return self._means.mean(axis=0)
+
+    def _variance(self) -> Array:
+        return self._means.var(axis=0) + jnp.mean(self._sds**2, axis=0)
+
+    def _covariance(self) -> Array:
+        offsets = (self._means - self.mean[None]).reshape(len(self._parts), -1)
+        within = sum(make().covariance() for make in self._parts)
+        return (within + offsets.T @ offsets) / len(self._parts)
+
+    def _quantile(self, probability: float) -> Array:
+        return _mixture_quantile(
+            self._means, self._sds, probability, NormalDist().inv_cdf(probability)
+        )
+
+    def _mode(self) -> Array:
+        return _mixture_mode(self._means, self._sds)
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        choice_key, *keys = jax.random.split(key, count + 1)
+        chosen = jax.random.randint(choice_key, (count,), 0, len(self._parts)).tolist()
+        draws: list[Any] = [None] * count
+        for which in set(chosen):
+            part = self._parts[which]()
+            for k in (k for k, choice in enumerate(chosen) if choice == which):
+                draws[k] = part.sample(keys[k])
+        return jnp.array(draws)
+
+
+class SampledPrediction(Prediction):
+    """A law that is known through `draws`, of shape (count, *shape). `sample` draws among them."""
+
+    def __init__(self, draws: Array, mean: Array):
+        super().__init__()
+        self.draws, self._centre = draws, mean
+
+    def _covariance(self) -> Array:
+        return jnp.atleast_2d(jnp.cov(self.draws, rowvar=False))
+
+    def _mean(self) -> Array:
+        return self._centre
+
+    def _variance(self) -> Array:
+        return jnp.mean((self.draws - self._centre[None]) ** 2, axis=0)
+
+    def _quantile(self, probability: float) -> Array:
+        return jnp.asarray(np.quantile(self.draws, probability, axis=0))
+
+    def _mode(self) -> Array:
+        low, high = self.interval(0.5)
+        width = 0.7 * (high - low) * len(self.draws) ** (-1 / 7)
+        return _mixture_mode(self.draws, jnp.broadcast_to(width, self.draws.shape))
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return jax.random.choice(key, self.draws, (count,), replace=count > len(self.draws))
+
+
+@jax.jit
+def _mixture_mode(means: Array, sds: Array) -> Array:
+    """The best of a few quantiles of the means, and then steps uphill by mean shift."""
+    safe = jnp.where(sds > 0, sds, 1)
+
+    def heights(x: Array) -> Array:
+        return jnp.exp(-0.5 * ((x[None] - means) / safe) ** 2) / safe
+
+    def shift(_: int, x: Array) -> Array:
+        weights = heights(x) / safe**2
+        return jnp.sum(weights * means, axis=0) / weights.sum(axis=0)
+
+    tried = jnp.quantile(means, jnp.linspace(0.02, 0.98, 25), axis=0, method="nearest")
+    best = jax.lax.map(lambda x: heights(x).sum(axis=0), tried).argmax(axis=0)
+    start = jnp.take_along_axis(tried, best[None], axis=0)[0]
+    return jnp.where(sds.max(axis=0) > 0, jax.lax.fori_loop(0, 30, shift, start), tried[12])
+
+
+@jax.jit
+def _mixture_quantile(means: Array, sds: Array, probability: float, score: float) -> Array:
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        ahead = middle[None] - means
+        below = jnp.where(sds > 0, ndtr(ahead / sds), ahead >= 0).mean(axis=0) < probability
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    quantiles = means + score * sds
+    return jax.lax.fori_loop(0, 50, halve, (quantiles.min(axis=0), quantiles.max(axis=0)))[1]

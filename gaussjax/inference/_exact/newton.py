@@ -1,0 +1,237 @@
+"""Trust-region Newton on the exact Hessian, for a batch of separate problems or for one.
+
+Each step divides the gradient by the absolute curvature along each of the Hessian's eigenvectors,
+so that it also leaves saddles (Dauphin et al. 2014), and is cut to a radius that follows the ratio
+of actual to predicted gain (Nocedal and Wright 2006, algorithm 4.1). Progress is measured by the
+Newton decrement g' H⁻¹ g: the squared distance to the optimum in standard errors. It does not
+depend on the units of anything.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from gaussjax.inference._exact.objective import Expansion, Objective
+
+# Below this, a gain may drown in the objective's rounding error, so steps are judged by the
+# gradient.
+NEAR = 1e-3
+_TIGHT = 1e-9
+CONVERGED = 1e-4
+# A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
+_UNDETERMINED = 25.0
+_LARGEST_RADIUS = 8.0
+
+# Called with the objective after each step.
+Report = Callable[[float], None]
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimiserResult:
+    """An objective's expansion at the point where a search stopped, or a batch of them."""
+
+    objective: Objective
+    expansion: Expansion
+    steps: Any = 0
+    # For a batch, the number of observations of each.
+    count: Any = None
+
+    @property
+    def value(self) -> Any:
+        return self.expansion.value[()]
+
+    @property
+    def vector(self) -> np.ndarray:
+        return np.asarray(self.expansion.point.vector)
+
+    @functools.cached_property
+    def is_finite(self) -> Any:
+        value, gradient, hessian = map(np.isfinite, self.expansion[:3])
+        return value & gradient.all(axis=-1) & hessian.all(axis=(-2, -1))
+
+    @functools.cached_property
+    def _hessian(self) -> np.ndarray:
+        return np.where(self.is_finite[..., None, None], self.expansion.hessian, 0)
+
+    @functools.cached_property
+    def units(self) -> Float[np.ndarray, "*batch s"]:
+        """A sizeable step along each searched coordinate."""
+        count = np.asarray(self.objective.likelihood.count if self.count is None else self.count)
+        curvature = np.abs(np.linalg.diagonal(self._hessian))
+        natural = np.sqrt(count[..., None] / np.where(curvature > 0, curvature, 1))
+        return np.where(
+            self.objective.coordinates.is_unitless[self.objective.searched], 1.0, natural
+        )
+
+    @functools.cached_property
+    def curvatures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their sizes, their directions, and the size that is as good as flat."""
+        units = self.units[..., None]
+        values, vectors = np.linalg.eigh(self._hessian * units * units.mT)
+        resolution = float(np.finfo(jnp.result_type(float)).eps) ** 0.65
+        largest = np.abs(values).max(axis=-1, initial=0, keepdims=True)
+        return values, units * vectors, 1e-6 + resolution * largest
+
+    @functools.cached_property
+    def slopes(self) -> Float[np.ndarray, "*batch s"]:
+        """The gradient along each direction of curvature."""
+        gradient = np.where(self.is_finite[..., None], self.expansion.gradient, 0)
+        return np.einsum("...sk,...s->...k", self.curvatures[1], gradient)
+
+    @functools.cached_property
+    def decrement(self) -> Float[np.ndarray, "*batch"]:
+        """Infinite away from a minimum."""
+        values, _, flat = self.curvatures
+        is_near = self.is_finite & np.all(values >= -10 * flat, axis=-1)
+        return np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)[()]
+
+    def covariance(
+        self,
+    ) -> tuple[Float[np.ndarray, "*batch size size"], Bool[np.ndarray, "*batch size"]]:
+        """The inverse observed information, and the coordinates that it leaves undetermined.
+
+        The others' covariance holds the undetermined directions still.
+        """
+        values, directions, flat = self.curvatures
+        jacobian, profiled = (
+            np.where(self.is_finite[..., None, None], part, 0)
+            for part in (self.expansion.jacobian, self.expansion.point.profiled_covariance)
+        )
+        moves = jacobian @ directions / np.sqrt(np.maximum(values, flat))[..., None, :]
+        loose = (values < np.maximum(_UNDETERMINED**-2, flat))[..., None, :]
+        covariance = (moves * ~loose) @ moves.mT + profiled
+        sd, unitless = (
+            np.sqrt(np.linalg.diagonal(covariance)),
+            self.objective.coordinates.is_unitless,
+        )
+        drift = np.linalg.norm(moves * loose, axis=-1)
+        return covariance, drift > np.where(unitless, 0.2 * _UNDETERMINED, _UNDETERMINED * sd)
+
+    def take(self, rows: Int[np.ndarray, " k"] | int) -> "OptimiserResult":
+        """Some members of a batch, or one."""
+        parts = self.expansion, self.steps, self.count
+        return OptimiserResult(self.objective, *jax.tree.map(lambda leaf: leaf[rows], parts))
+
+
+def newton(
+    first: OptimiserResult,
+    expand: Callable[[Int[np.ndarray, " k"], Float[np.ndarray, "k size"]], Expansion],
+    max_steps: int,
+    tolerance: float = _TIGHT,
+) -> OptimiserResult:
+    """Minimises each member of a batch. `expand` takes some members' numbers and their vectors."""
+    best, count = first.take(np.arange(len(first.value))), len(first.value)
+    radius, boost = np.ones(count), np.ones(count)
+    active = np.flatnonzero(best.is_finite)
+    while len(active):
+        here = best.take(active)
+        going = (here.decrement > tolerance) & (radius[active] > 1e-7) & (here.steps < max_steps)
+        if not len(active := active[going]):
+            break
+        step, length, predicted = _step(here := best.take(active), radius[active], boost[active])
+        vectors = here.vector.copy()
+        vectors[:, best.objective.searched] += step
+        there = dataclasses.replace(here, expansion=expand(active, vectors))
+        gain = here.value - there.value
+        # Near the optimum a gain may drown in rounding error, so the gradient judges the step.
+        is_nearer = (here.decrement < NEAR) & (there.decrement < here.decrement) & (gain > -NEAR)
+        is_better = there.is_finite & ((gain > 0) | is_nearer)
+        for kept, new in zip(*map(jax.tree.leaves, (best.expansion, there.expansion)), strict=True):
+            kept[active[is_better]] = new[is_better]
+        ratio = np.where(is_better, gain / np.maximum(predicted, 1e-300), 0)
+        grown = np.clip(np.where(ratio > 0.5, 2 * length, 0), radius[active], _LARGEST_RADIUS)
+        # A step that fails after convergence has met rounding error, and shorter ones would too.
+        radius[active] = np.where(is_better, grown, length / 4 * (here.decrement > CONVERGED))
+        # On the way to a bound each step gains a quarter more than promised, and is too short.
+        boost[active] = np.where(ratio > 1.15, np.minimum(2 * boost[active], 8), 1)
+        best.steps[active] += 1
+    return best.take(np.arange(count))
+
+
+def _step(here: OptimiserResult, radius: np.ndarray, boost: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Downhill in every direction of curvature, its length, and the gain of a plain Newton step."""
+    values, directions, flat = here.curvatures
+    moves = -here.slopes / np.maximum(np.abs(values), flat)
+    predicted = -np.sum(here.slopes * moves, axis=1) / 2
+    moves[:, :1] *= boost[:, None]
+    # A saddle's slope may be zero, and it must still be left.
+    moves = np.where(values < -10 * flat, np.copysign(np.maximum(np.abs(moves), 0.5), moves), moves)
+    moves = np.clip(moves, -radius[:, None], radius[:, None])
+    return np.einsum("bsk,bk->bs", directions, moves), np.abs(moves).max(1, initial=0), predicted
+
+
+def first_lowest(values: Float[np.ndarray, "*batch k"]) -> Int[np.ndarray, "*batch"]:
+    """Among equal minima the first is kept, so that rounding error decides nothing."""
+    return np.argmax(values <= values.min(axis=-1, keepdims=True) + 1e-6, axis=-1)
+
+
+def minimise(
+    objective: Objective,
+    start: Float[np.ndarray, " size"],
+    max_steps: int,
+    report: Report,
+    tolerance: float = _TIGHT,
+) -> OptimiserResult:
+    """`newton` for one problem."""
+
+    def expand(_: object, vectors: np.ndarray) -> Expansion:
+        expansion = objective.expand(vectors[0])
+        report(expansion.value)
+        return jax.tree.map(lambda leaf: leaf[None], expansion)
+
+    nearer, steps = start, 0
+    if objective.likelihood.by_differences and len(objective.searched):
+        nearer, steps = _approach(objective, start, max_steps, report)
+    first = OptimiserResult(objective, expand(None, nearer[None]), np.array([steps]))
+    if not first.is_finite and nearer is not start:
+        # The long quasi-Newton steps have ended against a wall.
+        first = dataclasses.replace(first, expansion=expand(None, start[None]))
+    return newton(first, expand, max_steps, tolerance).take(0)
+
+
+def _approach(
+    objective: Objective, start: np.ndarray, max_steps: int, report: Report
+) -> tuple[np.ndarray, int]:
+    """Quasi-Newton steps, for as long as they gain much. They cost one gradient each.
+
+    Five of them count as one step, and they use at most half of `max_steps`.
+    """
+    from scipy.optimize import minimize  # Slow to import.
+
+    values: list[float] = []
+    searched = objective.searched
+    units = objective.units[searched]
+
+    def moved(step: np.ndarray) -> np.ndarray:
+        vector = start.copy()
+        vector[searched] += units * step
+        return vector
+
+    def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), gradient = objective.slope(moved(step))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return float(value), gradient * units
+        # SciPy's line search needs a finite value to step back from.
+        return max(values, default=0.0) + objective.likelihood.count, 0 * step
+
+    def stop_when_slow(intermediate_result: Any) -> None:
+        values.append(intermediate_result.fun)
+        report(values[-1])
+        if len(values) > 2 and values[-3] - values[-1] < NEAR:
+            raise StopIteration
+
+    result = minimize(
+        value_and_gradient,
+        0 * units,
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_when_slow,
+        options={"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14},
+    )
+    return moved(result.x), result.nit // 5

@@ -1,0 +1,145 @@
+"""Finding the maximum: rank the starting values, climb a cheap stand-in, then the likelihood."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from gaussjax._core.module import compiled
+from gaussjax._model.problem import Problem
+from gaussjax.inference._exact.newton import (
+    CONVERGED,
+    OptimiserResult,
+    Report,
+    first_lowest,
+    minimise,
+)
+from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._warnings import no_derivatives, no_valid_start
+
+_ROUGH = 1e-2
+_CANDIDATES_PER_RESTART = 6
+_MOST_RESTARTS = 5
+_EDGE_ROUNDS = 3
+_BISECTIONS = 8
+_NEAR_EDGE = 1e-3
+# Up to this size a Hessian costs less than compiling a function for the value alone.
+_RANK_BY_EXPANSION_UP_TO = 2**17
+
+
+def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
+    """The candidates at which the objective is finite, best first."""
+    coordinates, regression = objective.coordinates, problem.likelihood.regression
+    least_squares = regression.named(np.asarray(regression.least_squares))
+    scored = []
+    for candidate in [*problem.candidates, problem.likelihood.parameters]:
+        vector = coordinates.to_start(candidate.parameters | least_squares)
+        is_small = (
+            objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO
+        )
+        if is_small and not objective.likelihood.by_differences:
+            optimum = OptimiserResult(objective, objective.expand(vector))
+            scored.append((optimum.value, optimum.vector))
+        else:
+            scored.append(objective.evaluate(vector))
+    return [
+        vector for value, vector in sorted(scored, key=lambda pair: pair[0]) if np.isfinite(value)
+    ]
+
+
+def restart_count(candidates: int) -> int:
+    return min(1 + (candidates - 1) // _CANDIDATES_PER_RESTART, _MOST_RESTARTS)
+
+
+def find_starts(
+    problem: Problem, objective: Objective, max_steps: int, report: Report
+) -> list[np.ndarray]:
+    """Where to climb the exact objective from. A likelihood may have several maxima."""
+    restarts = restart_count(len(problem.candidates))
+    if problem.surrogate is not None:
+        rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.surrogate)
+        starts = ranked_starts(problem, rough)[:restarts]
+        if starts:
+            optima = [minimise(rough, start, max_steps, report, _ROUGH) for start in starts]
+            optimum, start = min(zip(optima, starts, strict=True), key=lambda pair: pair[0].value)
+            if optimum.is_finite:
+                # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
+                covariance, far = optimum.covariance()
+                far |= objective.coordinates.is_unitless & (np.diagonal(covariance) > 9)
+                return [
+                    np.where(far, np.clip(optimum.vector, start - 2, start + 2), optimum.vector)
+                ]
+    return ranked_starts(problem, objective)[:restarts]
+
+
+def maximise(
+    problem: Problem, objective: Objective, max_steps: int, report: Report
+) -> OptimiserResult:
+    """The highest maximum found."""
+    starts = find_starts(problem, objective, max_steps, report)
+    optima = [
+        optimum
+        for start in starts
+        if (optimum := minimise(objective, start, max_steps, report)).is_finite
+    ]
+    if not optima and problem.surrogate is not None:
+        return maximise(dataclasses.replace(problem, surrogate=None), objective, max_steps, report)
+    if not optima and starts:
+        raise no_derivatives(problem.diagnose(objective.coordinates.to_values(starts[0])))
+    if not optima:
+        raise no_valid_start(problem.diagnose({}), bool(objective.priors))
+    best = optima[int(first_lowest(np.array([optimum.value for optimum in optima])))]
+    if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
+        return best
+    return _follow_edge(best, max_steps, report)
+
+
+def retreat(problem: Problem, optimum: OptimiserResult) -> OptimiserResult:
+    """From a singular covariance to the last one on the way that predictions can rely on."""
+    objective = optimum.objective
+
+    def is_sound(vector: np.ndarray) -> bool:
+        return problem.diagnose(objective.coordinates.to_values(vector)) is None
+
+    sound, singular = (
+        next(filter(is_sound, ranked_starts(problem, objective)), None),
+        optimum.vector,
+    )
+    if sound is None:
+        return optimum
+    for _ in range(_BISECTIONS):
+        middle = (sound + singular) / 2
+        sound, singular = (middle, singular) if is_sound(middle) else (sound, middle)
+    found = OptimiserResult(objective, objective.expand(sound), optimum.steps)
+    return found if found.is_finite else optimum
+
+
+def _follow_edge(stuck: OptimiserResult, max_steps: int, report: Report) -> OptimiserResult:
+    """Carry on a search that may have run into a joint constraint."""
+    objective, best = stuck.objective, stuck
+    for _ in range(_EDGE_ROUNDS):
+        margin, normal = _margin_and_normal(objective, best.vector)
+        if margin > _NEAR_EDGE:
+            break
+        across = np.where(np.isin(np.arange(len(normal)), objective.searched), normal, 0)
+        on_edge = dataclasses.replace(objective, across_edge=across / np.linalg.norm(across))
+        following = minimise(on_edge, best.vector, max_steps, report)
+        if not following.is_finite:
+            break
+        best = following
+        # The maximum may yet lie inside, behind the stretch of edge that stopped the search.
+        inside = minimise(
+            objective, best.vector + _NEAR_EDGE * across / (across @ across), max_steps, report
+        )
+        if inside.value < best.value - CONVERGED or inside.decrement < CONVERGED:
+            best = inside
+        if best.decrement < CONVERGED:
+            break
+    return best
+
+
+@compiled
+def _margin_and_normal(objective: Objective, vector: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective.margin)(vector)

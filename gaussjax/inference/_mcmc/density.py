@@ -1,0 +1,126 @@
+"""Posteriors in coordinates where they are roughly standard normal, and their default priors."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from numpyro import distributions
+from numpyro.distributions import constraints
+
+from gaussjax._model.likelihood import LatentVariableLikelihood
+from gaussjax._model.problem import Problem
+from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
+from gaussjax.inference._exact.laplace import WEAK_SD, Laplace
+from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._exact.search import maximise
+from gaussjax.inference._stochastic.averaging import Outcome, laplace_of, rough_fit_trouble
+
+_MOST_STEPS = 50
+# In squared standard errors.
+_NEAR_MODE = 1.0
+
+
+class Target(eqx.Module):
+    """A position holds the whitened parameters, and then any hidden variables."""
+
+    centre: Float[Any, " size"]
+    root: Float[Any, "size size"]
+    coordinates: Coordinates = eqx.field(static=True)
+    priors: Priors
+    # The exact objective, or the likelihood given hidden variables.
+    density: Objective | LatentVariableLikelihood
+
+    @classmethod
+    def around_mode(cls, problem: Problem, given: Priors) -> tuple["Target", str | None]:
+        """It, and what went wrong in the search for the mode."""
+        searched = Objective.of(problem, given)
+        if not searched.coordinates.size:
+            raise ValueError("Every parameter of the model is fixed, so there is nothing to draw.")
+        optimum, trouble = maximise(problem, searched, _MOST_STEPS, lambda value: None), None
+        if not optimum.decrement < _NEAR_MODE:
+            cause = problem.diagnose(searched.coordinates.to_values(optimum.vector))
+            trouble = f"It found no maximum in {optimum.steps} steps. {cause or ''}".strip()
+        centre, covariance = Laplace.at_mode(problem, optimum)
+        priors = with_defaults(
+            given, searched.coordinates, centre, covariance, problem.likelihood.count
+        )
+        density = Objective.of(problem, priors)
+        return cls(centre, _root(covariance), searched.coordinates, priors, density), trouble
+
+    @classmethod
+    def around_fit(cls, outcome: Outcome) -> tuple["Target", str | None]:
+        chains, likelihood = outcome.run.chains, outcome.run.likelihood
+        centre, covariance = laplace_of(outcome.run)
+        priors = with_defaults(
+            chains.priors, chains.coordinates, centre, covariance, likelihood.count
+        )
+        target = cls(centre, _root(covariance), chains.coordinates, priors, likelihood)
+        return target, rough_fit_trouble(outcome)
+
+    def blank_state(self) -> Any:
+        if isinstance(self.density, Objective):
+            return ()
+        return jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(type(self.density).first_state, self.density)
+        )
+
+    def vector(self, position: Array) -> Array:
+        return self.centre + self.root @ position[: len(self.centre)]
+
+    def potential(self, position: Array) -> Array:
+        vector = self.vector(position)
+        if isinstance(self.density, Objective):
+            value = self.density(vector, vector)[0]
+        else:
+            values = self.coordinates.to_values(vector)
+            standard = ravel_pytree(self.blank_state())[1](position[len(vector) :])
+            value = -self.density.log_density(
+                self.density.parameters._with_values(values), standard
+            )
+            value = jnp.where(jnp.isfinite(value), value - log_prior(self.priors, values), jnp.inf)
+        return value - self.coordinates.log_jacobian(vector)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    sd = np.sqrt(np.diagonal(covariance))
+    return sd[:, None] * np.linalg.cholesky(covariance / np.outer(sd, sd) + 1e-6 * np.eye(len(sd)))
+
+
+def with_defaults(
+    given: Priors, coordinates: Coordinates, centre: np.ndarray, covariance: np.ndarray, count: int
+) -> Priors:
+    values, spread = coordinates.to_values(centre), np.sqrt(count * np.diagonal(covariance))
+    return {
+        part.name: given[part.name]
+        if part.name in given
+        else _default_prior(
+            part, np.asarray(values[part.name]), spread[coordinates.index([part.name])]
+        )
+        for part in coordinates.parts
+    }
+
+
+def _default_prior(
+    part: Coordinate, value: np.ndarray, spread: np.ndarray
+) -> distributions.Distribution:
+    """`spread` is what one observation would leave of the parameter's uncertainty."""
+    if part.range.constraint is constraints.corr_matrix:
+        return distributions.LKJ(part.shape[0])
+    (low, high), constraint = part.range.bounds, part.range.constraint
+    if not part.range.is_elementwise:
+        return distributions.ImproperUniform(constraint, (), part.shape)
+    has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
+    if has_low and has_high:
+        return distributions.Uniform(low, high)
+    if not (has_low or has_high):
+        return distributions.Normal(value, 10 * spread.reshape(part.shape))
+    bound, sign = (low, 1.0) if has_low else (high, -1.0)
+    prior = distributions.LogNormal(np.log(sign * (value - bound)), WEAK_SD)
+    if not np.any(bound) and sign == 1:
+        return prior
+    shift = distributions.transforms.AffineTransform(bound, sign, domain=constraints.positive)
+    return distributions.TransformedDistribution(prior, shift)

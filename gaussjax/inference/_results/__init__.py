@@ -1,0 +1,1 @@
+"""Fits and posteriors, and their tables."""

@@ -1,0 +1,374 @@
+"""The result of a fit."""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gaussjax._core.checks import as_count, as_numbers, check_level, outside_jit
+from gaussjax._core.module import compiled
+from gaussjax._data.labels import position
+from gaussjax._data.names import in_one_order
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.prediction import Prediction
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Conditioned, Model, Request
+from gaussjax.inference._coordinates import Coordinates, in_batches
+from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
+from gaussjax.inference._exact.search import retreat
+from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._warnings import flat_warning, unconverged_warning
+from gaussjax.params import HasParameters
+
+Estimate = float | np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Tabular):
+    """Estimates and their uncertainty. Print it for a table.
+
+    Attributes:
+        model: the model, with the estimates in place.
+        y: the data, or a tuple of replicates.
+        estimates: the free parameters, by name.
+        stderr: their standard errors. NaN for one that is on a bound or not identified.
+        covariance: that of the estimates, flattened in their order.
+        derived: functions of the estimates, such as the range of a Matérn field.
+        derived_stderr: their standard errors.
+        fixed: the parameters that were held, by name.
+        log_likelihood: with all constants, and without any prior. Under REML, the restricted one.
+        converged: whether the estimates are within a hundredth of a standard error of a maximum.
+        warnings: what the fit warned about.
+        method: `"ml"`, `"reml"`, or `"map"` for maximum likelihood with priors.
+        solver: the method of the likelihood.
+        num_observations: the observed values, or increments for a path.
+        num_parameters: the estimated numbers.
+        num_steps: those of the optimiser, on the exact likelihood.
+    """
+
+    model: Model
+    y: np.ndarray | tuple[np.ndarray, ...]
+    estimates: dict[str, Estimate]
+    stderr: dict[str, Estimate]
+    covariance: Float[np.ndarray, "k k"]
+    derived: dict[str, Estimate]
+    derived_stderr: dict[str, Estimate]
+    fixed: dict[str, Estimate]
+    log_likelihood: float | None
+    converged: bool
+    warnings: tuple[str, ...]
+    method: str
+    solver: str
+    num_observations: int
+    num_parameters: int
+    num_steps: int
+    _description: str
+    _coordinates: Coordinates
+    _vector: np.ndarray
+    _vector_covariance: np.ndarray
+    _vector_stderr: np.ndarray
+    _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the factorisation, which is large and soon made again."""
+        return {name: value for name, value in vars(self).items() if name != "_conditioned"}
+
+    @property
+    def aic(self) -> float | None:
+        """Under REML, compare it only between models with the same mean and covariates."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float | None:
+        return self._criterion(math.log(self.num_observations))
+
+    def _criterion(self, penalty: float) -> float | None:
+        return (
+            None
+            if self.log_likelihood is None
+            else penalty * self.num_parameters - 2 * self.log_likelihood
+        )
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
+        """Confidence intervals.
+
+        They are symmetric on the log or logit scale, and so stay in range.
+        """
+        return self._interval(level, self._vector_stderr, self.stderr)
+
+    def _interval(
+        self, level: float, of_vector: np.ndarray, errors: dict[str, Estimate]
+    ) -> dict[str, tuple[Estimate, Estimate]]:
+        check_level(level)
+        score = NormalDist().inv_cdf((1 + level) / 2)
+        ends = [self._coordinates.to_values(self._vector + s * of_vector) for s in (-score, score)]
+        intervals = {}
+        for name, _, allowed in self._coordinates.parts:
+            if allowed.is_elementwise:
+                low, high = np.sort([np.asarray(end[name]) for end in ends], axis=0)
+            else:
+                low, high = (self.estimates[name] + s * errors[name] for s in (-score, score))
+            intervals[name] = plain(low), plain(high)
+        return intervals
+
+    def predict(
+        self,
+        x_new: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        at: Places | None = None,
+        include_noise: bool = False,
+        part: str | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
+    ) -> Prediction:
+        """The distribution at new points, with the estimates as the truth.
+
+        Args:
+            x_new: the new points, or for a latent model each field's places by name, or a data
+                frame. By default the model's own, which smooths the data and fills their gaps.
+            covariates: their values there, if the model has any.
+            at: another name for `x_new`.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part, groups, replicates, noise_basis: see `latent.ConditionedModel.predict`.
+
+        Returns:
+            A `Prediction`, with `mean`, `sd`, `interval` and `sample`.
+        """
+        request = Request(
+            one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
+        )
+        return self._conditioned._answer(request)
+
+    def forecast(
+        self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
+    ) -> Prediction:
+        """`predict` at the next `steps` points of a series on a 1-D grid."""
+        return self._conditioned._answer(forecast_request(steps, covariates, include_noise))
+
+    def replicate(self, k: int) -> "Fit":
+        """The same estimates with the data of one replicate, to predict from."""
+        return of_replicate(self, k)
+
+    def residuals(self) -> Float[Array, "..."]:
+        """Standardised one-step prediction errors. See `GaussianProcess.residuals`."""
+        return self.model._adapter.residuals(one_data_set(self.y))
+
+    @functools.cached_property
+    def _conditioned(self) -> Conditioned:
+        with outside_jit():
+            return self._condition()
+
+    def _condition(self) -> Conditioned:
+        return self.model._adapter.condition(one_data_set(self.y))
+
+    def _more_columns(self, name: str) -> dict[str, Estimate]:
+        return {}
+
+    def _verdict(self) -> str:
+        return f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+
+    def _columns(self) -> dict[str, Any]:
+        """With a row for each number that was estimated, and then for each derived one."""
+        intervals, rows = self.interval(), []
+        for slot in self.model._slots():
+            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
+                low, high = intervals[slot.name]
+                own = {
+                    "estimate": self.estimates[slot.name],
+                    "stderr": self.stderr[slot.name],
+                    "2.5%": low,
+                    "97.5%": high,
+                }
+                own |= self._more_columns(slot.name)
+                rows.append(
+                    {"parameter": label} | {k: np.asarray(v)[index] for k, v in own.items()}
+                )
+        for name, value in self.derived.items():
+            for index in np.ndindex(np.shape(value)):
+                own = {"estimate": value, "stderr": self.derived_stderr[name]}
+                rows.append(
+                    {"parameter": f"({name}{list(index) or ''})"}
+                    | {k: np.asarray(v)[index] for k, v in own.items()}
+                )
+        names = rows[0] if rows else ("parameter", "estimate", "stderr")
+        return {name: [row.get(name, np.nan) for row in rows] for name in names}
+
+    def _table(self) -> Table:
+        columns = self._columns()
+        shown = {
+            label: [
+                label,
+                number(value, error),
+                number(error),
+                *(number(v, error) for v in rest[:2]),
+                *(number(v, digits=2) for v in rest[2:]),
+            ]
+            for label, value, error, *rest in zip(*columns.values(), strict=True)
+        }
+        method = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode"}[self.method]
+        outcome = "converged" if self.converged else "NOT CONVERGED"
+        return Table(
+            [f"{self._description}, by {method}", f"solver: {self.solver}"],
+            [{"stderr": "std. error", "mc_error": "MC error"}.get(name, name) for name in columns],
+            with_fixed(self.model, shown),
+            [
+                *f"{self._verdict()}   {outcome}".splitlines(),
+                *(f"warning: {m}" for m in self.warnings),
+            ],
+        )
+
+
+def plain(value: Any) -> Estimate:
+    array = np.asarray(value, float)
+    return array if array.ndim else float(array)
+
+
+def kept_data(model: Model, y: Any) -> Any:
+    """A copy of y. Replicates become a tuple of arrays."""
+    if model._adapter.holds_replicates(y):
+        return tuple(copy.copy(as_numbers(part, "y")) for part in in_one_order(list(y)))
+    return copy.copy(as_numbers(y, "y"))
+
+
+def one_data_set(y: Any) -> np.ndarray:
+    if isinstance(y, tuple):
+        raise ValueError("These are several replicates. Choose one first, with .replicate(k).")
+    return y
+
+
+def of_replicate(result: Any, k: int) -> Any:
+    if not isinstance(result.y, tuple):
+        raise ValueError(
+            "The data are not a list of replicates. A latent model predicts with replicates=."
+        )
+    y = result.y[position(k, len(result.y), "replicate")]
+    return dataclasses.replace(result, model=result.model._for_data(y), y=y)
+
+
+def one_of(x_new: Places | None, at: Places | None) -> Places | None:
+    if x_new is not None and at is not None:
+        raise ValueError("x_new and at are two names of one argument. Pass only one.")
+    return x_new if at is None else at
+
+
+def forecast_request(steps: int, covariates: Data | None, include_noise: bool) -> Request:
+    return Request(None, covariates, include_noise=include_noise, steps=as_count(steps, "steps"))
+
+
+@compiled
+def _reported(
+    coordinates: Coordinates, parameters: HasParameters, vector: Array
+) -> tuple[Any, Any]:
+    """The slopes, and the values, of the estimates and of what is derived from them."""
+
+    def both(vector: Array) -> tuple[Any, Any]:
+        values = coordinates.to_values(vector)
+        reported = values, parameters._with_values(values)._derived()
+        return reported, reported
+
+    return jax.jacfwd(both, has_aux=True)(vector)
+
+
+def _delta_method(
+    values: dict[str, Array],
+    slopes: dict[str, Float[Array, "... size"]],
+    covariance: Float[np.ndarray, "*batch size size"],
+    undetermined: Bool[np.ndarray, "*batch size"],
+) -> tuple[Float[np.ndarray, "*batch k k"], dict[str, Estimate]]:
+    """The covariance and the standard errors of functions of the vector, for one fit or a batch."""
+    *batch, size = undetermined.shape
+    counts = [math.prod(np.shape(value)[len(batch) :]) for value in values.values()]
+    blocks = (np.reshape(slopes[k], (*batch, n, size)) for k, n in zip(values, counts, strict=True))
+    jacobian = np.concatenate([np.zeros((*batch, 0, size)), *blocks], axis=-2)
+    lost = np.any((jacobian != 0) & undetermined[..., None, :], axis=-1, keepdims=True)
+    natural = np.where(lost | lost.mT, np.nan, jacobian @ covariance @ jacobian.mT)
+    errors = np.split(np.sqrt(np.linalg.diagonal(natural)), np.cumsum(counts, dtype=int), axis=-1)
+    pairs = zip(values.items(), errors, strict=False)
+    return natural, {name: plain(e.reshape(np.shape(value))) for (name, value), e in pairs}
+
+
+def estimated(
+    model: Model,
+    parameters: HasParameters,
+    coordinates: Coordinates,
+    vector: np.ndarray,
+    covariance: np.ndarray,
+    undetermined: np.ndarray,
+) -> dict[str, Any]:
+    """The fields of a `Fit` that follow from an unconstrained estimate and its covariance."""
+    slopes, (found, derived) = _reported(coordinates, parameters, vector)
+    values = {name: found[name] for name in coordinates.names}
+    natural, errors = _delta_method(values, slopes[0], covariance, undetermined)
+    fitted = model._with_values(values)
+    return {
+        "model": fitted,
+        "estimates": {name: plain(value) for name, value in values.items()},
+        "stderr": errors,
+        "covariance": natural,
+        "derived": {name: plain(value) for name, value in derived.items()},
+        "derived_stderr": _delta_method(derived, slopes[1], covariance, undetermined)[1],
+        "fixed": {name: plain(v) for name, v in fitted.parameters.items() if name not in values},
+        "num_parameters": coordinates.size,
+        "_coordinates": coordinates,
+        "_vector": vector,
+        "_vector_covariance": covariance,
+        "_vector_stderr": np.where(undetermined, np.nan, np.sqrt(np.diagonal(covariance))),
+    }
+
+
+def natural_errors(
+    coordinates: Coordinates, vectors: np.ndarray, covariances: np.ndarray, undetermined: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, Estimate]]:
+    """The estimates and the standard errors of a batch of fits."""
+    slopes, found = in_batches(_with_slopes, coordinates, vectors, vectors.shape[:1])
+    values = {name: found[name] for name in coordinates.names}
+    return values, _delta_method(values, slopes, covariances, undetermined)[1]
+
+
+def _with_slopes(coordinates: Coordinates, vector: Array) -> tuple[dict, dict]:
+    return jax.jacfwd(coordinates.to_values)(vector), coordinates.to_values(vector)
+
+
+def summarise(
+    model: Model, y: Any, problem: Problem, optimum: OptimiserResult, max_steps: int, recipe: Recipe
+) -> Fit:
+    converged, cause = optimum.decrement < CONVERGED, None
+    if not converged:
+        cause = problem.diagnose(optimum.objective.coordinates.to_values(optimum.vector))
+        optimum = retreat(problem, optimum) if cause else optimum
+    objective, vector = optimum.objective, optimum.vector
+    coordinates, parameters = objective.coordinates, problem.likelihood.parameters
+    covariance, undetermined = optimum.covariance()
+    values = coordinates.to_values(vector)
+    messages = [problem.data_warning, problem.advice(parameters._with_values(values))]
+    if converged:
+        messages += [problem.repeated_rows, flat_warning(coordinates, undetermined)]
+    else:
+        messages.append(unconverged_warning(optimum.steps, max_steps, cause))
+    if objective.across_edge is not None:
+        messages.append(
+            "The estimates are on the bound of the valid set, where standard errors mislead."
+        )
+    return Fit(
+        **estimated(model, parameters, coordinates, vector, covariance, undetermined),
+        y=kept_data(model, y),
+        log_likelihood=float(optimum.expansion.point.log_likelihood),
+        converged=bool(converged),
+        warnings=tuple(message for message in messages if message),
+        method="reml" if objective.restricted else "map" if objective.priors else "ml",
+        solver=problem.solver,
+        num_observations=problem.likelihood.count,
+        num_steps=int(optimum.steps),
+        _description=problem.description,
+        _recipe=recipe,
+    )

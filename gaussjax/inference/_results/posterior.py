@@ -1,0 +1,238 @@
+"""The result of posterior sampling."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from gaussjax._core.checks import as_count, check_level, import_extra
+from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.prediction import MixturePrediction, Prediction
+from gaussjax._model.problem import Problem
+from gaussjax._model.protocol import Draws, Model, Request
+from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._results.fit import (
+    Estimate,
+    forecast_request,
+    kept_data,
+    of_replicate,
+    one_data_set,
+    one_of,
+    plain,
+)
+from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._warnings import preliminary_warning
+
+_LARGEST_R_HAT = 1.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Tabular):
+    """Draws of the parameters, with diagnostics. Print it for a table.
+
+    Attributes:
+        model: the model, with the posterior means in place.
+        y: the data.
+        samples_by_chain: draws of shape (chains, draws, ...), by name.
+        diverging: which transitions diverged, shape (chains, draws).
+        r_hat: the split R-hat of each parameter.
+        ess: the effective sample size of each.
+        priors: those that were used, defaults included.
+        warnings: what the run warned about.
+        solver: the method of the likelihood.
+        sampler: `"NUTS"` or `"SGLD"`.
+    """
+
+    model: Model
+    y: np.ndarray | tuple[np.ndarray, ...]
+    samples_by_chain: dict[str, np.ndarray]
+    diverging: np.ndarray
+    r_hat: dict[str, Estimate]
+    ess: dict[str, Estimate]
+    priors: Priors
+    warnings: tuple[str, ...]
+    solver: str
+    sampler: str
+    _description: str
+    _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """The draws of all chains together, of shape (chains * draws, ...)."""
+        return {
+            name: draws.reshape(-1, *draws.shape[2:])
+            for name, draws in self.samples_by_chain.items()
+        }
+
+    @property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Draws of functions of the parameters, such as the range of a Matérn field."""
+        found = jax.vmap(lambda values: self.model._with_values(values)._derived())(self.samples)
+        return jax.device_get(found)
+
+    @property
+    def divergences(self) -> int:
+        return int(self.diverging.sum())
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
+        """Central credible intervals."""
+        check_level(level)
+        ends = {
+            name: np.quantile(d, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            for name, d in self.samples.items()
+        }
+        return {name: (plain(low), plain(high)) for name, (low, high) in ends.items()}
+
+    def predict(
+        self,
+        x_new: Places | None = None,
+        covariates: Data | None = None,
+        *,
+        at: Places | None = None,
+        include_noise: bool = False,
+        part: str | None = None,
+        groups: Labels | None = None,
+        replicates: Labels | Mapping[str, Labels] | None = None,
+        noise_basis: Data | Mapping[str, Data] | None = None,
+        num_draws: int = 100,
+    ) -> Prediction:
+        """As `Fit.predict`, but averaged over `num_draws` evenly spaced draws of the parameters."""
+        request = Request(
+            one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
+        )
+        return self._mixture(request, num_draws)
+
+    def forecast(
+        self,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        num_draws: int = 100,
+    ) -> Prediction:
+        """As `Fit.forecast`, but averaged like `predict`."""
+        return self._mixture(forecast_request(steps, covariates, include_noise), num_draws)
+
+    def _mixture(self, request: Request, num_draws: int) -> Prediction:
+        total, y = self.diverging.size, one_data_set(self.y)
+        chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
+        draws = {name: values[chosen] for name, values in self.samples.items()}
+        if not self.model._adapter.is_gaussian:
+            return self.model._adapter.condition_on_draws(y, draws, None)._answer(request)
+        # The parts are made again later, and must not see the user's edits in between.
+        part = functools.partial(_predict_at, self.model, y, copy.deepcopy(request), draws)
+        return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])
+
+    def replicate(self, k: int) -> "Posterior":
+        """The same draws with the data of one replicate, to predict from."""
+        return of_replicate(self, k)
+
+    def to_arviz(self) -> Any:
+        """The draws and the divergences, for ArviZ. It needs the `arviz` extra."""
+        arviz = import_extra("arviz", "arviz")
+        groups = {"posterior": self.samples_by_chain, "sample_stats": {"diverging": self.diverging}}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
+
+    def _columns(self) -> dict[str, Any]:
+        samples, intervals, rows = self.samples, self.interval(), []
+        for slot in self.model._slots():
+            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
+                draws = samples[name := slot.name]
+                own = (
+                    draws.mean(axis=0),
+                    draws.std(axis=0),
+                    *intervals[name],
+                    self.ess[name],
+                    self.r_hat[name],
+                )
+                rows.append([label, *(np.asarray(column)[index] for column in own)])
+        names = ("parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat")
+        return dict(zip(names, zip(*rows, strict=True), strict=True))
+
+    def _table(self) -> Table:
+        shown = {
+            label: [
+                label,
+                number(mean, sd),
+                number(sd),
+                number(low, sd),
+                number(high, sd),
+                f"{ess:.0f}",
+                f"{r_hat:.3f}",
+            ]
+            for label, mean, sd, low, high, ess, r_hat in zip(
+                *self._columns().values(), strict=True
+            )
+        }
+        chains, draws = self.diverging.shape
+        return Table(
+            [f"{self._description}, by {self.sampler}", f"solver: {self.solver}"],
+            ["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"],
+            with_fixed(self.model, shown),
+            [
+                f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)",
+                *(f"warning: {m}" for m in self.warnings),
+            ],
+        )
+
+
+def _predict_at(model: Model, y: Data, request: Request, draws: Draws, k: int) -> Prediction:
+    model = model._with_values({name: np.asarray(values[k]) for name, values in draws.items()})
+    return model._adapter.condition(y)._answer(request)
+
+
+def summarise(
+    model: Model,
+    y: Any,
+    problem: Problem,
+    draws: dict[str, np.ndarray],
+    diverging: np.ndarray,
+    priors: Priors,
+    recipe: Recipe,
+    preliminary_trouble: str | None,
+) -> Posterior:
+    with np.errstate(
+        invalid="ignore", divide="ignore"
+    ):  # The diagonal of a correlation matrix never moves.
+        r_hat = {name: plain(split_gelman_rubin(values)) for name, values in draws.items()}
+        ess = {name: plain(effective_sample_size(values)) for name, values in draws.items()}
+    means = {name: np.asarray(values.mean(axis=(0, 1))) for name, values in draws.items()}
+    messages = [
+        problem.data_warning,
+        problem.repeated_rows,
+        preliminary_trouble and preliminary_warning(preliminary_trouble),
+        problem.advice((problem.hidden or problem).likelihood.parameters._with_values(means)),
+    ]
+    if diverging.any():
+        messages.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the draws may be "
+            "biased. Raise target_accept_prob, or give priors that keep the covariance valid."
+        )
+    if unmixed := [name for name, value in r_hat.items() if np.any(value > _LARGEST_R_HAT)]:
+        messages.append(
+            f"R-hat is above {_LARGEST_R_HAT} for {', '.join(unmixed)}: run longer chains."
+        )
+    return Posterior(
+        model=model._with_values(jax.device_put(means)),
+        y=kept_data(model, y),
+        samples_by_chain=draws,
+        diverging=diverging,
+        r_hat=r_hat,
+        ess=ess,
+        priors=priors,
+        warnings=tuple(message for message in messages if message),
+        solver=problem.solver,
+        sampler={"hmc": "NUTS", "sgld": "SGLD"}[recipe.function],
+        _recipe=recipe,
+        _description=problem.description,
+    )

@@ -1,0 +1,99 @@
+"""Results as tables: in a terminal, in a notebook, and as data frames."""
+
+import abc
+import html
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaussjax._core.checks import import_extra
+from gaussjax._model.protocol import Model
+from gaussjax.params import Slot
+
+
+class Table(NamedTuple):
+    above: Sequence[str]
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    below: Sequence[str]
+
+
+class Tabular(abc.ABC):
+    @abc.abstractmethod
+    def _table(self) -> Table: ...
+
+    @abc.abstractmethod
+    def _columns(self) -> dict[str, Any]:
+        """The numbers of the table. The first column labels the rows."""
+
+    def to_frame(self) -> Any:
+        """The table as a pandas data frame. It needs the `formula` extra."""
+        columns = self._columns()
+        return import_extra("pandas", "formula").DataFrame(columns).set_index(next(iter(columns)))
+
+    def __repr__(self) -> str:
+        above, header, rows, below = self._table()
+        return "\n\n".join(filter(None, ["\n".join(above), render(header, rows), "\n".join(below)]))
+
+    def _repr_html_(self) -> str:
+        def wrapped(tag: str, cells: Sequence[str], first: str = "") -> str:
+            return "".join(
+                f"<{tag}{first * (k == 0)}>{html.escape(cell)}</{tag}>"
+                for k, cell in enumerate(cells)
+            )
+
+        above, header, rows, below = self._table()
+        left = ' style="text-align: left; white-space: pre"'
+        body = "".join(f"<tr>{wrapped('td', row, left)}</tr>" for row in rows)
+        head = f"<thead><tr>{wrapped('th', header, left)}</tr></thead>"
+        table = f"<table>{head}<tbody>{body}</tbody></table>"
+        return f"<div>{wrapped('div', above)}{table}{wrapped('div', below)}</div>"
+
+
+def with_fixed(model: Model, shown: dict[str, list[str]]) -> list[list[str]]:
+    """Rows by label, in the model's order and with its fixed parameters. Any others come last."""
+    rows, rest = [], dict(shown)
+    for slot in model._slots():
+        value = np.asarray(slot.get(model))
+        for label, index in entries(slot, value.shape):
+            held = [label, number(value[index]), "fixed" if slot.identified else "not identified"]
+            rows.append(held if slot.fixed else rest.pop(label))
+    return rows + list(rest.values())
+
+
+def entries(slot: Slot, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """A label and an index for each row of a parameter.
+
+    A correlation matrix, or an antisymmetric one, shows half.
+    """
+    is_mirrored = math.prod(slot.range.unconstrained_shape(shape)) < math.prod(shape)
+    for index in np.ndindex(shape):
+        if not (is_mirrored and len(shape) == 2) or index[0] < index[1]:
+            yield slot.label(index), index
+
+
+def number(value: float, error: float | None = None, *, digits: int = 5) -> str:
+    """So many digits, or as many more as the error needs."""
+    if np.isnan(value):
+        return "-"
+    if error is not None and 0 < error < abs(value):
+        digits = min(max(digits, int(np.log10(abs(value) / error)) + 3), 15)
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def render(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set to the left, and the others to the right."""
+    table = [header, *([*row, *[""] * (len(header) - len(row))] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [
+        "  ".join(
+            [
+                row[0].ljust(widths[0]),
+                *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True)),
+            ]
+        )
+        for row in table
+    ]
+    return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])

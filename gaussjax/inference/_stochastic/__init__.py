@@ -1,0 +1,1 @@
+"""Maximising a likelihood through stochastic estimates of its score."""

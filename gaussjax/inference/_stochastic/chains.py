@@ -1,0 +1,259 @@
+"""Chains of stochastic gradient steps, a block at a time, with what each block saw."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._core.devices import each, spread
+from gaussjax._core.module import QUICK_TO_COMPILE
+from gaussjax._model.likelihood import LatentVariableLikelihood
+from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax.inference._updates import first_state, update
+
+_DIFFERENCE = 1e-4
+# In sizeable steps from the start: e^40 is beyond any sensible change of scale.
+_FARTHEST = 40.0
+_MOST_FAILURES = 10
+
+
+class Block(NamedTuple):
+    """Everything is in units of a sizeable step, and is a gradient of the whole log-density."""
+
+    positions: Float[np.ndarray, "steps chains p"]
+    # What the optimiser was given.
+    gradients: Float[np.ndarray, "steps chains p"]
+    # The batch of each step, and its terms: the smoothed score, the complete one, and the controls.
+    batches: Int[np.ndarray, " steps"]
+    terms: Float[np.ndarray, "steps chains 2*p+c"]
+    # The slopes of each batch's terms, in the position and along each control's flow.
+    slopes: Float[np.ndarray, "batches chains 2*p+c p+c"] | None
+
+
+class Preconditioner(NamedTuple):
+    """What earlier blocks teach the next one."""
+
+    metric: Float[np.ndarray, "p p"]
+    # The unbiased combination of the terms that has the least variance.
+    blend: Float[np.ndarray, "p 2*p+c"]
+
+
+class State(NamedTuple):
+    step: int
+    positions: Float[np.ndarray, "chains p"]
+    hidden: tuple[Any, ...]
+    optimizer: Any
+    # The last score of each batch.
+    latest: Float[np.ndarray, "batches chains p"]
+
+
+class Diverged(Exception):
+    """It blames the coordinate that has gone furthest."""
+
+    def __init__(self, positions: Float[np.ndarray, "chains p"], step: int):
+        self.coordinate, self.step = (
+            int(np.nan_to_num(np.abs(positions), nan=np.inf).max(axis=0).argmax()),
+            step,
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chains:
+    batches: Sequence[LatentVariableLikelihood]
+    coordinates: Coordinates
+    priors: Priors
+    origin: Float[np.ndarray, " p"]
+    units: Float[np.ndarray, " p"]
+    moving: Bool[np.ndarray, " p"]
+    optimizer: optax.GradientTransformation
+    key: PRNGKeyArray
+    mesh: Any = None
+    # Whether the density is that of the unconstrained vector, as sampling needs.
+    with_jacobian: bool = False
+
+    @property
+    def count(self) -> int:
+        return sum(batch.count for batch in self.batches)
+
+    def vectors(self, positions: np.ndarray) -> np.ndarray:
+        return self.origin + self.units * positions
+
+    def start(self, positions: Float[np.ndarray, "chains p"]) -> State:
+        hidden = tuple(
+            jax.tree.map(
+                lambda leaf: np.zeros((len(positions), *leaf.shape), leaf.dtype),
+                jax.eval_shape(type(b).first_state, b),
+            )
+            for b in self.batches
+        )
+        latest = np.zeros((len(self.batches), *positions.shape))
+        return State(0, positions, hidden, self.fresh_optimizer(positions), latest)
+
+    def fresh_optimizer(self, positions: np.ndarray) -> Any:
+        state = first_state(self.optimizer, jnp.asarray(positions[0]))
+        return jax.tree.map(lambda leaf: jnp.stack([leaf] * len(positions)), state)
+
+    @functools.cached_property
+    def _flat(self) -> list[tuple[Any, Any]]:
+        # Flattening a model costs as much as a small model's step, so it is done once.
+        return [jax.tree.flatten((batch, dict(self.priors), self.key)) for batch in self.batches]
+
+    @functools.cached_property
+    def _seed(self) -> list[int]:
+        return np.asarray(jax.random.key_data(self.key)).tolist()
+
+    def _terms(
+        self, batch: int, positions: np.ndarray, hidden: Any, step: int, nudge: Any = 0.0
+    ) -> tuple:
+        leaves, tree = self._flat[batch]
+        nudge = nudge + np.zeros(len(jax.tree.leaves(hidden)))
+        share = self.batches[batch].count / self.count
+        both, controls, following = _scores(
+            tree,
+            self.coordinates,
+            self.with_jacobian,
+            self.mesh,
+            leaves,
+            self.vectors(positions),
+            hidden,
+            nudge,
+            share,
+            step,
+        )
+        scores = (np.asarray(both) * self.units * self.moving).reshape(len(positions), -1)
+        following = following if self.mesh is None else jax.device_get(following)
+        return np.concatenate([scores, controls], axis=1), following
+
+    def advance(
+        self,
+        state: State,
+        steps: int,
+        preconditioner: Preconditioner | None,
+        *,
+        measure: bool = True,
+    ) -> tuple[State, Block]:
+        """Without a guide the positions stay where they are."""
+        step, positions, _, optimizer, latest = state
+        records: list[tuple] = []
+        hidden, latest, failures = list(state.hidden), latest.copy(), 0
+        shares = np.array([batch.count for batch in self.batches]) / self.count
+        random, before = np.random.default_rng([*self._seed, step]), positions
+        while len(records) < steps:
+            batch = (
+                len(records) % len(shares)
+                if preconditioner is None
+                else random.choice(len(shares), p=shares)
+            )
+            terms, following = self._terms(batch, positions, hidden[batch], step)
+            step += 1
+            if not (sound := np.isfinite(terms).all(axis=1, keepdims=True)).all():
+                if (failures := failures + 1) > _MOST_FAILURES:
+                    raise Diverged(positions * ~sound, step)
+                # The last step may have left the valid set, or V may be too extreme to factorise.
+                positions = np.where(sound, positions, before)
+                hidden[batch] = jax.tree.map(
+                    functools.partial(np.multiply, (1 + sound) / 2), hidden[batch]
+                )
+                continue
+            score = (
+                terms[:, : len(self.origin)]
+                if preconditioner is None
+                else terms @ preconditioner.blend.T
+            )
+            # The other batches' last scores take the place of theirs, which removes most noise.
+            gradient = (score - latest[batch]) / shares[batch] + latest.sum(axis=0)
+            hidden[batch], latest[batch], before = following, score, positions
+            records.append((positions, gradient, batch, terms))
+            if preconditioner is not None:
+                change, optimizer = _update(
+                    self.optimizer,
+                    gradient,
+                    optimizer,
+                    positions,
+                    preconditioner.metric,
+                    self.count,
+                    self.key,
+                    step,
+                )
+                positions = positions + np.asarray(change) * self.moving
+                if not np.all(np.abs(positions) < _FARTHEST):
+                    raise Diverged(positions, step)
+        state = State(step, positions, tuple(hidden), optimizer, latest)
+        slopes = np.array([self._slopes(state, k) for k in range(len(hidden))]) if measure else None
+        return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
+
+    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains 2*p+c p+c"]:
+        """By differences with the hidden state held, which needs no second program."""
+        hidden, size = state.hidden[batch], len(self.origin)
+        base = self._terms(batch, state.positions, hidden, state.step)[0]
+        slopes = np.zeros((*base.shape, base.shape[1] - size))
+        for k, change in enumerate(_DIFFERENCE * np.eye(slopes.shape[-1])):
+            if k >= size or self.moving[k]:
+                moved = self._terms(
+                    batch, state.positions + change[:size], hidden, state.step, change[size:]
+                )
+                slopes[..., k] = (moved[0] - base) / _DIFFERENCE
+        return slopes
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), compiler_options=QUICK_TO_COMPILE)
+def _scores(
+    tree: Any,
+    coordinates: Coordinates,
+    with_jacobian: bool,
+    mesh: Any,
+    leaves: list,
+    vectors: Array,
+    hidden: Any,
+    nudge: Array,
+    share: Array,
+    step: Array,
+) -> tuple[Array, Array, Any]:
+    likelihood, priors, key = jax.tree.unflatten(tree, leaves)
+
+    def chain(inputs: tuple) -> tuple[Array, Array, Any]:
+        vector, state, key = inputs
+
+        def surrogates(vector: Array) -> tuple[Array, tuple]:
+            values = coordinates.to_values(vector)
+            both, *rest = likelihood.step(
+                likelihood.parameters._with_values(values), state, key, nudge
+            )
+            prior = log_prior(priors, values) + (
+                coordinates.log_jacobian(vector) if with_jacobian else 0
+            )
+            return both + share * prior, tuple(rest)
+
+        both, rest = jax.jacrev(surrogates, has_aux=True)(vector)
+        return both, *rest
+
+    inputs = vectors, hidden, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
+    return spread(mesh, each(chain), inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(
+    optimizer: optax.GradientTransformation,
+    scores: Array,
+    states: Any,
+    positions: Array,
+    metric: Array,
+    count: Array,
+    key: PRNGKeyArray,
+    step: Array,
+) -> tuple[Array, Any]:
+    def chain(inputs: tuple) -> tuple[Array, Any]:
+        score, state, position, key = inputs
+        value = score @ jnp.linalg.solve(metric, score)
+        extra = {"information": metric / count, "count": count, "key": key, "value": value}
+        return update(optimizer, -score / count, state, position, **extra)
+
+    keys = jax.random.split(jax.random.fold_in(key, 2 * step + 1), len(scores))
+    return lax.map(chain, (scores, states, positions, keys))

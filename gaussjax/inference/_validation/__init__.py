@@ -1,0 +1,1 @@
+"""Cross-validation: splits, held-out predictions and scores."""

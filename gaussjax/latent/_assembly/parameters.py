@@ -1,0 +1,81 @@
+"""The parameters of a latent model, apart from where it was observed."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gaussjax.latent._noises.families import Noise
+from gaussjax.latent._operators.autoregressive import correlation
+from gaussjax.latent._operators.base import Operator
+from gaussjax.latent._operators.products import gathered
+from gaussjax.params import HasParameters, Parameterised, Slot, Value, parameter
+
+
+class FieldParameters(HasParameters):
+    name: str = eqx.field(static=True)
+    operator: Operator
+    noise: Noise
+
+    def _slots(self) -> list[Slot]:
+        # Components that share V are Gaussian given it, so their rotation does not show either.
+        is_elliptical = self.noise._is_gaussian or not self.noise._has_own_variables
+        own = [
+            slot.unidentified() if slot.needs_tails and is_elliptical else slot
+            for slot in self.operator._slots()
+        ]
+        is_scaled = bool(self.operator._amplitudes())
+        of_noise = [
+            s.unidentified() if is_scaled and s.name == "sigma" else s for s in self.noise._slots()
+        ]
+        return [s.inside("operator") for s in own] + [s.inside("noise") for s in of_noise]
+
+    def variances(self) -> Float[Array, " p"] | None:
+        components = self.operator._components
+        return None if components is None else jnp.broadcast_to(self.noise._variance(), components)
+
+    def _derived(self) -> dict[str, Array]:
+        return self.operator._summaries(self.noise._sd())
+
+
+class LatentParameters(Parameterised):
+    """What compiled functions take. They then serve any data of the same shape."""
+
+    fields: tuple[FieldParameters, ...]
+    noise: Noise
+    covariate_names: tuple[str, ...] = eqx.field(static=True)
+    mean: Value = parameter(default=0.0)
+    beta: Value = parameter(default=None, ndim=(1,))
+    # Between the measurement errors of a pair.
+    rho: Value = parameter(correlation, None)
+
+    def _slots(self) -> list[Slot]:
+        own = {slot.name: slot for slot in super()._slots()}
+        slots = [
+            slot.inside("fields", k, prefix=field.name)
+            for k, field in enumerate(self.fields)
+            for slot in field._slots()
+        ]
+        slots.append(own["mean"])
+        if "beta" in own:
+            slots.append(own["beta"]._replace(labels=self.covariate_names))
+        slots += [slot.inside("noise", prefix="noise") for slot in self.noise._slots()]
+        return slots + ([own["rho"].inside(prefix="noise")] if "rho" in own else [])
+
+    def _derived(self) -> dict[str, Array]:
+        return gathered({field.name: field for field in self.fields}, FieldParameters._derived)
+
+    @property
+    def noises(self) -> dict[str, Noise]:
+        """By the prefix of their parameters."""
+        return {field.name: field.noise for field in self.fields} | {"noise": self.noise}
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(noise._is_gaussian for noise in self.noises.values())
+
+    def trend(self, covariates: Float[Any, "n k"] | None, count: int) -> Float[Array, " n"]:
+        return (
+            jnp.full(count, self.mean) if covariates is None else self.mean + covariates @ self.beta
+        )

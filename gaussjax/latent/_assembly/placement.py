@@ -1,0 +1,173 @@
+"""From the rows of the data to the nodes of one field."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+from scipy import sparse
+
+from gaussjax._data.labels import UnknownLabels, distinct, factorise, find, positions, read_labels
+from gaussjax._data.rows import BadRows, refuse
+from gaussjax.latent._assembly.parameters import FieldParameters
+from gaussjax.latent._field import Field
+from gaussjax.latent._operators.base import Operator, outline
+from gaussjax.latent._operators.products import Replicated, filter_or_identity
+from gaussjax.latent._places import count_rows, select
+from gaussjax.linalg import SparseMatrix
+
+
+class Labels(NamedTuple):
+    """The group and the replicate of each row, or None where the model has none."""
+
+    groups: Any
+    replicates: Any
+
+
+def is_matrix(at: Any) -> bool:
+    return isinstance(at, SparseMatrix) or sparse.issparse(at)
+
+
+def rows_of(at: Any, name: str) -> int:
+    return at.shape[0] if is_matrix(at) else count_rows(at, f"at, for the field {name!r},")
+
+
+def read_row_labels(labels: Any, name: str, count: int) -> np.ndarray | None:
+    """A single label serves all rows."""
+    if labels is None:
+        return None
+    is_single = np.isscalar(labels) or not hasattr(labels, "__len__") or not np.ndim(labels)
+    array = read_labels([labels], name).repeat(count) if is_single else read_labels(labels, name)
+    check_length(len(array), name, count)
+    return array
+
+
+def check_length(length: int, name: str, count: int) -> None:
+    if length != count:
+        raise ValueError(
+            f"Unequal lengths: {name} has {length} rows, but the first field has {count}."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """What a field learned from the model's rows, and applies to new ones."""
+
+    name: str
+    # The groups that it applies to, those that are its components, and its replicates.
+    only: tuple | None
+    components: tuple | None
+    replicates: tuple | None
+
+    def design(
+        self,
+        operator: Operator,
+        at: Any,
+        labels: Labels,
+        subset: Bool[np.ndarray, " n"] | None = None,
+    ) -> SparseMatrix:
+        count = rows_of(at, self.name)
+        rows = np.flatnonzero(_applies(self.name, self.only, labels.groups, subset, count))
+        try:
+            own = (
+                self._matrix(operator, at, rows)
+                if is_matrix(at)
+                else self._read(operator, at, labels, rows)
+            )
+        except BadRows as error:
+            raise error.among(rows, f"for the field {self.name!r}, ") from None
+        return SparseMatrix.from_entries(
+            own.values, rows[own.rows], own.columns, (count, own.shape[1])
+        )
+
+    def _matrix(self, operator: Operator, at: Any, rows: np.ndarray) -> SparseMatrix:
+        """With replicates, it has the columns of all of them, one after another."""
+        whole = at.to_scipy() if isinstance(at, SparseMatrix) else sparse.csr_array(at)
+        if whole.shape[1] != (size := filter_or_identity(outline(operator)).shape[0]):
+            raise ValueError(
+                f"The observation matrix of {self.name!r} has {whole.shape[1]} columns, but the "
+                f"field has {size} nodes."
+            )
+        own = whole[rows].astype(float)
+        refuse(~np.isfinite(own.sum(axis=1)), "the observation matrix is NaN or infinite.")
+        return SparseMatrix.of(own)
+
+    def _read(self, operator: Operator, at: Any, labels: Labels, rows: np.ndarray) -> SparseMatrix:
+        def numbered(known: tuple | None, name: str) -> Any:
+            if known is not None and getattr(labels, name) is None:
+                raise ValueError(
+                    f"The field {self.name!r} has {name}, so pass {name}= for the rows."
+                )
+            try:
+                return (
+                    None if known is None else positions(getattr(labels, name)[rows], known, name)
+                )
+            except UnknownLabels as error:  # Unlike a level of an effect, these have no prior.
+                raise BadRows(error.rows, error.problem) from None
+
+        at, replicate = select(at, rows), numbered(self.replicates, "replicates")
+        return operator._design(
+            at if replicate is None else (replicate, at), numbered(self.components, "groups")
+        )
+
+
+def _applies(name: str, only: tuple | None, groups: Any, subset: Any, count: int) -> np.ndarray:
+    if only is not None and groups is None:
+        raise ValueError(f"The field {name!r} applies to some groups only, so pass groups=.")
+    chosen = np.ones(count, bool) if subset is None else subset
+    if only is None:
+        return chosen
+    known, which = factorise(groups, "groups")
+    return chosen & (find(known, only) >= 0)[which]
+
+
+def read_subset(subset: Any, name: str, count: int) -> Bool[np.ndarray, " n"] | None:
+    if subset is not None and (np.asarray(subset).dtype != bool or np.shape(subset) != (count,)):
+        raise ValueError(f"subset of {name!r} must hold {count} booleans, one for each row.")
+    return None if subset is None else np.asarray(subset)
+
+
+def place(
+    field: Field, labels: Labels, count: int
+) -> tuple[Placement, FieldParameters, SparseMatrix]:
+    """A field's placement, its parameters, and its design at the model's own rows."""
+    name, operators = field.name, field._operators
+    check_length(rows_of(field.at, name), f"the field {name!r}", count)
+    subset = read_subset(field.subset, name, count)
+    if field.replicates is not None:
+        own = None if field.replicates is False else field.replicates
+        labels = labels._replace(replicates=read_row_labels(own, f"replicates of {name!r}", count))
+    only = None if field.group is None else distinct(np.ravel(field.group), "group")
+    if not (applies := _applies(name, only, labels.groups, subset, count)).any():
+        raise ValueError(f"The field {name!r} applies to no row. Check its subset and its group.")
+
+    operator, replicates = operators[0], None
+    if labels.replicates is not None:
+        found = distinct(labels.replicates[applies], "replicates")
+        replicates = tuple(field.operator) if isinstance(field.operator, Mapping) else found
+    if len(operators) > 1 and len(operators) != len(replicates or ()):
+        raise ValueError(
+            f"The field {name!r} has {len(operators)} operators, but {len(replicates or ())} "
+            "replicates."
+        )
+    if replicates is not None:
+        operator = Replicated(operators, len(replicates) // len(operators))
+
+    components = operator._groups
+    if components == ():
+        components = () if labels.groups is None else distinct(labels.groups[applies])
+        if len(components) != operator._components and not is_matrix(field.at):
+            raise ValueError(
+                f"The field {name!r} has {operator._components} components, but its rows have "
+                f"{len(components)} groups. Pass groups= to the model."
+            )
+    noise = field.noise
+    noise._check_shapes(operator._rows(), operator._components, "node")
+    if operator._components:
+        noise = noise._for_components(operator._components)
+    parameters = FieldParameters(name, operator, noise)
+    if len(parameters.parameters) < len(parameters._slots()):
+        raise ValueError(f"The operator and the noise of {name!r} have a parameter name in common.")
+    placement = Placement(name, only, components, replicates)
+    return placement, parameters, placement.design(operator, field.at, labels, subset)

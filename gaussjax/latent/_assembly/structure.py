@@ -1,0 +1,204 @@
+"""Everything about a latent model that its parameters and its data leave unchanged."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from gaussjax._core.checks import outside_jit
+from gaussjax._data.fingerprint import fingerprint
+from gaussjax._data.labels import distinct, factorise, positions
+from gaussjax.latent._assembly.design import plan_design
+from gaussjax.latent._assembly.pairs import read_partners
+from gaussjax.latent._assembly.placement import Labels, is_matrix, place, read_row_labels, rows_of
+from gaussjax.latent._assembly.system import System
+from gaussjax.latent._field import Field
+from gaussjax.latent._noises.families import Drive, Noise
+from gaussjax.latent._operators.base import Rows, outline
+from gaussjax.latent._operators.products import filter_or_identity
+from gaussjax.latent._places import read_known
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.matrix import from_blocks
+from gaussjax.linalg._sparse.pattern import Pattern, narrow, plan_gram
+from gaussjax.linalg._sparse.symbolic import analyse
+
+
+def to_device(tree: Any) -> Any:
+    def convert(leaf: Any) -> Any:
+        return narrow(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i" else leaf
+
+    with outside_jit():
+        return jax.device_put(jax.tree.map(convert, tree))
+
+
+def _stacked(blocks: Sequence[tuple[int, Pattern]], width: int) -> Pattern:
+    """Patterns one below another, each from its own first column."""
+    tops = np.cumsum([0, *(block.shape[0] for _, block in blocks)])
+    keys = [
+        (top + b.rows) * width + left + b.columns
+        for top, (left, b) in zip(tops, blocks, strict=False)
+    ]
+    return Pattern(np.concatenate(keys), (tops[-1], width))
+
+
+class Structure:
+    """It lives on the host, and is static under `jit`. Structures are equal by content."""
+
+    def __init__(self, fields: Sequence[Field], groups: Any, replicates: Any, pairs: Any):
+        self.fields, self.count = tuple(fields), rows_of(fields[0].at, fields[0].name)
+        self.labels = Labels(
+            read_row_labels(groups, "groups", self.count),
+            read_row_labels(replicates, "replicates", self.count),
+        )
+        self.groups = None if self.labels.groups is None else distinct(self.labels.groups, "groups")
+        self.partner = None if pairs is None else read_partners(pairs, self.count)
+
+    def place(self, noise: Noise) -> tuple:
+        """Works out the rest, and returns the parameters of the fields."""
+        placed = [place(field, self.labels, self.count) for field in self.fields]
+        self.placements, parameters, self.designs = zip(*placed, strict=True)
+        rows = self.measured_rows(self.labels, self.count, self.partner)
+        noise._check_shapes(rows, len(self.groups) if self.groups else None, "observation")
+        if getattr(noise, "shared", False):
+            raise ValueError("Measurements share V within pairs. Pass pairs=, and drop shared.")
+        self.drives = (
+            *(field.noise._drive(field.operator._rows()) for field in parameters),
+            measurement_drive(noise, rows, is_paired=self.partner is not None),
+        )
+        self.outlines = [outline(field.operator) for field in parameters]
+        self.constraints = [field.operator._constraints() for field in parameters]
+        self.sizes = [matrices.operator.shape[1] for matrices in self.outlines]
+        self.fixed_values = [self._read_fixed_values(k) for k in range(len(parameters))]
+        return parameters
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        """The operators and the noises are left out, as the model's parameters hold them."""
+        fields = [
+            (f._names, f.subset, f.replicates, None if is_matrix(f.at) else f.at)
+            for f in self.fields
+        ]
+        designs = [(d.shape, d.rows, d.columns, d.values) for d in self.designs]
+        return fingerprint(
+            (fields, designs, self.placements, self.fixed_values, self.labels, self.partner)
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def measured_rows(self, labels: Labels, count: int, partner: np.ndarray | None) -> Rows:
+        rows = Rows.plain(np.ones(count))
+        if labels.groups is not None:
+            rows = rows._replace(component=positions(labels.groups, self.groups or (), "groups"))
+        if labels.replicates is not None:
+            rows = rows._replace(replicate=factorise(labels.replicates, "replicates")[1])
+        return rows if partner is None else rows._replace(site=partner)
+
+    def _read_fixed_values(self, k: int) -> Float[np.ndarray, " nodes"] | None:
+        field, size = self.fields[k], self.sizes[k]
+        if field.values is None:
+            return None
+        values = read_known(field.values, "values").ravel()
+        if values.shape != (size,) or not np.isfinite(values).all():
+            raise ValueError(
+                f"values of {field.name!r} must hold {size} finite numbers, one for each node."
+            )
+        return values
+
+    @functools.cached_property
+    def nodes(self) -> list[range]:
+        ends = np.cumsum([0, *self.sizes]).tolist()
+        return [range(ends[k], ends[k + 1]) for k in range(len(self.sizes))]
+
+    @functools.cached_property
+    def filter(self) -> Pattern | None:
+        if all(matrices.filter is None for matrices in self.outlines):
+            return None
+        patterns = (filter_or_identity(matrices)._pattern for matrices in self.outlines)
+        return _stacked(
+            [(nodes.start, p) for nodes, p in zip(self.nodes, patterns, strict=True)],
+            sum(self.sizes),
+        )
+
+    def joined(self, designs: Sequence[SparseMatrix | None], count: int) -> SparseMatrix:
+        """The designs of the fields side by side, where None stands for zeros."""
+        lefts = np.cumsum([0, *(design.shape[1] for design in self.designs)]).tolist()
+        nothing = SparseMatrix.of(np.zeros((0, 0)))
+        blocks = [
+            (0, left, design or nothing) for left, design in zip(lefts, designs, strict=False)
+        ]
+        return from_blocks(blocks, (count, lefts[-1]))
+
+    @property
+    def system(self) -> System:
+        return self._analysed[0]
+
+    @property
+    def precision(self) -> Pattern:
+        """The lower triangle of the nodes' precision."""
+        return self._analysed[1]
+
+    @functools.cached_property
+    def _analysed(self) -> tuple[System, Pattern]:
+        blocks, counts, sums, fixed_count = [], [], [], 0
+        is_corner: list[np.ndarray] = []
+        parts = zip(self.outlines, self.nodes, self.constraints, self.fixed_values, strict=True)
+        for (operator, _, extra), nodes, constraints, fixed_values in parts:
+            height, width = operator.shape
+            blocks.append((nodes.start, operator._pattern))
+            counts.append(np.ones(height))
+            is_corner.append(np.zeros(height, bool))
+            if extra is not None:
+                # The rows of a start outnumber the nodes that they decide. Pins do not count.
+                share = (width - height) / extra.shape[0] * (constraints is None)
+                blocks.append((nodes.start, extra._pattern))
+                counts.append(np.full(extra.shape[0], share))
+                is_corner.append(
+                    np.full(extra.shape[0], constraints is not None and fixed_values is None)
+                )
+            is_constrained = constraints is not None and fixed_values is None
+            sums.append(constraints if is_constrained else np.zeros((0, width)))
+            fixed_count += 0 if fixed_values is None else width if constraints is None else height
+
+        design, pattern = plan_design(
+            self.joined(self.designs, self.count), self.filter, self.partner
+        )
+        matrix = _stacked([*blocks, (0, pattern)], sum(self.sizes))
+        lower, products = plan_gram(matrix)
+        # Crossed fields have no small cuts, but the largest alone does.
+        last = tuple(sorted(self.nodes, key=len)[:-1])
+        corners = np.flatnonzero(np.concatenate(is_corner))
+        fixed_values = np.concatenate(
+            [
+                np.full(n, np.nan) if v is None else v
+                for n, v in zip(self.sizes, self.fixed_values, strict=True)
+            ]
+        )
+        system = System(
+            rows=matrix.rows,
+            columns=matrix.columns,
+            products=products,
+            elimination=analyse(lower, last),
+            design=design,
+            drives=self.drives,
+            counts=np.concatenate(counts),
+            partner=self.partner,
+            constraints=block_diag(*sums) if len(corners) else None,
+            corners=corners if len(corners) else None,
+            fixed_values=np.nan_to_num(fixed_values) if fixed_count else None,
+            is_fixed=~np.isnan(fixed_values) if fixed_count else None,
+            fixed_count=fixed_count,
+        )
+        return to_device(system), lower
+
+
+def measurement_drive(noise: Noise, rows: Rows, *, is_paired: bool) -> Drive:
+    single = getattr(noise, "single", False)
+    return Drive.of(rows, single=single, shared=is_paired and not noise._is_gaussian)

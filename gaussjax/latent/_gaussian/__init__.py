@@ -1,0 +1,1 @@
+"""The Gaussian Markov random field (GMRF): its marginal likelihood, kriging and draws."""

@@ -1,0 +1,345 @@
+"""The Gaussian law of the nodes, given the data and the variance of every row."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from gaussjax._core.module import compiled
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.system import Mixed, System
+from gaussjax.linalg._fallback import with_fallback
+from gaussjax.linalg._indexing import sum_into, take
+from gaussjax.linalg._sparse.cholesky import SparseFactor
+from gaussjax.linalg._sparse.pattern import Products
+
+# Data that outweigh the prior by less than this add little to the operators' own rounding error.
+_OUTWEIGHS = 1e4
+# The variance that is added to an observation, as a share of that which its own nodes give it.
+_LIFT = 1e-5
+# The multiples of it from which `extrapolate` takes a result back to none.
+LIFTS = (1.0, 2.0, 3.0)
+
+
+class GMRF(eqx.Module):
+    """Its precision is P = M' W M, for the weights W.
+
+    A constraint C x = 0 would make P dense. So P is factorised with a sparse pinning row E in its
+    place, and a correction of low rank removes E and imposes C: with U = [E', C'], the covariance
+    is P⁻¹ - P⁻¹ U S⁻¹ U' P⁻¹.
+    """
+
+    system: System
+    values: Float[Array, " entries"]
+    weights: Float[Array, " rows"]
+    factor: SparseFactor
+    # P⁻¹ U, S⁻¹, and what they add to the log-determinant.
+    correction: tuple[Float[Array, "nodes k"], Float[Array, "k k"], Array] | None
+
+    def __init__(
+        self, system: System, values: Array, variances: Array, observed: Bool[Array, " n"]
+    ):
+        (left, right, target), elimination = system.products, system.elimination
+        if system.is_fixed is not None:
+            values = jnp.where(take(system.is_fixed, system.columns), 0, values)
+        self.system, self.values = system, values
+        self.weights = weights = jnp.where(system.counted(observed) > 0, 1 / variances, 0)
+        if system.corners is not None:
+            weights = weights.at[system.corners].set(1 / variances[system.corners])
+        terms = take(values * take(weights, system.rows), left) * take(values, right)
+        lower = sum_into(terms, target, len(elimination.rows))
+        if system.is_fixed is not None:
+            lower += take(system.is_fixed, elimination.rows) & (
+                elimination.rows == elimination.columns
+            )
+        self.factor = SparseFactor(elimination, lower)
+        self.correction = None if system.corners is None else self._correct(variances)
+
+    def _correct(self, variances: Array) -> tuple[Array, Array, Array]:
+        system, count = self.system, len(self.system.constraints)
+        assert system.corners is not None
+        chosen = (jnp.arange(len(variances))[:, None] == system.corners[None]) * variances[
+            :, None
+        ] ** -0.5
+        sides = jnp.concatenate(
+            [system.transposed(self.values, chosen), system.constraints.T], axis=1
+        )
+        solved = self.factor.solve(sides)
+        middle = sides.T @ solved - jnp.diag(jnp.arange(2 * count) < count)
+        return solved, jnp.linalg.inv(middle), jnp.linalg.slogdet(middle)[1]
+
+    def logdet(self) -> Array:
+        return self.factor.logdet() + (0 if self.correction is None else self.correction[2])
+
+    def marginal_logdet(self, variances: Array, observed: Array) -> Array:
+        """That of the covariance of the observations, plus twice log |det K|."""
+        return self.logdet() + self.system.counted(observed) @ jnp.log(variances)
+
+    def is_swamped(self, leverage: Any = 0.0) -> Bool[Array, ""]:
+        """Whether the observations weigh so much that P has lost the prior to rounding.
+
+        That matters in the directions that they leave open, which no pivot need show: the error
+        of log det P is about eps times their part of its diagonal, times the nodes' variances.
+        `leverage` adds the error of a minimiser.
+        """
+        if not self.system.design.mixes:
+            return jnp.array(False)
+        values, weights, factor = lax.stop_gradient((self.values, self.weights, self.factor))
+        of_data = _diagonal(self.system, values, weights, slice(-self.system.design.size, None))
+        return _has_lost(factor, of_data, lax.stop_gradient(leverage), tolerance(self.system))
+
+    def solve(self, columns: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
+        """The covariance times these columns."""
+        if self.system.is_fixed is not None:
+            columns = jnp.where(self.system.is_fixed[:, None], 0, columns)
+        solved = self.factor.solve(columns)
+        if self.correction is None:
+            return solved
+        sides, inverse, _ = self.correction
+        return solved - sides @ (inverse @ (sides.T @ columns))
+
+    def minimiser(self, data: Float[Array, "rows k"]) -> Float[Array, "nodes k"]:
+        """The x with the least weighted sum of squares of M x + data. Held nodes get 0."""
+        return -self.solve(self.system.transposed(self.values, self.weights[:, None] * data))
+
+    def least_squares(
+        self, data: Float[Array, "rows k"]
+    ) -> tuple[Float[Array, "nodes k"], Float[Array, "k k"], Float[Array, " nodes"]]:
+        """The minimisers, the weighted products of what they leave, and the first one's leverage.
+
+        That is its square, by which rounding in P adds to the sum of squares. It is scaled down
+        for data that lie far from the model, whose sum is large anyway.
+        """
+        nodes = self.minimiser(data)
+        gram = _least_squares(self.values, self.weights, data, nodes, self.system)
+        return nodes, gram, nodes[:, 0] ** 2 / jnp.maximum(gram[0, 0] / self.system.observations, 1)
+
+    def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
+        """Data whose minimisers are draws with mean 0 from this law."""
+        return _perturbations(self.weights, key, count)
+
+    def row_variances(self) -> tuple[Float[Array, " rows"], Float[Array, " entries"]]:
+        """The variance of each row of M x, and M Σ at the entries of M."""
+        system, height = self.system, len(self.weights)
+        moves = self.times_covariance(
+            self.values, system.rows, system.columns, height, system.products
+        )
+        return jnp.maximum(sum_into(self.values * moves, system.rows, height), 0), moves
+
+    def times_covariance(
+        self, values: Array, rows: Array, columns: Array, count: int, products: Products
+    ) -> Float[Array, " entries"]:
+        """B Σ at the entries of a matrix B whose pairs in a row, `products`, are entries of P."""
+        left, right, target = products
+        if self.system.is_fixed is not None:
+            values = jnp.where(take(self.system.is_fixed, columns), 0, values)
+        inverse = take(self.factor.selected_inverse(), target) * jnp.where(left == right, 0.5, 1)
+        total = sum_into(inverse * take(values, right), left, len(values))
+        total += sum_into(inverse * take(values, left), right, len(values))
+        if self.correction is None:
+            return total
+        sides = take(self.correction[0], columns)
+        by_row = sum_into(values[:, None] * sides, rows, count) @ self.correction[1]
+        return total - jnp.sum(take(by_row, rows) * sides, axis=1)
+
+
+def _perturbations(weights: Array, key: PRNGKeyArray, count: int) -> Array:
+    scale = jnp.where(weights > 0, weights, 1) ** -0.5
+    return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
+
+
+def _diagonal(system: System, values: Array, weights: Array, entries: slice) -> Array:
+    """The part of the diagonal of P that these entries of M give."""
+    squares = values[entries] ** 2 * take(weights, system.rows[entries])
+    return sum_into(squares, system.columns[entries], system.size)
+
+
+@jax.jit
+def _has_lost(factor: SparseFactor, of_data: Array, leverage: Array, allowed: float) -> Array:
+    def measure() -> Array:
+        rounding = jnp.finfo(of_data.dtype).eps * of_data
+        error = factor.inverse_trace(rounding + rounding**2 * leverage)
+        return ~factor.valid | (error > allowed)
+
+    outweighs = of_data > _OUTWEIGHS * (factor.diagonal - of_data)
+    return with_fallback(~jnp.any(outweighs), jnp.array(False), measure)
+
+
+def tolerance(system: System) -> float:
+    """The error that rounding may leave in a log-determinant: 6e-6 √n in float64."""
+    return float(jnp.finfo(system.counts.dtype).eps) ** (1 / 3) * math.sqrt(system.observations)
+
+
+def lifted(system: System, values: Array, variances: Array, times: Any) -> Float[Array, " rows"]:
+    """The variances, with enough added to those of the observations that they swamp nothing."""
+    frozen, weights = lax.stop_gradient((values, 1 / variances))
+    of_prior = _diagonal(system, frozen, weights, slice(len(values) - system.design.size))
+    of_nodes = frozen**2 / take(of_prior, system.columns)
+    own = sum_into(of_nodes, system.rows, len(variances)).at[: len(system.counts)].set(0)
+    return variances + times * _LIFT * own
+
+
+def extrapolate(results: Sequence[Array] | Array) -> Array:
+    """The result at the true noise, from those at `LIFTS`.
+
+    All are analytic in the noise's variance around 0, unless the observations need that noise to
+    have a density.
+    """
+    return 3 * (results[0] - results[1]) + results[2]
+
+
+def can_extrapolate(system: System, logdets: Sequence[Array] | Array) -> Bool[Array, ""]:
+    """The error is of third order, so it is negligible where even the second order is."""
+    return jnp.abs(logdets[0] - 2 * logdets[1] + logdets[2]) <= tolerance(system)
+
+
+class Extrapolated(eqx.Module):
+    """Stands in for a `GMRF` that is swamped, given one at each of `LIFTS`."""
+
+    parts: tuple[GMRF, ...]
+    # Those of the true noise.
+    weights: Float[Array, " rows"]
+
+    @property
+    def system(self) -> System:
+        return self.parts[0].system
+
+    @property
+    def factor(self) -> SparseFactor:
+        return self.parts[0].factor
+
+    def _of(self, method: Callable[..., Array], *arguments: Any) -> Array:
+        return extrapolate([method(part, *arguments) for part in self.parts])
+
+    def solve(self, columns: Array) -> Array:
+        return self._of(GMRF.solve, columns)
+
+    def minimiser(self, data: Array) -> Array:
+        return self._of(GMRF.minimiser, data)
+
+    def times_covariance(self, *arguments: Any) -> Array:
+        return self._of(GMRF.times_covariance, *arguments)
+
+    def perturbations(self, key: PRNGKeyArray, count: int) -> Array:
+        return _perturbations(self.weights, key, count)
+
+
+def too_little_noise() -> ValueError:
+    return ValueError(
+        "The measurement noise is too small beside the fields: rounding error would swamp the "
+        "result. Pass a larger noise=, such as a thousandth of the data's standard deviation."
+    )
+
+
+def _residual_products(
+    values: Array, weights: Array, data: Array, nodes: Array, system: System
+) -> Array:
+    residuals = system.multiply(values, nodes) + data
+    return residuals.T @ (weights[:, None] * residuals)
+
+
+_least_squares = jax.custom_jvp(_residual_products)
+
+
+@_least_squares.defjvp
+def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # At a minimum the nodes' own change has no effect, which saves the gradient a solve.
+    return jax.jvp(
+        lambda *moving: _residual_products(*moving, *primals[3:]), primals[:3], tangents[:3]
+    )
+
+
+def gaussian_terms(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Float[Array, "n k"],
+    observed: Bool[Array, " n"],
+    mixed: Mixed | None = None,
+    *,
+    extrapolated: bool = False,
+) -> tuple[Array, Float[Array, "k k"], Array]:
+    """log det Σ, the products under Σ⁻¹ of the columns, and whether they are valid and accurate.
+
+    Σ is the covariance of the observations and the held nodes, given the mixing variables. The
+    first column is the data less their trend, from which the noise's mean is taken too.
+    `extrapolated` serves a tiny measurement noise, at three times the cost.
+    """
+    equations = system.equations(parameters, observed)
+    means, variances = equations.moments(mixed)
+    data = system.data(equations, jnp.where(observed[:, None], residuals, 0)).at[:, 0].add(-means)
+
+    def terms(variances: Array) -> tuple[Array, Array, Array]:
+        conditional = GMRF(system, equations.values, variances, observed)
+        logdet = conditional.marginal_logdet(variances, observed)
+        (_, gram, leverage), eps = conditional.least_squares(data), jnp.finfo(data.dtype).eps
+        # The residual of an observation is no better than the last digit of its value.
+        rounding = eps**2 * (conditional.weights @ data**2)
+        is_resolved = ~jnp.any(rounding > 0.1 * eps ** (1 / 3) * jnp.diagonal(gram))
+        is_accurate = is_resolved & ~conditional.is_swamped(leverage)
+        return logdet, gram, conditional.factor.valid & is_accurate
+
+    if extrapolated:
+        logdets, grams, each = lax.map(
+            lambda times: terms(lifted(system, equations.values, variances, times)),
+            jnp.array(LIFTS),
+        )
+        logdet, gram = extrapolate(logdets), extrapolate(grams)
+        valid = each.all() & can_extrapolate(system, logdets)
+    else:
+        logdet, gram, valid = terms(variances)
+    logdet -= 2 * system.logdet(parameters)
+    return logdet, gram, valid & jnp.isfinite(logdet)
+
+
+def log_density(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Float[Array, " n"],
+    observed: Bool[Array, " n"],
+    mixed: Mixed | None = None,
+    *,
+    extrapolated: bool = False,
+) -> tuple[Array, Array]:
+    """log p(y | V), which is minus infinity unless it is valid, and whether it is."""
+    logdet, gram, valid = gaussian_terms(
+        parameters, system, residuals[:, None], observed, mixed, extrapolated=extrapolated
+    )
+    count = observed.sum() + system.fixed_count
+    valid &= parameters._in_range()
+    return jnp.where(
+        valid, -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi)), -jnp.inf
+    ), valid
+
+
+def noise_share(parameters: LatentParameters, residuals: Float[np.ndarray, " seen"]) -> float:
+    """The smallest variance of the noise, over that of the data."""
+    spread = float(np.var(residuals)) if len(residuals) else 0.0
+    return float(np.min(parameters.noise.sigma)) ** 2 / (spread or 1.0)
+
+
+def may_swamp(
+    parameters: LatentParameters, system: System, residuals: Float[np.ndarray, " seen"]
+) -> bool:
+    """A generous guess, which spares ordinary models the compilation of a real check."""
+    error = float(jnp.finfo(system.counts.dtype).eps) * len(residuals)
+    return 100 * error > tolerance(system) * noise_share(parameters, residuals)
+
+
+def check_noise_for_sampler(
+    parameters: LatentParameters, system: System, y: np.ndarray, observed: np.ndarray
+) -> None:
+    """The Gibbs sampler cannot extrapolate."""
+    if may_swamp(parameters, system, y[observed]) and _is_swamped(parameters, system, observed):
+        raise too_little_noise()
+
+
+@compiled
+def _is_swamped(parameters: LatentParameters, system: System, observed: Array) -> Array:
+    equations = system.equations(parameters, observed)
+    return GMRF(system, equations.values, equations.moments()[1], observed).is_swamped()

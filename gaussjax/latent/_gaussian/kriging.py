@@ -1,0 +1,192 @@
+"""The exact law of targets, given the data, under Gaussian noise."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._core.checks import is_concrete
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import compiled
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.queries import Targets
+from gaussjax.latent._assembly.system import System
+from gaussjax.latent._gaussian.gmrf import (
+    GMRF,
+    LIFTS,
+    Extrapolated,
+    can_extrapolate,
+    extrapolate,
+    lifted,
+    tolerance,
+    too_little_noise,
+)
+from gaussjax.latent._gaussian.simulation import draw_errors
+from gaussjax.linalg._indexing import same_rank, sum_into, take, take_or_zero
+from gaussjax.linalg._sparse.pattern import Pattern, Products, narrow, pairs_in_rows
+
+
+class Kriging(eqx.Module):
+    parameters: LatentParameters
+    conditional: GMRF | Extrapolated
+    filter: Float[Array, " z"] | None
+    mean: Float[Array, " nodes"]
+    valid: Bool[Array, ""]
+
+
+def krige(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Float[Any, " n"],
+    observed: Bool[Any, " n"],
+    *,
+    matched: bool = False,
+) -> Kriging:
+    """With `matched`, each noise is replaced by the Gaussian one of the same variance.
+
+    A tiny measurement noise is extrapolated to, or refused. Under a trace it gives NaN.
+    """
+    given = parameters, system, residuals, observed, matched
+    kriging, is_swamped, _ = _krige(*given, None)
+    if not (is_concrete(kriging.mean) and is_swamped):
+        return kriging
+    parts, _, logdets = zip(*(_krige(*given, np.array(times)) for times in LIFTS), strict=True)
+    if not (all(part.valid for part in parts) and can_extrapolate(system, logdets)):
+        raise too_little_noise()
+    conditional = Extrapolated(tuple(p.conditional for p in parts), kriging.conditional.weights)
+    mean = extrapolate([part.mean for part in parts])
+    return Kriging(parameters, conditional, kriging.filter, mean, parts[0].valid)
+
+
+@compiled
+def _krige(
+    parameters: LatentParameters,
+    system: System,
+    residuals: Array,
+    observed: Array,
+    matched: bool,
+    lift: Array | None,
+) -> tuple[Kriging, Array, Array | None]:
+    """Also whether it is swamped and, if it is lifted, log det Σ up to a constant."""
+    equations = system.equations(parameters, observed)
+    means, variances = equations.moments()
+    if matched:
+        variances = jnp.concatenate([dist.variance() for dist in equations.dists])
+    if lift is not None:
+        variances = lifted(system, equations.values, variances, lift)
+    conditional = GMRF(system, equations.values, variances, observed)
+    data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
+    nodes, _, leverage = conditional.least_squares(data)
+    mean = nodes[:, 0] + (0 if system.fixed_values is None else system.fixed_values)
+    # The mean, in standard deviations, errs by the root of what the sum of squares does.
+    is_swamped = conditional.is_swamped(leverage / tolerance(system))
+    valid = conditional.factor.valid & ~is_swamped
+    kriging = Kriging(
+        parameters, conditional, equations.filter, jnp.where(valid, mean, jnp.nan), valid
+    )
+    logdet = None if lift is None else conditional.marginal_logdet(variances, observed)
+    return kriging, is_swamped, logdet
+
+
+@compiled
+def draw_nodes(kriging: Kriging, key: PRNGKeyArray, count: int) -> Float[Array, "count nodes"]:
+    return (
+        kriging.mean[None]
+        + kriging.conditional.minimiser(kriging.conditional.perturbations(key, count)).T
+    )
+
+
+class PredictiveDistribution:
+    """A `GaussianDistribution`."""
+
+    def __init__(self, kriging: Kriging, targets: Targets, pattern: Pattern, precision: Pattern):
+        self._kriging, self._targets = kriging, targets
+        self._pattern, self._precision = pattern, precision
+
+    def mean(self) -> Float[Array, " t"]:
+        return _mean(self._kriging, self._targets)
+
+    def variance(self) -> Float[Array, " t"]:
+        """From the selected inverse if that has all the entries, and otherwise by solving."""
+        left, right = pairs_in_rows(self._pattern)
+        places = self._precision.find(self._pattern.columns[left], self._pattern.columns[right])
+        if np.all(places >= 0):
+            products = Products(*map(narrow, (left, right, places)))
+            return _selected_variance(self._kriging, self._targets, products)
+        return _solved(self._kriging, self._targets, self._entries, whole=False)
+
+    def covariance(self) -> Float[Array, "t t"]:
+        return _solved(self._kriging, self._targets, self._entries, whole=True)
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        return _deviations(self._kriging, self._targets, key, count)
+
+    @functools.cached_property
+    def _entries(self) -> Int[np.ndarray, "t most"]:
+        """Those of each row, padded."""
+        starts = self._pattern.starts
+        entries = starts[:-1, None] + np.arange(np.diff(starts).max(initial=1))
+        return np.where(entries < starts[1:, None], entries, starts[-1])
+
+
+def _error_moments(targets: Targets) -> tuple[Any, Any]:
+    return (0.0, jnp.zeros(targets.count)) if targets.errors is None else targets.errors.moments()
+
+
+@compiled
+def _mean(kriging: Kriging, targets: Targets) -> Array:
+    fields = targets.read(kriging.filter, kriging.mean[:, None])[:, 0]
+    return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
+
+
+@compiled
+def _selected_variance(kriging: Kriging, targets: Targets, products: Products) -> Array:
+    values, rows, count = targets.design.values(kriging.filter), targets.rows, targets.count
+    if not len(values):
+        return _error_moments(targets)[1]
+    product = kriging.conditional.times_covariance(values, rows, targets.columns, count, products)
+    variance = sum_into(values * product, rows, count) + _error_moments(targets)[1]
+    return jnp.where(kriging.valid, variance, jnp.nan)
+
+
+@compiled
+def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) -> Array:
+    """The covariance if `whole`, and otherwise its diagonal."""
+    system, values = kriging.conditional.system, targets.design.values(kriging.filter)
+
+    def chunk(entries: Array) -> Array:
+        index = take_or_zero(targets.columns, entries), jnp.arange(len(entries))[:, None]
+        columns = (
+            jnp.zeros((system.size, len(entries))).at[index].add(take_or_zero(values, entries))
+        )
+        solved = kriging.conditional.solve(columns)
+        return (
+            targets.read(kriging.filter, solved).T if whole else jnp.sum(columns * solved, axis=0)
+        )
+
+    result = map_in_chunks(chunk, entries, system.size + whole * len(values))
+    result, variance = jnp.where(kriging.valid, result, jnp.nan), _error_moments(targets)[1]
+    if not whole:
+        return result + variance
+    if targets.errors is not None and (partner := targets.errors.partner) is not None:
+        own = jnp.arange(targets.count)
+        between = (
+            (partner != own) * kriging.parameters.rho * jnp.sqrt(variance * take(variance, partner))
+        )
+        result = result.at[own, partner].add(2 * between)
+    return (result + result.T) / 2 + jnp.diag(variance)
+
+
+@compiled
+def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: int) -> Array:
+    node_key, error_key = jax.random.split(key)
+    nodes = kriging.conditional.minimiser(kriging.conditional.perturbations(node_key, count))
+    draws = targets.read(kriging.filter, nodes).T
+    if targets.errors is None:
+        return draws
+    errors = draw_errors(targets.errors, kriging.parameters.rho, error_key, count)
+    return jnp.subtract(*same_rank(draws + errors, _error_moments(targets)[0]))

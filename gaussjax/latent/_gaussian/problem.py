@@ -1,0 +1,127 @@
+"""Posing the fit of a latent model."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gaussjax._core.module import compiled_outermost
+from gaussjax._model.identifiability import check_enough, check_varies
+from gaussjax._model.likelihood import Likelihood, Terms
+from gaussjax._model.problem import Problem
+from gaussjax._model.regression import LeastSquares, Regression, design_blocks
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.structure import Structure
+from gaussjax.latent._assembly.system import System
+from gaussjax.latent._gaussian.gmrf import gaussian_terms, may_swamp, too_little_noise
+from gaussjax.latent._gaussian.starting_values import candidates
+from gaussjax.latent._operators.products import gathered, prefixed
+
+SOLVER = "sparse Cholesky"
+
+
+class Sparse(Likelihood):
+    # Second derivatives of the factorisations take several times as long to compile.
+    by_differences: ClassVar[bool] = True
+
+    parameters: LatentParameters
+    regression: Regression
+    count: int = eqx.field(static=True)
+    system: System
+    columns: Float[Array, "n k+1"]
+    observed: Bool[Array, " n"]
+    extrapolated: bool = eqx.field(static=True, default=False)
+
+    @property
+    def working_size(self) -> int:
+        return self.system.elimination.working_size
+
+    def terms(self, parameters: LatentParameters) -> Terms:
+        given = parameters, self.system, self.columns, self.observed
+        return Terms(*gaussian_terms(*given, extrapolated=self.extrapolated))
+
+
+def gaussian_problem(
+    parameters: LatentParameters,
+    structure: Structure,
+    covariates: Any,
+    y: Float[np.ndarray, " n"],
+    observed: Bool[np.ndarray, " n"],
+) -> Problem:
+    seen, count = y[observed], int(observed.sum()) + structure.system.fixed_count
+    check_enough(parameters, len(seen))
+    check_varies(seen, "y")
+    blocks = design_blocks(np.flatnonzero(observed), covariates)
+    regression, rows = LeastSquares(len(seen), blocks, parameters)(seen)
+    columns = np.zeros((len(y), len(rows)))
+    columns[observed] = rows.T
+
+    starts = candidates(parameters, structure, columns[:, 0], observed)
+    data = jax.device_put((columns, observed))
+    likelihood = Sparse(parameters, regression, count, structure.system, *data)
+    if "sigma" in parameters.noise._fixed and may_swamp(parameters, structure.system, rows[0]):
+        likelihood = _for_tiny_noise(likelihood, starts)
+    return Problem(
+        likelihood=likelihood,
+        amplitudes=_amplitudes(parameters),
+        candidates=starts,
+        surrogate=None,
+        description=describe(parameters, len(seen), structure.system.size),
+        solver=SOLVER,
+        advice=lambda fitted: None,
+        units=step_units(starts[0], structure),
+    )
+
+
+def _for_tiny_noise(plain: Sparse, starts: list[LatentParameters]) -> Sparse:
+    """The form of the likelihood that is accurate at the most starting values."""
+    forms = [plain, dataclasses.replace(plain, extrapolated=True)]
+    # Where rows mix nodes, the plain one would at best be too rough to climb.
+    forms = forms[::-1] if plain.system.design.mixes else forms
+    counts = []
+    for form in forms:
+        counts.append(sum(bool(_is_valid(form, start)) for start in starts))
+        if counts[-1] == len(starts):
+            break
+    if not any(counts):
+        raise too_little_noise()
+    return forms[np.argmax(counts)]
+
+
+@compiled_outermost
+def _is_valid(likelihood: Sparse, parameters: LatentParameters) -> Array:
+    return likelihood.terms(parameters).valid
+
+
+def step_units(parameters: LatentParameters, structure: Structure) -> dict[str, Any]:
+    units = gathered(
+        {field.name: field.operator for field in parameters.fields}, lambda o: o._units()
+    )
+    for (name, noise), drive in zip(parameters.noises.items(), structure.drives, strict=True):
+        units |= prefixed(name, noise._units(drive))
+    return units
+
+
+def describe(parameters: LatentParameters, observations: int, nodes: int) -> str:
+    fields = " + ".join(field.name for field in parameters.fields)
+    return f"Latent model ({fields}) with {nodes:,} nodes on {observations:,} observations"
+
+
+def _amplitudes(parameters: LatentParameters) -> tuple[str, ...]:
+    """The scales of all noises, if all of them are free."""
+    slots = {slot.name: slot for slot in parameters._slots()}
+    powers = prefixed("noise", {s.name: 1 for s in parameters.noise._slots() if s.amplitude})
+    for field in parameters.fields:
+        own = field.operator._amplitudes() or {
+            s.name: 1 for s in field.noise._slots() if s.amplitude
+        }
+        powers |= prefixed(field.name, own)
+    # A skewed noise with a held V has a mean, which a scale in the operator would move too.
+    is_plain = all(
+        not (f.operator._amplitudes() and hasattr(f.noise, "mu")) for f in parameters.fields
+    )
+    are_free = all(power == 1 and not slots[name].fixed for name, power in powers.items())
+    return tuple(powers) if are_free and is_plain else ()

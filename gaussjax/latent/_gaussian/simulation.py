@@ -1,0 +1,68 @@
+"""Draws from the prior: of noise, of the nodes that it drives, and of measurement errors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gaussjax._core.module import compiled
+from gaussjax.distributions._gig_sampler import sample_gig
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.queries import Errors, Targets
+from gaussjax.latent._assembly.system import System
+from gaussjax.latent._gaussian.gmrf import GMRF
+from gaussjax.latent._noises.families import RowDistribution
+from gaussjax.linalg._indexing import take
+
+# The normal equations square the condition number of K, and each round wins those digits back.
+_REFINEMENTS = 3
+
+
+def draw_moments(dist: RowDistribution, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
+    """Means and variances of shape (count, rows), given fresh mixing variables."""
+    if dist.mixing is None:
+        return dist.moments(jnp.ones((count, 1)))
+    shape = jnp.broadcast_to(dist.shape, (count, len(dist.shape)))
+    return dist.moments(dist.by_row(sample_gig(key, *dist.mixing.gig(shape)).T).T)
+
+
+def _draw_noise(dist: RowDistribution, key: PRNGKeyArray, count: int) -> Float[Array, "count rows"]:
+    mixing_key, key = jax.random.split(key)
+    mean, variance = draw_moments(dist, mixing_key, count)
+    return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape, mean.dtype)
+
+
+def draw_errors(errors: Errors, rho: Any, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+    mixing_key, key = jax.random.split(key)
+    mean, variance = draw_moments(errors.noise._distribution(errors.drive), mixing_key, count)
+    white = jax.random.normal(key, mean.shape, mean.dtype)
+    if errors.partner is not None:
+        rho = jnp.where(errors.partner == jnp.arange(len(errors.partner)), 0, rho)[None]
+        white = rho * take(white.T, errors.partner).T + jnp.sqrt(1 - rho**2) * white
+    return mean + jnp.sqrt(variance) * white
+
+
+@compiled
+def draw_prior(
+    parameters: LatentParameters, system: System, targets: Targets, key: PRNGKeyArray, count: int
+) -> Float[Array, "count t"]:
+    """NaN if the operators are singular to working precision."""
+    unseen = jnp.zeros(system.observations, bool)
+    equations = system.equations(parameters, unseen)
+    error_key, *keys = jax.random.split(key, len(equations.dists))
+    noise = [
+        _draw_noise(dist, key, count) for dist, key in zip(equations.dists, keys, strict=False)
+    ]
+    data = -jnp.concatenate([*noise, jnp.zeros((count, system.observations))], axis=1).T
+    prior = GMRF(system, equations.values, equations.moments()[1], unseen)
+
+    def refine(_: int, nodes: Array) -> Array:
+        return nodes + prior.minimiser(system.multiply(prior.values, nodes) + data)
+
+    nodes = jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((system.size, count)))
+    nodes = nodes if system.fixed_values is None else nodes + system.fixed_values[:, None]
+    draws = targets.trend(parameters)[None] + targets.read(equations.filter, nodes).T
+    if targets.errors is not None:
+        draws += draw_errors(targets.errors, parameters.rho, error_key, count)
+    return jnp.where(prior.factor.valid, draws, jnp.nan)

@@ -1,0 +1,1 @@
+"""Noise that is not Gaussian: the Gibbs sampler, and the score that it estimates."""

@@ -1,0 +1,126 @@
+"""Posterior draws of the nodes and the mixing variables, by Gibbs sampling."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from gaussjax._core.module import compiled
+from gaussjax._core.progress import progress_bar
+from gaussjax._model.prediction import SampledPrediction
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.queries import Targets
+from gaussjax.latent._assembly.system import Mixed, System
+from gaussjax.latent._gaussian.gmrf import check_noise_for_sampler
+from gaussjax.latent._gaussian.simulation import draw_errors
+from gaussjax.latent._gibbs.sweep import at_rest, sweep
+
+_SWEEPS_PER_CALL = 10
+
+
+class Stretch(NamedTuple):
+    """A few sweeps at one set of parameters."""
+
+    parameters: LatentParameters
+    filter: Float[Array, " z"] | None
+    # Averaged over the means given V, which is more accurate than over the draws.
+    mean: Float[Array, " nodes"]
+    nodes: Float[Array, "sweeps nodes"]
+    # V, for each field and then for the measurements.
+    mixing: tuple[Float[Array, "sweeps m"] | None, ...]
+
+
+def run_sampler(
+    settings: Sequence[LatentParameters],
+    system: System,
+    covariates: Array | None,
+    y: Float[np.ndarray, " n"],
+    observed: Bool[np.ndarray, " n"],
+    key: PRNGKeyArray,
+    num_draws: int,
+    num_warmup: int,
+) -> list[Stretch]:
+    """The draws are shared among the settings, and the chain runs a little after each change."""
+    check_noise_for_sampler(settings[0], system, y, observed)
+    calls = math.ceil(num_draws / (len(settings) * _SWEEPS_PER_CALL))
+    schedule = [(settings[0], False)] * math.ceil(num_warmup / _SWEEPS_PER_CALL)
+    for index, parameters in enumerate(settings):
+        schedule += [(parameters, False)] * (index > 0) + [(parameters, True)] * calls
+    state, kept = _first_state(settings[0], system, observed), []
+    with progress_bar("gibbs", len(schedule) * _SWEEPS_PER_CALL, None) as bar:
+        for parameters, is_kept in schedule:
+            state, key, stretch = _advance(parameters, system, covariates, y, observed, state, key)
+            kept += [stretch] * is_kept
+            jax.block_until_ready(key)
+            bar.update(_SWEEPS_PER_CALL)
+    return kept
+
+
+@compiled
+def _first_state(parameters: LatentParameters, system: System, observed: Array) -> Mixed:
+    return at_rest(system.equations(parameters, observed))
+
+
+@compiled
+def _advance(
+    parameters: LatentParameters,
+    system: System,
+    covariates: Array | None,
+    y: Array,
+    observed: Array,
+    state: Mixed,
+    key: PRNGKeyArray,
+) -> tuple[Mixed, PRNGKeyArray, Stretch]:
+    equations = system.equations(parameters, observed)
+    residuals = y - parameters.trend(covariates, len(y))
+    fixed_values = 0 if system.fixed_values is None else system.fixed_values[None]
+
+    def step(state: Mixed, key: PRNGKeyArray) -> tuple[Mixed, tuple]:
+        swept = sweep(system, equations, residuals, observed, state, key)
+        blocks = [
+            (dist, s)
+            for dist, s in zip(equations.dists, swept.mixed, strict=True)
+            if not dist.is_extra
+        ]
+        mixing = tuple(
+            None if s is None else drive.mass * dist.by_row(jnp.exp(s))
+            for (dist, s), drive in zip(blocks, system.drives, strict=True)
+        )
+        return swept.mixed, (swept.nodes.T + fixed_values, mixing)
+
+    keys = jax.random.split(key, _SWEEPS_PER_CALL + 1)
+    state, (nodes, mixing) = lax.scan(step, state, keys[1:])
+    return (
+        state,
+        keys[0],
+        Stretch(parameters, equations.filter, nodes[:, 0].mean(axis=0), nodes[:, 1], mixing),
+    )
+
+
+def predict_from(
+    stretches: list[Stretch], targets: Targets, key: PRNGKeyArray
+) -> SampledPrediction:
+    parts = [_read(stretch, targets, key, np.asarray(k)) for k, stretch in enumerate(stretches)]
+    means, draws = zip(*jax.device_get(parts), strict=True)
+    return SampledPrediction(
+        jnp.asarray(np.concatenate(draws)), jnp.asarray(np.mean(means, axis=0))
+    )
+
+
+@compiled
+def _read(
+    stretch: Stretch, targets: Targets, key: PRNGKeyArray, index: Array
+) -> tuple[Array, Array]:
+    parameters, nodes = stretch.parameters, jnp.concatenate([stretch.mean[None], stretch.nodes])
+    values = targets.trend(parameters)[None] + targets.read(stretch.filter, nodes.T).T
+    mean, draws = values[0], values[1:]
+    if targets.errors is None:
+        return mean, draws
+    errors = targets.errors.at(parameters)
+    noise = draw_errors(errors, parameters.rho, jax.random.fold_in(key, index), len(draws))
+    return mean + errors.moments()[0], draws + noise

@@ -1,0 +1,58 @@
+"""A latent model with its mixing variables as hidden ones, for stochastic fits and for HMC."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from gaussjax._model.likelihood import LatentVariableLikelihood
+from gaussjax.latent._assembly.parameters import LatentParameters
+from gaussjax.latent._assembly.system import Mixed, System
+from gaussjax.latent._gaussian.gmrf import log_density
+from gaussjax.latent._gibbs.score import surrogates
+from gaussjax.latent._gibbs.sweep import at_rest, sweep
+
+
+class WithMixing(LatentVariableLikelihood):
+    parameters: LatentParameters
+    count: int = eqx.field(static=True)
+    system: System
+    y: Float[Array, " n"]
+    covariates: Float[Array, "n k"] | None
+    observed: Bool[Array, " n"]
+
+    def _residuals(self, parameters: LatentParameters) -> Array:
+        return jnp.where(self.observed, self.y - parameters.trend(self.covariates, len(self.y)), 0)
+
+    def first_state(self) -> Mixed:
+        return at_rest(self.system.equations(self.parameters, self.observed))
+
+    def step(
+        self, parameters: LatentParameters, state: Mixed, key: PRNGKeyArray, nudge: Array
+    ) -> tuple[Array, Array, Mixed]:
+        system, residuals = self.system, self._residuals(parameters)
+        equations, amounts = system.equations(parameters, self.observed), iter(nudge)
+        state = tuple(
+            None if log_u is None else log_u + next(amounts) * dist.mixing.flow(log_u)
+            for dist, log_u in zip(equations.dists, state, strict=True)
+        )
+        swept = sweep(system, *lax.stop_gradient((equations, residuals)), self.observed, state, key)
+        data = system.data(equations, residuals[:, None])[:, 0]
+        both, controls = surrogates(system, equations, data, self.observed, state, swept)
+        return both + system.logdet(parameters), controls, swept.mixed
+
+    def log_density(self, parameters: LatentParameters, standard: Mixed) -> Array:
+        total, state = jnp.zeros(()), []
+        dists = self.system.equations(parameters, self.observed).dists
+        for dist, z in zip(dists, standard, strict=True):
+            log_u: Any = None
+            if dist.mixing is not None:
+                log_u, log_slope = dist.mixing.from_standard(z, dist.shape)
+                total += jnp.sum(dist.mixing.log_density(log_u, dist.shape) + log_slope)
+            state.append(log_u)
+        given = log_density(
+            parameters, self.system, self._residuals(parameters), self.observed, tuple(state)
+        )
+        return total + given[0]

@@ -1,0 +1,1 @@
+"""Meshes and networks, and their finite-element matrices."""

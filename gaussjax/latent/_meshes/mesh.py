@@ -1,0 +1,187 @@
+"""Meshes of a line and of a plane."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from gaussjax._data.rows import name_rows, refuse
+from gaussjax.latent._meshes.elements import Elements, read_cells, segment_gradients
+from gaussjax.latent._meshes.triangulation import triangulate
+from gaussjax.latent._places import read_known, read_points
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.pattern import Indices, ranges
+
+# A point may lie outside a cell by this share of its size.
+_SLACK = 1e-8
+_POINTS_AT_ONCE = 50_000
+_OUTSIDE = "the point is outside the mesh. Build a mesh that covers it."
+
+
+class Mesh(Elements):
+    """Nodes on a line, or triangles in a plane.
+
+    Args:
+        vertices: increasing positions of shape (n,), or points of shape (n, 2).
+        triangles: in a plane, shape (m, 3), with vertices counted from 0.
+    """
+
+    def __init__(self, vertices: ArrayLike, triangles: ArrayLike | None = None):
+        if triangles is None:
+            self._set_line(vertices)
+        else:
+            self._set_plane(vertices, triangles)
+        self.vertices.flags.writeable = self._cells.flags.writeable = False
+
+    @classmethod
+    def lattice(cls, x: ArrayLike, y: ArrayLike) -> "Mesh":
+        """Two triangles in each cell of a grid. Nodes are in the order of an array [x, y]."""
+        x, y = cls(x).vertices, cls(y).vertices
+        corner = np.arange(len(x) * len(y)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
+        triangles = corner + np.array([0, len(y), len(y) + 1, 0, len(y) + 1, 1])
+        vertices = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
+        return cls(vertices.reshape(-1, 2), triangles.reshape(-1, 3))
+
+    @classmethod
+    def build(
+        cls,
+        points: ArrayLike | None = None,
+        *,
+        boundary: ArrayLike | None = None,
+        holes: Sequence[ArrayLike] = (),
+        max_edge: float | None = None,
+        min_angle: float = 21.0,
+        merge: float | None = None,
+        extension: float | None = None,
+        outer_edge: float | None = None,
+    ) -> "Mesh":
+        """A quality mesh around points, or inside a polygon. It needs the `mesh` extra.
+
+        Args:
+            points: shape (n, 2). They become vertices, unless they are merged.
+            boundary: the corners of a polygon, in order. By default, the hull of the points.
+            holes: polygons to leave out, such as islands. They may touch or overlap one another
+                and the boundary.
+            max_edge: the longest edge inside the boundary. By default, 1/20 of its diameter.
+            min_angle: the smallest angle in degrees, at most 33. Sharper corners of the boundary
+                stay as they are.
+            merge: a point nearer than this to an earlier one, or to the boundary, is no vertex.
+                By default, `max_edge` / 5.
+            extension: the width of a coarser margin, which keeps the mesh's edge from inflating
+                the variance. By default 1/5 of the diameter around points, and 0 for a boundary.
+            outer_edge: the longest edge in the margin. By default, 3 `max_edge`.
+        """
+        return cls(
+            *triangulate(points, boundary, holes, max_edge, min_angle, merge, extension, outer_edge)
+        )
+
+    @property
+    def triangles(self) -> Int[np.ndarray, "m 3"] | None:
+        return self._cells if self.dimension == 2 else None
+
+    def interpolation(self, points: ArrayLike) -> SparseMatrix:
+        cells, weights = self._locate(points)
+        refuse(cells < 0, _OUTSIDE)
+        return self._from_corners(cells, weights)
+
+    def contains(self, points: ArrayLike) -> np.ndarray:
+        """Which points the mesh covers."""
+        return self._locate(points)[0] >= 0
+
+    def __repr__(self) -> str:
+        cells = "triangles" if self.dimension == 2 else "segments"
+        return f"Mesh({self.size:,} nodes, {len(self._cells):,} {cells})"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"vertices": self.vertices, "triangles": self.triangles}
+
+    def _set_line(self, vertices: ArrayLike) -> None:
+        if read_known(vertices, "vertices").shape[1:] == (2,):
+            raise ValueError("A mesh in a plane needs triangles. Mesh.build(points) makes them.")
+        self.vertices = read_points(vertices, 1, "vertices")[:, 0]
+        self._measures = np.diff(self.vertices)
+        if self.size < 2:
+            raise ValueError(f"A mesh needs at least two vertices, but got {self.size}.")
+        refuse(np.append(False, self._measures <= 0), "vertices must increase strictly.")
+        self._cells = np.arange(self.size - 1)[:, None] + np.arange(2)
+        self._gradients = segment_gradients(self._measures)
+
+    def _set_plane(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
+        self.vertices = read_points(vertices, 2, "vertices")
+        self._cells = read_cells(triangles, "triangles", 3, self.size)
+        corners = self.vertices[self._cells]
+        sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+        doubled = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
+        longest = np.abs(sides).max(axis=(1, 2))
+        rounding = 1e-12 * longest + 4e-16 * np.abs(corners).max(axis=(1, 2))
+        if len(flat := np.flatnonzero(np.abs(doubled) <= rounding * longest)):
+            raise ValueError(
+                f"triangles has a degenerate triangle, with no area, in {name_rows(flat)}: "
+                f"vertices {self._cells[flat[0]].tolist()} lie on one line."
+            )
+        first = np.unique(np.sort(self._cells, axis=1), axis=0, return_index=True)[1]
+        refuse(~np.isin(np.arange(len(doubled)), first), "triangles repeats an earlier triangle.")
+        self._measures = np.abs(doubled) / 2
+        self._gradients = sides[..., ::-1] * np.array([-1, 1]) / doubled[:, None, None]
+
+    def _locate(self, points: ArrayLike) -> tuple[Indices, Float[np.ndarray, "m corners"]]:
+        """The cell of each point, or -1, and the point's barycentric weights."""
+        known = read_points(points, self.dimension, "points")
+        if self.dimension == 1:
+            cells = np.searchsorted(self.vertices[1:-1], known[:, 0], side="right")
+        else:
+            pieces = np.split(known, range(_POINTS_AT_ONCE, len(known), _POINTS_AT_ONCE))
+            cells = np.concatenate([self._best_triangles(piece) for piece in pieces])
+        weights = self._weights(cells, known)
+        inside = weights.min(axis=1) >= -_SLACK
+        weights = np.maximum(weights, 0)
+        return np.where(inside, cells, -1), weights / weights.sum(axis=1, keepdims=True)
+
+    def _weights(self, cells: Indices, points: np.ndarray) -> np.ndarray:
+        offsets = points - self.vertices.reshape(self.size, -1)[self._cells[cells, 0]]
+        weights = np.einsum("mcd,md->mc", self._gradients[cells], offsets)
+        return weights + (np.arange(self.dimension + 1) == 0)
+
+    @functools.cached_property
+    def _bins(self) -> tuple[np.ndarray, Indices, Indices]:
+        """Grid lines, where the list of each bin starts, and the triangles that may touch it."""
+        side = int(np.sqrt(len(self._cells) / 2)) + 1
+        lines = np.quantile(self.vertices, np.arange(1, side) / side, axis=0).T
+        corners = self.vertices[self._cells]
+        slack = _SLACK * np.ptp(corners, axis=1)
+        low = _bin_of(lines, corners.min(axis=1) - slack)
+        counts = _bin_of(lines, corners.max(axis=1) + slack) + 1 - low
+        x, triangle = ranges(low[0], counts[0])
+        y, strip = ranges(low[1][triangle], counts[1][triangle])
+        bins = x[strip] * side + y
+        order = np.argsort(bins, kind="stable")
+        return lines, np.searchsorted(bins[order], np.arange(side**2 + 1)), triangle[strip][order]
+
+    def _best_triangles(self, points: np.ndarray) -> Indices:
+        lines, starts, triangles = self._bins
+        x, y = _bin_of(lines, points)
+        bins = x * (lines.shape[1] + 1) + y
+        tried, point = ranges(starts[bins], np.diff(starts)[bins])
+        depth = self._weights(triangles[tried], points[point]).min(axis=1)
+        deepest, best = np.full(len(points), -np.inf), np.zeros(len(points), int)
+        np.maximum.at(deepest, point, depth)
+        chosen = depth == deepest[point]
+        best[point[chosen]] = triangles[tried[chosen]]
+        return best
+
+
+def _bin_of(lines: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 m"]:
+    return np.array([np.searchsorted(lines[axis], points[:, axis]) for axis in range(2)])
+
+
+def as_mesh(value: "Mesh | ArrayLike", name: str) -> Mesh:
+    """A 1-D mesh, or the distinct values of an array, or so many steps from 0."""
+    if isinstance(value, int | np.integer):
+        return Mesh(np.arange(value))
+    if not isinstance(value, Elements):
+        return Mesh(np.unique(read_points(value, 1, name)))
+    if not isinstance(value, Mesh) or value.dimension != 1:
+        raise ValueError(f"{name} must be times or a 1-D mesh, but is {value!r}.")
+    return value

@@ -1,0 +1,139 @@
+"""Networks of edges, such as roads and rivers."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from gaussjax._core.checks import as_numbers
+from gaussjax._data.rows import refuse
+from gaussjax.latent._meshes.elements import Elements, read_cells, segment_gradients
+from gaussjax.latent._places import read_known, read_points
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.pattern import ranges
+
+_PAIRS_AT_ONCE = 2**21
+_MOST_NODES = 50_000_000
+
+
+class Network(Elements):
+    """A metric graph. A field on it is continuous, and its slopes at a junction add up to zero.
+
+    A point is a row (edge, fraction): the number of an edge, and the share of the way from its
+    first vertex to its second. `locate` finds these for coordinates.
+
+    Args:
+        vertices: coordinates, of shape (n, d).
+        edges: shape (m, 2), with vertices counted from 0.
+        lengths: those of the edges, if they are not straight.
+        max_edge: longer edges are divided evenly. The new nodes follow the given vertices.
+    """
+
+    def __init__(
+        self,
+        vertices: ArrayLike,
+        edges: ArrayLike,
+        *,
+        lengths: ArrayLike | None = None,
+        max_edge: float | None = None,
+    ):
+        corners = read_known(vertices, "vertices")
+        corners = read_points(corners, (*corners.shape, 1, 1)[1], "vertices")
+        self.edges = read_cells(edges, "edges", 2, len(corners))
+        starts, sides = corners[self.edges[:, 0]], np.diff(corners[self.edges], axis=1)[:, 0]
+        self.lengths = (
+            np.linalg.norm(sides, axis=1)
+            if lengths is None
+            else read_points(lengths, 1, "lengths")[:, 0]
+        )
+        if len(self.lengths) != len(self.edges):
+            raise ValueError(
+                f"lengths has {len(self.lengths)} entries, for {len(self.edges)} edges."
+            )
+        refuse(self.lengths <= 0, "an edge has no length.")
+        longest = np.inf if max_edge is None else _read_distance(max_edge, "max_edge")
+        if longest == 0 or self.lengths.sum() > _MOST_NODES * longest:
+            raise ValueError(
+                f"max_edge={longest:g} would need over {_MOST_NODES:,} nodes. It must be a "
+                "positive length, in the units of the edges."
+            )
+
+        self._max_edge = None if max_edge is None else longest
+        self._pieces = np.maximum(np.ceil(self.lengths / longest - 1e-9), 1).astype(int)
+        piece, edge = ranges(0 * self._pieces, self._pieces)
+        inner = piece > 0
+        first = np.where(inner, len(corners) + np.cumsum(inner) - 1, self.edges[edge, 0])
+        second = np.where(piece == self._pieces[edge] - 1, self.edges[edge, 1], np.roll(first, -1))
+        between = starts[edge] + (piece / self._pieces[edge])[:, None] * sides[edge]
+        self.vertices = np.concatenate([corners, between[inner]])
+        self._cells = np.stack([first, second], axis=1)
+        self._measures = (self.lengths / self._pieces)[edge]
+        self._gradients = segment_gradients(self._measures)
+
+    def interpolation(self, points: ArrayLike) -> SparseMatrix:
+        edge, fraction = read_points(points, 2, "points").T
+        refuse(
+            ~np.isin(edge, np.arange(len(self.edges))) | (fraction < 0) | (fraction > 1),
+            "the point is outside the network. A point is (edge, fraction), with an edge from 0 "
+            "to "
+            f"{len(self.edges) - 1} and a fraction from 0 to 1. Network.locate converts "
+            "coordinates.",
+        )
+        pieces = self._pieces[edge.astype(int)]
+        piece = np.minimum((fraction * pieces).astype(int), pieces - 1)
+        cells, along = (
+            np.cumsum(self._pieces)[edge.astype(int)] - pieces + piece,
+            fraction * pieces - piece,
+        )
+        return self._from_corners(cells, np.stack([1 - along, along], axis=1))
+
+    def locate(
+        self, coordinates: ArrayLike, within: float | None = None
+    ) -> Float[np.ndarray, "n 2"]:
+        """The nearest point of the network to each, as (edge, fraction), taking edges as straight.
+
+        Coordinates further away than `within` are refused. It is 1% of the mean edge by default.
+        """
+        points = read_points(coordinates, self.vertices.shape[1], "coordinates")
+        starts, ends = self.vertices[self.edges.T]
+        sides, found = ends - starts, []
+        at_once = max(_PAIRS_AT_ONCE // len(sides), 1)
+        for piece in np.split(points, range(at_once, len(points), at_once)):
+            offsets = piece[:, None] - starts
+            along = (offsets * sides).sum(axis=-1) / np.maximum((sides**2).sum(axis=1), 1e-300)
+            along = np.clip(along, 0, 1)
+            distance = np.linalg.norm(offsets - along[..., None] * sides, axis=-1)
+            edge = distance.argmin(axis=1)
+            found.append([edge, along[np.arange(len(edge)), edge], distance.min(axis=1)])
+        edge, fraction, distance = np.concatenate(found, axis=1)
+        usual = 0.01 * np.linalg.norm(sides, axis=1).mean()
+        within = usual if within is None else _read_distance(within, "within")
+        refuse(distance > within, f"the point is over {within:g} from the network. Raise within.")
+        return np.stack([edge, fraction], axis=1)
+
+    def _arguments(self) -> dict[str, Any]:
+        corners = self.vertices[: self.edges.max() + 1]
+        return {
+            "vertices": corners,
+            "edges": self.edges,
+            "lengths": self.lengths,
+            "max_edge": self._max_edge,
+        }
+
+    @property
+    def _width(self) -> int:
+        return 2
+
+    @property
+    def _extent(self) -> float:
+        return float(np.sqrt(self.lengths.sum() * self.lengths.mean()))
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.edges):,} edges, {self.size:,} nodes)"
+
+
+def _read_distance(value: Any, name: str) -> float:
+    distance = as_numbers(value, name)
+    if distance.ndim or not distance >= 0:
+        raise ValueError(f"{name} must be a positive length, but is {value!r}.")
+    return float(distance)

@@ -1,0 +1,1 @@
+"""Gaussian noise, and the normal mean-variance mixtures."""

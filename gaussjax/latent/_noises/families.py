@@ -1,0 +1,418 @@
+"""The noise that drives a field, or disturbs a measurement: μ (V - E V) + σ √V ε."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, Int
+from numpyro.distributions import Distribution, constraints
+
+from gaussjax import distributions
+from gaussjax._core.checks import as_finite, is_concrete, is_number, outside_jit
+from gaussjax._data.rows import refuse
+from gaussjax.latent._noises.mixing import (
+    GammaMixing,
+    InverseGammaMixing,
+    InverseGaussianMixing,
+    Mixing,
+)
+from gaussjax.latent._operators.base import Rows
+from gaussjax.latent._varying import Varied
+from gaussjax.linalg._indexing import same_rank, sum_into, take
+from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
+
+# A gamma variable of small shape can be 1e-100, which no factorisation survives.
+_GAL_FLOOR = 1e-6
+
+
+class Drive(eqx.Module):
+    """The rows that a noise acts on, and which of them share a mixing variable."""
+
+    mass: Float[Any, " m"]
+    component: Int[Any, " m"]
+    # The variable of each row, and a row and the mass of each variable. None if none is shared.
+    owner: Int[Any, " m"] | None = None
+    leader: Int[Any, " v"] | None = None
+    owner_mass: Float[Any, " v"] = None
+    # By parameter, the row of its basis that each row reads. Other bases repeat in order.
+    basis_rows: dict[str, Int[Any, " m"]] = eqx.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rows: Rows, *, single: bool = False, shared: bool = False) -> "Drive":
+        if not (single or shared):
+            return cls(rows.mass, rows.component)
+        place = rows.replicate if single else rows.site
+        key = place if shared else place * (rows.component.max() + 1) + rows.component
+        _, leader, owner = np.unique(key, return_index=True, return_inverse=True)
+        mass = np.ones(len(leader)) if single else rows.mass[leader]
+        return cls(rows.mass, rows.component, owner, leader, mass)
+
+
+class RowDistribution(eqx.Module):
+    """Given u = V / h, a row has the law N(shift · u + offset, spread · u + floor)."""
+
+    shift: Float[Array, " m"]
+    offset: Float[Array, " m"]
+    spread: Float[Array, " m"]
+    floor: Float[Array, " m"] | None = None
+    # A `Mixing` law and its shapes. Without them, u is 1.
+    mixing: Any = eqx.field(static=True, default=None)
+    shape: Float[Any, " v"] = None
+    owner: Int[Array, " m"] | None = None
+    # Whether these are an operator's extra rows.
+    is_extra: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def normal(
+        cls, variance: Array, mean: Any = 0.0, *, is_extra: bool = False
+    ) -> "RowDistribution":
+        zeros = jnp.zeros_like(variance)
+        return cls(zeros, zeros + mean, variance, is_extra=is_extra)
+
+    def by_row(self, values: Float[Array, " v"]) -> Float[Array, " m"]:
+        return values if self.owner is None else take(values, self.owner)
+
+    def by_variable(self, values: Float[Array, " m"]) -> Float[Array, " v"]:
+        """Sums over the rows that share each variable."""
+        return values if self.owner is None else sum_into(values, self.owner, len(self.shape))
+
+    def moments(self, u: Any = 1.0) -> tuple[Array, Array]:
+        """Each row's mean and variance. u may have leading axes."""
+        u, shift, offset, spread, floor = same_rank(
+            u, self.shift, self.offset, self.spread, self.floor
+        )
+        return shift * u + offset, spread * u if floor is None else spread * u + floor
+
+    def variance(self) -> Float[Array, " m"]:
+        """With u integrated out."""
+        if self.mixing is None:
+            return self.spread
+        mean, variance = map(self.by_row, self.mixing.moments(self.shape))
+        return self.moments(mean)[1] + jnp.where(self.shift == 0, 0, variance) * self.shift**2
+
+
+class Noise(Varied):
+    """Base class of noises.
+
+    Each parameter is a number, or a vector with an entry for each component or group, or `Varying`
+    with a row for each node or observation.
+    """
+
+    sigma: eqx.AbstractVar[Value]
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        """The NumPyro law at a node of mass h, with any `Varying` parameter at its baseline."""
+        return numpyro.distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
+
+    @property
+    def _may_vary(self) -> tuple[str, ...]:
+        return tuple(self._declared())
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return True
+
+    def _drive(self, rows: Rows, **sharing: bool) -> Drive:
+        layouts = rows.basis_layouts() if self._variations else {}
+        basis_rows = {name: layouts[len(v.basis)] for name, v in self._variations.items()}
+        return dataclasses.replace(Drive.of(rows, **sharing), basis_rows=basis_rows)
+
+    def _at_rows(self, name: str, drive: Drive) -> tuple[Array, Any]:
+        """A parameter's baseline at each row, and its basis times its coefficients."""
+        value, change, count = getattr(self, name), self._change(name), len(drive.mass)
+        value = take(value, drive.component) if value.ndim else jnp.full(count, value)
+        if name in drive.basis_rows:
+            return value, take(change, drive.basis_rows[name])
+        return value, jnp.tile(change, count // len(change)) if np.ndim(change) else change
+
+    def _positive(self, name: str, drive: Drive, lowest: float = 0.0) -> Array:
+        value, change = self._at_rows(name, drive)
+        return lowest + (value - lowest) * jnp.exp(change)
+
+    def _distribution(self, drive: Drive) -> RowDistribution:
+        return RowDistribution.normal(self._positive("sigma", drive) ** 2 * drive.mass)
+
+    def _variance(self) -> Array:
+        """For unit mass, at the baseline."""
+        return self.sigma**2
+
+    def _units(self, drive: Drive) -> dict[str, Any]:
+        sd = float(np.mean(self.sigma) / np.sqrt(np.median(drive.mass)))
+        units = self._basis_units() | {"mu": 1.0}
+        return {name: unit * sd ** name.startswith("mu") for name, unit in units.items()}
+
+    def _sd(self) -> Array | None:
+        """The root of `_variance`, if that is the true one."""
+        return jnp.sqrt(self._variance())
+
+    def _mean_variance(self, drive: Drive) -> Array:
+        """`_variance`, averaged over the rows."""
+        return jnp.mean(self._variance()) * jnp.mean(jnp.exp(2 * self._at_rows("sigma", drive)[1]))
+
+    def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
+        if self._variations:
+            lengths = rows.basis_layouts() if of == "node" else _repeating_lengths(rows.replicate)
+            for name in self._variations:
+                self._check_basis(name, *((length,) for length in sorted(lengths)), of=of)
+        for name in self._declared():
+            if (shape := getattr(self, name).shape) not in ((), (components,)):
+                raise ValueError(
+                    f"The noise's {name} has shape {shape}, but there are {components or 'no'} "
+                    "components or groups."
+                )
+
+    def _with_basis(self, name: str, basis: Any) -> Self:
+        return eqx.tree_at(lambda noise: noise._variations[name].basis, self, basis)
+
+    def _for_components(self, count: int) -> Self:
+        """With its own parameters for each component, as these may have their own units."""
+        with outside_jit():
+            names = [name for name in self._declared() if name != "nu" or self._has_own_variables]
+            return self._with_values(
+                {k: jnp.broadcast_to(getattr(self, k), (count,)) for k in names}
+            )
+
+    @property
+    def _has_own_variables(self) -> bool:
+        return True
+
+
+def _repeating_lengths(replicate: Int[np.ndarray, " n"]) -> set[int]:
+    """Observations can share one replicate's basis only if the replicates come in equal blocks."""
+    count = int(replicate.max()) + 1
+    blocks = np.array_split(replicate, count)
+    are_blocks = len(replicate) % count == 0 and not any(map(np.ptp, blocks))
+    return {len(replicate), len(blocks[0])} if are_blocks else {len(replicate)}
+
+
+def _scale() -> Any:
+    return parameter(constraints.positive, 1.0, amplitude=True, ndim=(0, 1))
+
+
+def _skew() -> Any:
+    return parameter(default=0.0, ndim=(0, 1))
+
+
+def _tail(default: float = 1.0) -> Any:
+    return parameter(constraints.positive, default, ndim=(0, 1))
+
+
+class Normal(Noise):
+    """Gaussian noise, of variance sigma² h."""
+
+    sigma: Value = _scale()
+
+
+class Mixture(Noise):
+    """Base class of the noises that are Gaussian given a mixing variable V.
+
+    Args:
+        min_nu: a lower bound for nu.
+        single: whether one variable serves all nodes of a component, as V = h v.
+        shared: whether the components share their variables.
+        mixing: values at which V is held, one for each row. The model is then Gaussian.
+    """
+
+    _mixing_family: ClassVar[Mixing]
+
+    nu: eqx.AbstractVar[Value]
+    min_nu: float = eqx.field(static=True, default=0.0, kw_only=True)
+    single: bool = eqx.field(static=True, default=False, kw_only=True)
+    shared: bool = eqx.field(static=True, default=False, kw_only=True)
+    mixing: Any = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (is_number(self.min_nu) and 0 <= self.min_nu < np.inf):
+            raise ValueError(f"min_nu must be a number of at least 0, but is {self.min_nu!r}.")
+        self.min_nu = float(self.min_nu)
+        check_range(self.nu, "nu", self._nu_range)
+        if self.shared and self.nu.ndim:
+            raise ValueError("Components that share V have one nu, but it is a vector.")
+        if self.mixing is not None:
+            fixed_values = as_finite(self.mixing, "mixing").ravel()
+            if is_concrete(fixed_values):
+                refuse(fixed_values <= 0, "mixing must be positive.")
+            self.mixing = jnp.asarray(fixed_values)
+
+    @property
+    def _nu_range(self) -> Range:
+        return Range(constraints.greater_than(self.min_nu) if self.min_nu else constraints.positive)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return self.mixing is not None
+
+    @property
+    def _has_own_variables(self) -> bool:
+        return not self.shared
+
+    def _slots(self) -> list[Slot]:
+        slots = [
+            s._replace(range=self._nu_range) if s.name == "nu" else s for s in super()._slots()
+        ]
+        return [
+            s.unidentified() if self._is_gaussian and s.name.startswith("nu") else s for s in slots
+        ]
+
+    def _drive(self, rows: Rows, **sharing: bool) -> Drive:
+        return super()._drive(rows, single=self.single, shared=self.shared)
+
+    def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
+        super()._check_shapes(rows, components, of)
+        if self.mixing is not None and len(self.mixing) != len(rows.mass):
+            each = "row of the operator's K, in every replicate" if of == "node" else of
+            raise ValueError(
+                f"mixing has {len(self.mixing)} values, but needs one for each {each}: "
+                f"{len(rows.mass)}."
+            )
+        if self.single and "nu" in self._variations:
+            raise ValueError("With a single V, nu cannot vary by a basis.")
+
+    def _at_node(self, mass: ArrayLike) -> dict[str, Any]:
+        """The arguments of its law. A single V is that of a unit cell, with the rest stretched."""
+        stretch, h = (mass, 1.0) if self.single else (1.0, mass)
+        powers = {"mu": 1.0, "nu": 0.0}
+        values = {k: getattr(self, k) * stretch ** powers.get(k, 0.5) for k in self._declared()}
+        return values | {"h": h}
+
+    def _mean_of_u(self, nu: Array) -> Any:
+        return 1.0
+
+    def _floor(self, drive: Drive, spread: Array) -> Array | None:
+        return None
+
+    def _distribution(self, drive: Drive) -> RowDistribution:
+        nu, spread = self._positive("nu", drive, self.min_nu), super()._distribution(drive).spread
+        shift = drive.mass * (sum(self._at_rows("mu", drive)) if hasattr(self, "mu") else 0.0)
+        if drive.owner is None:
+            shape = self._mixing_family.shape(nu, drive.mass)
+        else:
+            shape = self._mixing_family.shape(nu := take(nu, drive.leader), drive.owner_mass)
+            nu = take(nu, drive.owner)
+        offset, floor = -shift * self._mean_of_u(nu), self._floor(drive, spread)
+        dist = RowDistribution(
+            shift, offset, spread, floor, self._mixing_family, shape, drive.owner
+        )
+        return (
+            dist
+            if self.mixing is None
+            else RowDistribution.normal(*dist.moments(self.mixing / drive.mass)[::-1])
+        )
+
+    def _variance(self) -> Array:
+        return self.sigma**2 + (0 if self._is_gaussian else self.mu**2 / self.nu)  # type: ignore[attr-defined]
+
+    def _as_normal(self) -> Normal:
+        """The Gaussian noise that a fit starts from."""
+        with outside_jit():
+            normal = Normal(fixed(self.sigma) if "sigma" in self._fixed else self.sigma)
+        kept = {name: v for name, v in self._variations.items() if name == "sigma"}
+        return eqx.tree_at(lambda noise: noise._variations, normal, kept)
+
+
+class NIG(Mixture):
+    """Normal inverse Gaussian noise: V is inverse Gaussian, with mean h and variance h / nu.
+
+    mu skews it, and the smaller nu h is, the heavier are its tails. See `Mixture` for keywords.
+    """
+
+    _mixing_family: ClassVar[Mixing] = InverseGaussianMixing()
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.NIG(-self.mu * mass, **self._at_node(mass))
+
+
+class NormalNIG(NIG):
+    """NIG noise plus independent Gaussian noise of variance sigma_normal² h."""
+
+    sigma_normal: Value = _scale()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.NormalNIG(-self.mu * mass, **self._at_node(mass))
+
+    def _floor(self, drive: Drive, spread: Array) -> Array:
+        return self._positive("sigma_normal", drive) ** 2 * drive.mass
+
+    def _variance(self) -> Array:
+        return super()._variance() + self.sigma_normal**2
+
+
+class GAL(Mixture):
+    """Generalised asymmetric Laplace noise: V is gamma, with mean h and variance h / nu.
+
+    Its variance is sigma² (V + h / 1,000,000), which keeps the factorisations sound where V is
+    almost 0. See `Mixture` for keywords.
+    """
+
+    _mixing_family: ClassVar[Mixing] = GammaMixing()
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.GAL(-self.mu * mass, **self._at_node(mass))
+
+    def _floor(self, drive: Drive, spread: Array) -> Array | None:
+        return None if self._is_gaussian else _GAL_FLOOR * spread
+
+
+class _Student(Mixture):
+    _mixing_family: ClassVar[Mixing] = InverseGammaMixing()
+
+    def _variance(self) -> Array:
+        """The true one may be infinite."""
+        return self.sigma**2
+
+    def _sd(self) -> None:
+        return None
+
+
+class StudentT(_Student):
+    """Student's t noise, of scale sigma √h and nu degrees of freedom. See `Mixture` for keywords.
+
+    Unlike NIG and GAL noise, it gives a field that has no limit as the mesh is refined.
+    """
+
+    sigma: Value = _scale()
+    nu: Value = _tail(5.0)
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return numpyro.distributions.StudentT(self.nu, 0.0, self.sigma * jnp.sqrt(mass))
+
+
+class SkewT(_Student):
+    """`StudentT`, skewed by mu and centred on 0, for which nu must exceed 2."""
+
+    mu: Value = _skew()
+    sigma: Value = _scale()
+    nu: Value = _tail(5.0)
+
+    def __post_init__(self) -> None:
+        self.min_nu = max(self.min_nu, 2.0) if is_number(self.min_nu) else self.min_nu
+        super().__post_init__()
+
+    def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
+        return distributions.SkewT(0.0, self.mu, self.sigma, self.nu, mass)
+
+    def _mean_of_u(self, nu: Array) -> Any:
+        return nu / (nu - 2)
+
+
+def read_noise(noise: Any, name: str) -> Noise:
+    if isinstance(noise, Noise):
+        return noise
+    if noise is None or isinstance(noise, type | str):
+        raise ValueError(
+            f"{name} must be a noise, such as latent.Normal() or latent.NIG(), or a standard "
+            f"deviation, but is {noise!r}."
+        )
+    return Normal(noise)

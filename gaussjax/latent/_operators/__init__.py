@@ -1,0 +1,1 @@
+"""The operators K of K W = noise."""

@@ -1,0 +1,244 @@
+"""Autoregressions, each of which starts in its stationary law."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from gaussjax._core.checks import as_count
+from gaussjax.latent._meshes.mesh import as_mesh
+from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances
+from gaussjax.latent._operators.constraints import (
+    invertible,
+    lower_orders,
+    stable,
+    stationary,
+    stationary_covariance,
+)
+from gaussjax.latent._places import indicator, read_steps
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.matrix import from_blocks, full, identity
+from gaussjax.linalg._sparse.pattern import Indices
+from gaussjax.params import Value, parameter, unmarked
+
+correlation = constraints.open_interval(-1.0, 1.0)
+
+
+def _band(coefficients: Array, rows: int) -> SparseMatrix:
+    """Row i holds the coefficients from column i on."""
+    row, offset = np.indices((rows, len(coefficients)))
+    values = jnp.broadcast_to(coefficients, row.shape)
+    return SparseMatrix.from_entries(
+        values, row, row + offset, (rows, rows + len(coefficients) - 1)
+    )
+
+
+def _first_rows(phi: Float[Array, " p"], size: int) -> list[Array]:
+    """Errors of the predictions from the few values so far, scaled to the innovations' variance."""
+    orders = lower_orders(phi)
+    partials = jnp.array([order[-1] for order in orders[1:]])
+    return [
+        jnp.sqrt(jnp.prod(1 - partials[k:] ** 2)) * jnp.append(-orders[k][::-1], 1)
+        for k in range(min(len(phi), size))
+    ]
+
+
+class _Steps(Operator):
+    n: int = eqx.field(static=True)
+
+    def __post_init__(self) -> None:
+        self.n = as_count(self.n, "n")
+        super().__post_init__()
+
+    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+        return indicator(read_steps(at, self.n), self.n)
+
+
+class _Autoregression(_Steps):
+    def _coefficients(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    @property
+    def _size(self) -> int:
+        """A moving average reaches back before the first step."""
+        return self.n + len(self._coefficients()[1])
+
+    def _matrices(self, variances: Variances) -> Matrices:
+        (phi, theta), size = self._coefficients(), self._size
+        blocks = [(k, 0, _band(row, 1)) for k, row in enumerate(_first_rows(phi, size))]
+        if size > len(phi):
+            blocks.append((len(phi), 0, _band(jnp.append(-phi[::-1], 1), size - len(phi))))
+        average = _band(jnp.append(theta[::-1], 1), self.n) if len(theta) else None
+        return Matrices(from_blocks(blocks, (size, size)), average)
+
+    def _logdet(self, variances: Variances) -> Any:
+        return sum(jnp.log(row[-1]) for row in _first_rows(self._coefficients()[0], self._size))
+
+    def _rows(self) -> Rows:
+        # The innovations from before the first step count as that step's.
+        steps = np.maximum(np.arange(self.n - self._size, self.n), 0)
+        return Rows.plain(np.ones(self._size)).at_nodes(steps, self.n)
+
+    def _variance(self) -> Any:
+        phi, theta = map(np.asarray, self._coefficients())
+        return (1 + theta @ theta) / np.prod([1 - o[-1] ** 2 for o in lower_orders(phi)[1:]])
+
+
+class AR1(_Autoregression):
+    """W[t] = rho W[t - 1] + noise, at the steps 0 to n - 1."""
+
+    rho: Value = parameter(correlation, 0.0)
+
+    def _coefficients(self) -> tuple[Any, Any]:
+        return self.rho[None], np.zeros(0)
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        return [{"rho": rho} for rho in (0.8, 0.98, -0.5)]
+
+
+class ARMA(_Autoregression):
+    """X[t] = Σ phi[j] X[t - 1 - j] + e[t] + Σ theta[j] e[t - 1 - j], at the steps 0 to n - 1.
+
+    It is stationary and invertible by construction. Give the coefficients, or `order=(p, q)`.
+    """
+
+    phi: Value = parameter(stationary, None, ndim=(1,))
+    theta: Value = parameter(invertible, None, ndim=(1,))
+    order: Any = eqx.field(static=True, default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        given = tuple(0 if c is None else np.size(unmarked(c)) for c in (self.phi, self.theta))
+        order = self._read_order(given)
+        for name, count, length in zip(("phi", "theta"), order, given, strict=True):
+            if length and length != count:
+                raise ValueError(f"{name} has {length} coefficients, but order is {self.order}.")
+            if not length:
+                setattr(self, name, np.zeros(count) if count else None)
+        self.order = order if np.ndim(self.order) or order[1] else order[0]
+        super().__post_init__()
+
+    def _arguments(self) -> dict[str, Any]:
+        has_terms = self.phi is not None or self.theta is not None
+        return super()._arguments() | ({"order": None} if has_terms else {})
+
+    def _read_order(self, given: tuple[int, ...]) -> tuple[int, ...]:
+        if self.order is None:
+            return given if any(given) else (1, 1)
+        if np.shape(self.order) != (2,):
+            raise ValueError(f"order must be a pair (p, q), but is {self.order!r}.")
+        return tuple(as_count(count, "each part of order", 0) for count in self.order)
+
+    def _coefficients(self) -> tuple[Any, Any]:
+        return tuple(np.zeros(0) if c is None else c for c in (self.phi, self.theta))  # type: ignore[return-value]
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        pairs = [(0.5, 0.2), (0.95, -0.2), (-0.5, -0.2)]
+        return [
+            {
+                name: first * np.eye(len(value))[0]
+                for name, first, value in zip(
+                    ("phi", "theta"), pair, self._coefficients(), strict=True
+                )
+                if len(value)
+            }
+            for pair in pairs
+        ]
+
+
+class AR(ARMA):
+    """W[t] = Σ phi[j] W[t - 1 - j] + noise, at the steps 0 to n - 1. Give `phi`, or `order=p`."""
+
+    def _read_order(self, given: tuple[int, ...]) -> tuple[int, ...]:
+        if given[1]:
+            raise ValueError("AR takes no theta. For a moving average too, use ARMA.")
+        return (given[0] or 1) if self.order is None else as_count(self.order, "order"), 0
+
+
+class VAR1(_Steps):
+    """W[t] = transition @ W[t - 1] + noise, with one component for each group of the model."""
+
+    transition: Value = parameter(stable, ((0.0, 0.0), (0.0, 0.0)), ndim=(2,))
+
+    @property
+    def _components(self) -> int:
+        return len(self.transition)
+
+    @property
+    def _groups(self) -> tuple:
+        return ()
+
+    def _start(self, variances: Variances) -> Array:
+        variances = jnp.ones(self._components) if variances is None else variances
+        lower = jnp.linalg.cholesky(stationary_covariance(self.transition, jnp.diag(variances)))
+        return jnp.sqrt(variances)[:, None] * solve_triangular(
+            lower, jnp.eye(len(lower)), lower=True
+        )
+
+    def _matrices(self, variances: Variances) -> Matrices:
+        steps, shape = identity(self.n - 1), (self.n, self.n)
+        first = full(self._start(variances)).kron(from_blocks([(0, 0, identity(1))], shape))
+        rest = identity(self._components).kron(from_blocks([(1, 1, steps)], shape))
+        return Matrices(
+            first + rest - full(self.transition).kron(from_blocks([(1, 0, steps)], shape))
+        )
+
+    def _logdet(self, variances: Variances) -> Any:
+        return jnp.sum(jnp.log(jnp.diagonal(self._start(variances))))
+
+    def _rows(self) -> Rows:
+        return Rows.plain(np.ones(self.n)).in_components(self._components)
+
+    def _design(self, at: Any, component: Any) -> SparseMatrix:
+        return indicator(component * self.n + read_steps(at, self.n), self._components * self.n)
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        return [{"transition": rho * np.eye(self._components)} for rho in (0.5, 0.9, -0.4)]
+
+    def _variance(self) -> Any:
+        return 1 / np.maximum(1 - np.diagonal(self.transition) ** 2, 0.01)
+
+
+class OU(Operator):
+    """dW = -theta W dt + noise, exactly, at times that may be uneven.
+
+    Between the times the field is interpolated linearly, so include those that you will predict at.
+    """
+
+    times: Any = eqx.field(static=True)
+    theta: Value = parameter(constraints.positive, 1.0)
+
+    def __post_init__(self) -> None:
+        self.times = as_mesh(self.times, "times")
+        super().__post_init__()
+
+    def _diagonal(self) -> Array:
+        decay = 2 * self.theta * self.mass
+        return jnp.sqrt(decay / jnp.append(1, -jnp.expm1(-decay[1:])))
+
+    def _matrices(self, variances: Variances) -> Matrices:
+        diagonal, n = self._diagonal(), self.times.size
+        below = -diagonal[1:] * jnp.exp(-self.theta * self.times._measures)
+        values = jnp.append(diagonal[0], jnp.stack([below, diagonal[1:]], axis=1))
+        entry = np.arange(2 * n - 1)
+        return Matrices(SparseMatrix.from_entries(values, (entry + 1) // 2, entry // 2, (n, n)))
+
+    def _logdet(self, variances: Variances) -> Any:
+        return jnp.sum(jnp.log(self._diagonal()))
+
+    def _rows(self) -> Rows:
+        gaps = self.times._measures
+        return Rows.plain(np.append(gaps.mean(), gaps))
+
+    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+        return self.times.interpolation(at)
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        scales = np.geomspace(2 * self.times._spacing, self.times._extent / 5, 3)
+        return [{"theta": 1 / scale} for scale in scales]
+
+    def _variance(self) -> Any:
+        return 0.5 / np.asarray(self.theta)

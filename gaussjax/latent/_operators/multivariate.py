@@ -1,0 +1,179 @@
+"""Fields with several correlated components (Bolin and Wallin 2020)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from gaussjax.latent._operators.base import (
+    Matrices,
+    Operator,
+    Rows,
+    Variances,
+    check_operator,
+    outline,
+)
+from gaussjax.latent._operators.matern import Matern
+from gaussjax.latent._operators.products import (
+    Replicated,
+    filter_or_identity,
+    gathered,
+    joint_guesses,
+    side_by_side,
+)
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.matrix import block_diagonal, full, identity
+from gaussjax.params import Slot, Value, parameter, unmarked
+
+
+class Multivariate(Operator):
+    """K = (B ⊗ I) blockdiag(c₁K₁, ..., cₚKₚ), with one component for each group of the model.
+
+    For two components B = Rot(theta) [[1, 0], [-rho, √(1 + rho²)]], and equal operators have the
+    correlation rho / √(1 + rho²).
+
+    Args:
+        operators: p operators on the same nodes: a dict by group label, or a list in the order of
+            the sorted labels. Their parameters are named `u.kappa`, or `0.kappa`.
+        rho: a real number for each pair of components, in the order (1, 0), (2, 0), (2, 1), ...
+        theta: an angle for each pair. It takes noise with a V for each component to identify it.
+        scale: the factors c. They are fixed at 1, unless given in `gj.free`.
+        sd: for `Matern` operators, the standard deviation of each component, which then sets c.
+        tied: whether all components have the parameters of the first.
+    """
+
+    operators: Any
+    rho: Value = parameter(default=None, ndim=(0, 1))
+    theta: Value = parameter(default=None, ndim=(0, 1))
+    scale: Value = parameter(constraints.positive, None, fixed=True, ndim=(1,))
+    sd: Value = parameter(constraints.positive, None, ndim=(1,))
+    tied: bool = eqx.field(static=True, default=False, kw_only=True)
+    _labels: tuple = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        is_labelled = isinstance(self.operators, Mapping)
+        if not (is_labelled or isinstance(self.operators, list | tuple)) or len(self.operators) < 2:
+            raise ValueError("operators must be a list or a dict of at least two operators.")
+        self._labels = tuple(self.operators) if is_labelled else ()
+        self.operators = tuple(self.operators.values() if is_labelled else self.operators)
+        for part in self.operators:
+            check_operator(part, "Each of operators")
+            if part._components or outline(part).extra is not None:
+                raise ValueError(f"{part!r} cannot be a component. A walk needs constrained=False.")
+            if not np.array_equal(part.mass, self.operators[0].mass):
+                raise ValueError("The operators of all components must have the same nodes.")
+        if self.sd is not None and (
+            self.scale is not None or not all(isinstance(part, Matern) for part in self.operators)
+        ):
+            raise ValueError("sd needs Matern operators, and takes the place of scale.")
+        p = len(self.operators)
+        pairs = () if p == 2 else (math.comb(p, 2),)
+        self.rho, self.theta = (np.zeros(pairs) if v is None else v for v in (self.rho, self.theta))
+        for name, shape in (("rho", pairs), ("theta", pairs), ("scale", (p,)), ("sd", (p,))):
+            if (value := getattr(self, name)) is not None and np.shape(unmarked(value)) != shape:
+                raise ValueError(
+                    f"{name} must have shape {shape}, but has {np.shape(unmarked(value))}."
+                )
+        super().__post_init__()
+        self._all()
+
+    @property
+    def _width(self) -> int:
+        return self.operators[0]._width
+
+    @property
+    def _components(self) -> int:
+        return len(self.operators)
+
+    @property
+    def _groups(self) -> tuple:
+        return self._labels
+
+    def _arguments(self) -> dict[str, Any]:
+        named = dict(zip(self._labels, self.operators, strict=False))
+        return super()._arguments() | {"operators": named or self.operators}
+
+    def _all(self) -> tuple[Operator, ...]:
+        return Replicated(self.operators, 1).parts if self.tied else self.operators
+
+    def _named(self) -> dict[str, Operator]:
+        """The parts that have parameters of their own."""
+        names = map(str, self._labels or range(self._components))
+        return dict(zip(names, self.operators[: 1 if self.tied else None], strict=False))
+
+    def _slots(self) -> list[Slot]:
+        parts = enumerate(self._named().items())
+        inner = [
+            s.inside("operators", k, prefix=name)
+            for k, (name, part) in parts
+            for s in part._slots()
+        ]
+        return inner + [s._replace(needs_tails=s.name == "theta") for s in super()._slots()]
+
+    def _triangle(self) -> Float[Array, "p p"]:
+        p = self._components
+        lower = jnp.eye(p).at[np.tril_indices(p, -1)].set(self.rho)
+        return solve_triangular(lower, jnp.diag(jnp.linalg.norm(lower, axis=1)), lower=True)
+
+    def _factors(self) -> Float[Array, " p"]:
+        if self.sd is not None:
+            return jnp.array([part._unit_sd() for part in self._all()]) / self.sd  # type: ignore[attr-defined]
+        return jnp.ones(self._components) if self.scale is None else self.scale
+
+    def _matrices(self, variances: Variances) -> Matrices:
+        p, each = self._components, [part._matrices(None) for part in self._all()]
+        mixing = self._triangle() * self._factors()[None]
+        pairs = [(i, j) for j, i in zip(*np.tril_indices(p, -1), strict=True)]
+        for (i, j), angle in zip(pairs, jnp.ravel(self.theta), strict=True):
+            cos, sin = jnp.cos(angle), jnp.sin(angle)
+            mixing = (
+                mixing.at[i]
+                .set(cos * mixing[i] - sin * mixing[j])
+                .at[j]
+                .set(sin * mixing[i] + cos * mixing[j])
+            )
+        across = full(mixing)
+        operator = across.kron(identity(len(self.operators[0].mass))) @ block_diagonal(
+            [m.operator for m in each]
+        )
+        if all(m.filter is None for m in each):
+            return Matrices(operator)
+        return Matrices(operator, block_diagonal([filter_or_identity(m) for m in each]))
+
+    def _logdet(self, variances: Variances) -> Any:
+        mixing = jnp.sum(jnp.log(jnp.diagonal(self._triangle()) * self._factors()))
+        return len(self.operators[0].mass) * mixing + sum(
+            part._logdet(None) for part in self._all()
+        )
+
+    def _rows(self) -> Rows:
+        return self.operators[0]._rows().in_components(self._components)
+
+    def _design(self, at: Any, component: Any) -> SparseMatrix:
+        return side_by_side(self.operators, component, at, None)
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        return joint_guesses({name: part._guesses() for name, part in self._named().items()})
+
+    def _variance(self) -> Any:
+        if self.sd is not None:
+            return np.asarray(self.sd) ** 2
+        scale = 1 if self.scale is None else np.asarray(self.scale)
+        return np.array([part._variance() for part in self._all()]) / scale**2
+
+    def _amplitudes(self) -> dict[str, int]:
+        if self.sd is not None:
+            return {"sd": 1}
+        return {} if self.scale is None or "scale" in self._fixed else {"scale": -1}
+
+    def _units(self) -> dict[str, Any]:
+        return gathered(self._named(), lambda part: part._units())
+
+    def _summaries(self, sd: Array | None) -> dict[str, Array]:
+        return gathered(self._named(), lambda part: part._summaries(None))

@@ -1,0 +1,1 @@
+"""Fast transforms, and circulant embeddings."""

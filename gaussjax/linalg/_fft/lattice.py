@@ -1,0 +1,159 @@
+"""Stationary covariances on lattices of any dimension, by circulant embedding.
+
+Covariances are even in each axis, and are given on the non-negative lags alone.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._core.checks import is_concrete, outside_jit
+from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
+from gaussjax.linalg._fft.fourier import fast_length
+from gaussjax.linalg._precision import Precision
+
+Shape = tuple[int, ...]
+
+_MAX_ITERATIONS = 2000
+
+
+def embedding_halves(shape: Shape) -> Shape:
+    """The longest lag, along each axis, of the smallest fast embedding."""
+    return tuple(fast_length(n - 1) if n > 1 else 0 for n in shape)
+
+
+def lattice_lags(halves: Shape, step: Float[Array, " d"]) -> Float[Array, "... d"]:
+    axes = [jnp.arange(half + 1) * step[axis] for axis, half in enumerate(halves)]
+    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def _mirrored(covariance: Array) -> Array:
+    return jnp.pad(covariance, [(0, max(n - 2, 0)) for n in covariance.shape], mode="reflect")
+
+
+def find_embedding(
+    covariance: Callable[[Shape], Array], shape: Shape, largest: int
+) -> tuple[Array, Bool[Array, ""]]:
+    """Square roots of an embedding's spectrum, and whether they are exact.
+
+    The embedding grows until it is valid or would pass `largest` cells. Under a trace its
+    validity is unknown, and it cannot grow.
+    """
+    halves = embedding_halves(shape)
+    with outside_jit():
+        while True:
+            roots, valid, edges = _embed(covariance(halves))
+            if not is_concrete(valid) or valid:
+                return roots, valid
+            # Only the axes along which the covariance is still large at the edge need to grow.
+            reach = np.where(np.array(halves) > 0, np.nan_to_num(np.asarray(edges)), 0)
+            grows = reach >= 0.1 * reach.max()
+            halves = tuple(
+                fast_length(math.ceil(1.5 * half)) if grow and half else half
+                for half, grow in zip(halves, grows, strict=True)
+            )
+            if not any(halves) or math.prod(max(2 * half, 1) for half in halves) > largest:
+                return roots, valid
+
+
+@jax.jit
+def _embed(covariance: Array) -> tuple[Array, Array, Array]:
+    eigenvalues = _fftn(_mirrored(covariance)).real
+    edges = [jnp.abs(jnp.take(covariance, -1, axis)).max() for axis in range(covariance.ndim)]
+    roots = clipped_sqrt(eigenvalues / eigenvalues.size)
+    return roots, only_rounding_is_negative(eigenvalues), jnp.stack(edges)
+
+
+def _fftn(array: Array, dimension: int | None = None) -> Array:
+    return jnp.fft.fftn(array, axes=range(-(dimension or array.ndim), 0))
+
+
+def _corner(array: Array, shape: Shape) -> Array:
+    return array[(..., *map(slice, shape))]
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def draw_lattice(
+    key: PRNGKeyArray, roots: Array, shape: Shape, count: int
+) -> Float[Array, "count cells"]:
+    draws = draw_pairs(
+        key, count, roots, lambda noise: _corner(_fftn(roots[None] * noise, len(shape)), shape)
+    )
+    return draws.reshape(count, math.prod(shape))
+
+
+class LatticeCovariance(eqx.Module):
+    """Products with the covariance between any cells of a lattice, in O(N log N)."""
+
+    spectrum: Array
+    shape: Shape = eqx.field(static=True)
+    padded: Shape = eqx.field(static=True)
+
+    def __init__(self, covariance: Array, shape: Shape):
+        column = _mirrored(covariance)
+        self.spectrum, self.shape, self.padded = jnp.fft.rfftn(column).real, shape, column.shape
+
+    def multiply(
+        self, values: Float[Array, " n"], cells: Int[Array, " n"], wanted: Int[Array, " m"]
+    ) -> Float[Array, " m"]:
+        field = jnp.zeros(math.prod(self.shape), values.dtype).at[cells].add(values)
+        axes = range(len(self.shape))
+        transformed = jnp.fft.rfftn(field.reshape(self.shape), self.padded, axes)
+        product = jnp.fft.irfftn(self.spectrum * transformed, self.padded, axes)
+        return _corner(product, self.shape).ravel()[wanted]
+
+
+class ConjugateGradients(Precision):
+    """Solves with the covariance of some cells of a lattice, plus noise.
+
+    It has no log-determinant. A solve that does not converge is NaN.
+    """
+
+    covariance: LatticeCovariance
+    cells: Int[Array, " n"]
+    variance: Float[Array, ""]
+    preconditioner: Precision
+
+    def __init__(
+        self,
+        covariance: LatticeCovariance,
+        cells: Array,
+        variance: Array,
+        preconditioner: Precision,
+    ):
+        self.covariance, self.cells, self.variance = covariance, cells, variance
+        self.preconditioner = lax.stop_gradient(preconditioner)
+        self.logdet, self.valid = jnp.array(jnp.nan), preconditioner.valid
+
+    @property
+    def size(self) -> int:
+        return len(self.cells)
+
+    def solve(self, rows: Array) -> Array:
+        def multiply(row: Array) -> Array:
+            return self.covariance.multiply(row, self.cells, self.cells) + self.variance * row
+
+        def precondition(row: Array) -> Array:
+            return self.preconditioner.solve(row[None])[0]
+
+        def iterate(_: Callable, target: Array) -> Array:
+            tolerance = float(jnp.finfo(target.dtype).eps) ** 0.7
+            solution, _ = jax.scipy.sparse.linalg.cg(
+                multiply, target, tol=tolerance, maxiter=_MAX_ITERATIONS, M=precondition
+            )
+            error = jnp.linalg.norm(multiply(solution) - target)
+            return jnp.where(error <= 1e3 * tolerance * jnp.linalg.norm(target), solution, jnp.nan)
+
+        return lax.map(
+            lambda row: lax.custom_linear_solve(multiply, row, iterate, symmetric=True), rows
+        )
+
+    def quadratic(self, rows: Array) -> Array:
+        return jnp.sum(rows * self.solve(rows), axis=1)

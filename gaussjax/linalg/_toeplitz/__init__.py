@@ -1,0 +1,1 @@
+"""Toeplitz, circulant and block Toeplitz matrices."""

@@ -1,0 +1,90 @@
+"""The inverse of a block Toeplitz matrix, in O(N log² N) time and O(N) memory.
+
+The first and last block rows determine the inverse (Gohberg and Heinig), as the first column does
+in `_factor`, and the derivative rule has the same form. Vectors hold the p components of one time
+next to each other.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._fft.fourier import Convolver
+from gaussjax.linalg._precision import Precision
+from gaussjax.linalg._toeplitz.block_schur import block_schur, small_inverse, times
+
+
+class BlockFactor(Precision):
+    """Block (i, j) of the matrix is acf[j - i], and acf[-k] is the transpose of acf[k]."""
+
+    edges: Float[Array, "2 p p n"]
+
+    def __init__(self, acf: Float[Array, "n p p"]):
+        self.edges, self.logdet, self.valid = _factorise(jnp.moveaxis(acf, 0, -1))
+
+    @property
+    def size(self) -> int:
+        return self.edges.shape[-1] * self.edges.shape[-2]
+
+    def solve(self, rows: Array) -> Array:
+        series = rows.reshape(len(rows), -1, self.edges.shape[-2]).swapaxes(1, 2)
+        return _solve(self.edges, series).swapaxes(1, 2).reshape(rows.shape)
+
+
+def _generators(edges: Array) -> tuple[Float[Array, "2p p n"], Float[Array, "2p p n"]]:
+    """g and h such that T⁻¹ is the sum over c of L(g[c]) L(h[c])'."""
+    first, last = edges
+    delayed = jnp.pad(last[..., :-1], ((0, 0), (0, 0), (1, 0)))
+    weights = small_inverse(first[..., 0])[0], -small_inverse(last[..., -1])[0]
+    weighted = [times(w[..., None], g) for w, g in zip(weights, (first, delayed), strict=True)]
+    return jnp.concatenate([first, delayed]), jnp.concatenate(weighted)
+
+
+def _solve(edges: Array, series: Float[Array, "k p n"]) -> Float[Array, "k p n"]:
+    convolver = Convolver(edges.shape[-1])
+    g, h = map(convolver.spectrum, _generators(edges))
+    halves = convolver.backward(times(convolver.spectrum(series), h.conj().swapaxes(0, 1)))
+    return convolver.unfold(convolver.backward(times(convolver.forward(halves), g)))
+
+
+def _multiply(acf: Array, series: Float[Array, "k p n"]) -> Float[Array, "k p n"]:
+    convolver = Convolver(acf.shape[-1])
+    spectrum = convolver.spectrum(acf)
+    symbol = spectrum + spectrum.conj().swapaxes(0, 1) - acf[..., 0, None, None]
+    return convolver.unfold(convolver.backward(times(convolver.spectrum(series), symbol)))
+
+
+@jax.custom_jvp
+def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
+    p, _, n = acf.shape
+    # Components in very different units would swamp each other in the FFTs.
+    scale = jnp.sqrt(jnp.diagonal(acf[..., 0]))
+    units = jnp.outer(scale, scale)[..., None]
+    edges, logdet = block_schur(acf / units)
+    logdet = logdet + 2 * n * jnp.log(scale).sum()
+    valid = jnp.isfinite(logdet)
+    identity = jnp.eye(p, dtype=acf.dtype)[None, ..., None] * jax.nn.one_hot(
+        jnp.array([0, n - 1])[:, None, None], n, dtype=acf.dtype
+    )
+    return jnp.where(valid, edges / units[None], identity), jnp.where(valid, logdet, 0), valid
+
+
+@_factorise.defjvp
+def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    edges, logdet, valid = with_rule_kept(_factorise, *primals)
+    (change,) = tangents
+    p, _, n = change.shape
+    edges_change = -_solve(edges, _multiply(change, edges.reshape(2 * p, p, n))).reshape(
+        edges.shape
+    )
+    # Block diagonal l of T⁻¹ sums to the sum over c and i of (n - i - l) g[c, i] h[c, i + l]'.
+    convolver = Convolver(n)
+    g, h = _generators(edges)
+    ramped = convolver.spectrum(h * jnp.arange(n, 0, -1, dtype=h.dtype)[None, None])
+    sums = convolver.unfold(
+        convolver.backward(times(convolver.spectrum(g).conj().swapaxes(0, 1), ramped))
+    )
+    logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(n) == 0, 1, 2)[None, None])
+    return (edges, logdet, valid), (edges_change, logdet_change, np.zeros((), jax.dtypes.float0))

@@ -1,0 +1,1 @@
+"""Posing the fit of one series, of replicates, or of many series."""

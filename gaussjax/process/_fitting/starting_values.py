@@ -1,0 +1,75 @@
+"""Starting values, read from the data so that their units do not matter."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from gaussjax.kernels._base import Kind, Scales
+from gaussjax.process._parameters import ProcessParameters
+from gaussjax.process._solvers.choice import Plan, successive_pairs
+from gaussjax.process._solvers.neighbours import spacing_of
+
+_NOISE_SHARES = (0.05, 0.5)
+
+
+def candidates(
+    parameters: ProcessParameters, plan: Plan, residual: Float[np.ndarray, " n"]
+) -> list[ProcessParameters]:
+    """Parameters that match the variance of the data, spread over the kernel's shapes."""
+    kernel, p = plan.kernel, plan.kernel._components
+    is_intrinsic = kernel._kind is Kind.INTRINSIC
+    points = np.asarray(plan.sites.x)
+    scales = Scales(
+        spacing=spacing_of(points)
+        if plan.order is not None or plan.x.grid is None
+        else np.array(plan.x.grid.step),
+        extent=np.ptp(points, axis=0),
+        some_points=points[np.linspace(0, len(points) - 1, 32).astype(int)],
+        periods=functools.cache(lambda: _strongest_periods(points, residual)),
+        differenced=is_intrinsic,
+        step=parameters.step,
+    )
+    squares = plan.contrasts(residual) ** 2
+    if p is None:
+        variance = squares.mean()
+    else:
+        component = plan.entries[successive_pairs(plan.entries, p)[1]] % p
+        variance = np.bincount(component, squares, p) / np.maximum(
+            np.bincount(component, minlength=p), 1
+        )
+
+    free_noise = any(slot.name == "noise.sigma" and not slot.fixed for slot in parameters._slots())
+    starts = []
+    for shape in kernel._candidates(scales):
+        for share in _NOISE_SHARES if free_noise else (0.0,):
+            start = parameters.with_kernel(shape._with_variance((1 - share) * variance, scales))
+            if free_noise:
+                noise = np.sqrt(share * variance / (2 if is_intrinsic else 1))
+                noise = noise if parameters.noise.ndim else noise.min()
+                start = start._with_values(
+                    {"noise.sigma": jnp.asarray(np.asarray(noise, parameters.noise.dtype))}
+                )
+            starts.append(start)
+    return starts
+
+
+def _strongest_periods(
+    points: Float[np.ndarray, "n d"], residual: np.ndarray, count: int = 3
+) -> tuple[float, ...]:
+    """The highest peaks of the periodogram along the last axis, with times put on a fine grid."""
+    times = points[:, -1] - points[:, -1].min()
+    levels = len(np.unique(times))
+    if levels < 4:
+        return ()
+    step = times.max() / (4 * (levels - 1))
+    size = 32 * levels
+    power = np.abs(np.fft.rfft(np.bincount(np.round(times / step).astype(int), residual), size))[
+        : size // 8 + 1
+    ]
+    peaks = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
+    # A trend's power lies within a cycle or two over the whole span, and would crowd out the rest.
+    ranked = peaks[np.argsort(-power[peaks])][:count]
+    prominent = peaks[np.argsort(-power[peaks] * peaks)][:1]
+    return tuple(size * step / np.unique(np.concatenate([ranked, prominent])))

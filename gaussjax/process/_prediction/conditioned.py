@@ -1,0 +1,178 @@
+"""A Gaussian process given its data."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gaussjax._core.checks import as_count, as_numbers, is_concrete
+from gaussjax._core.module import compiled
+from gaussjax._data.covariates import Columns, match_covariates
+from gaussjax._data.names import Names, matched
+from gaussjax._data.types import Data
+from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
+from gaussjax._model.protocol import Request
+from gaussjax.kernels._arguments import as_points
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.linalg._precision import Precision
+from gaussjax.process._covariance import Sites, noise_variance
+from gaussjax.process._grid import Grid
+from gaussjax.process._initial_value import check_start
+from gaussjax.process._layout import Layout
+from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._prediction.kriging import Kriging
+from gaussjax.process._prediction.predictive import ExactPredictive, VecchiaPredictive
+from gaussjax.process._solvers.choice import Plan, shifted
+from gaussjax.process._solvers.exact import Solver
+from gaussjax.process._solvers.vecchia import Vecchia
+
+NOT_DEFINITE = (
+    "The covariance of the observations",
+    "Repeated points, points without variance and very smooth kernels all need noise: pass noise=.",
+)
+
+
+class ConditionedProcess:
+    """What `GaussianProcess.condition` returns. The parameters count as known."""
+
+    def __init__(
+        self,
+        parameters: ProcessParameters,
+        plan: Plan,
+        values: Any,
+        regressors: Regressors,
+        neighbours: int,
+        *,
+        _names: Names = None,
+        _columns: Columns = (),
+    ):
+        self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
+        self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
+        self._residual, self._precision, self._weights, valid = _condition(
+            parameters, plan.solver, plan.order, values, regressors
+        )
+        check_positive_definite(valid, self._weights, *NOT_DEFINITE)
+        known = is_concrete(self._weights) and not np.isnan(self._residual).any()
+        if known and np.isnan(self._weights).any():
+            raise ValueError(
+                "Conjugate gradients did not converge: the covariance is too close to singular. "
+                'Give the model some noise, or pass solver="vecchia".'
+            )
+
+    @property
+    def solver(self) -> str:
+        """The method that was used."""
+        return self._plan.solver.name
+
+    def predict(
+        self,
+        x_new: Data | None = None,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+    ) -> Prediction:
+        """The law of the process at new points.
+
+        Args:
+            x_new: a `Grid`, or points of shape (m,) or (m, d). By default the model's own points,
+                which smooths the data and fills their gaps. If the model was built from a data
+                frame, the columns of another are matched by name.
+            covariates: their values at `x_new`, if the model has any, matched likewise.
+            include_noise: whether to predict new measurements, rather than the process itself.
+        """
+        parameters, x = self._parameters, self._plan.x
+        own = x.source if isinstance(x, Layout) else x
+        points, shape = self._read_points(own if x_new is None else x_new)
+        if x_new is None and covariates is None:
+            design = self._covariates
+        else:
+            design = match_covariates(covariates, self._covariates, self._columns, shape)
+        p = parameters.kernel._components
+        shape += () if p is None else (p,)
+        if not len(points):
+            return GaussianPrediction(NoTargets(), jnp.zeros(0), None, shape)
+        targets = Sites.of_all(shifted(points, x, parameters.kernel), p)
+        regressors = Regressors.at(points, parameters.kernel, design)
+        trend = _trend(parameters, regressors, len(points))
+        noise = noise_variance(parameters.noise, targets) if include_noise else None
+        return GaussianPrediction(self._distribution(targets), trend, noise, shape)
+
+    def forecast(
+        self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
+    ) -> Prediction:
+        """`predict` at the next `steps` points after the end of a 1-D grid."""
+        grid = getattr(self._plan.x, "grid", None)
+        if grid is None or grid.ndim > 1:
+            raise ValueError(
+                "A forecast needs evenly spaced times. Pass the new points to predict instead."
+            )
+        ahead = grid._at(grid.size + np.arange(as_count(steps, "steps"))[:, None])
+        return self.predict(ahead, covariates, include_noise=include_noise)
+
+    def _answer(self, request: Request) -> Prediction:
+        for name in ("part", "groups", "replicates", "noise_basis"):
+            if getattr(request, name) is not None:
+                raise ValueError(f"{name}= is for a latent model, and this is a GaussianProcess.")
+        options = {"include_noise": request.include_noise}
+        if request.steps is not None:
+            return self.forecast(request.steps, request.covariates, **options)
+        return self.predict(request.at, request.covariates, **options)  # type: ignore[arg-type]
+
+    def _read_points(self, x_new: Any) -> tuple[Any, tuple[int, ...]]:
+        x, x_new = self._plan.x, matched(x_new, self._names, "x_new")
+        dimension = x.dimension if isinstance(x, Layout) else x.shape[1]
+        given = as_numbers(x_new, "x_new")
+        if given.shape in ((0,), (0, dimension)):
+            return np.zeros((0, dimension)), (0,)
+        points = as_points(given, "x_new")
+        if points.shape[1] != dimension:
+            raise ValueError(
+                f"x_new must have shape (m, {dimension}), like the model's points, but has "
+                f"{np.shape(x_new)}."
+            )
+        if isinstance(x, Layout) and is_concrete(points):
+            points, _ = x.snap(points)
+            for axis in self._parameters.kernel._stepped_axes(dimension):
+                steps = x.along(axis)
+                if not (on_grid := steps.snap(points[:, axis, None])[1]).all():
+                    raise ValueError(
+                        "FGN and ARFIMA exist on the grid alone, but x_new holds "
+                        f"{points[~on_grid][0, axis]:g}. The grid is {steps.grid}."
+                    )
+        check_start(self._parameters.kernel, points)
+        return points.astype(float), x_new.shape if isinstance(x_new, Grid) else (len(points),)
+
+    def _distribution(self, targets: Sites) -> ExactPredictive | VecchiaPredictive:
+        kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites
+        known = is_concrete((sites, targets))
+        if not isinstance(self._plan.solver, Vecchia):
+            return ExactPredictive(
+                Kriging(kernel, noise, sites, self._precision),
+                self._residual,
+                self._weights,
+                targets,
+                known,
+            )
+        if not known:
+            raise ValueError('solver="vecchia" needs to know the points, but x_new is traced.')
+        return VecchiaPredictive(
+            kernel, noise, sites.x, self._residual, targets.x, self._neighbours
+        )
+
+
+_trend = compiled(ProcessParameters.trend)
+
+
+@compiled
+def _condition(
+    parameters: ProcessParameters,
+    solver: Solver,
+    order: Array | None,
+    values: Array,
+    regressors: Regressors,
+) -> tuple[Array, Precision, Array, Array]:
+    residual = parameters.residuals(values, regressors, order)
+    precision = solver.precision(parameters.covariance, parameters.noise)
+    weights = jnp.where(precision.valid, precision.solve(residual[None])[0], jnp.nan)
+    return residual, precision, weights, precision.valid

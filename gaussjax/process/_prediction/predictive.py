@@ -1,0 +1,199 @@
+"""Conditional laws at a set of new points: exact, or by Vecchia's approximation."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gaussjax._core.module import compiled
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._dense import square_root
+from gaussjax.process._covariance import Sites, noise_variance
+from gaussjax.process._layout import Layout
+from gaussjax.process._prediction.kriging import Kriging
+from gaussjax.process._sampling.draws import is_structured, sample_process
+from gaussjax.process._solvers.choice import (
+    DENSE_LIMIT,
+    LARGEST_LATTICE,
+    as_step,
+    axis_units,
+    too_large,
+)
+from gaussjax.process._solvers.exact import Lattice
+from gaussjax.process._solvers.neighbours import coarse_to_fine, earlier_neighbours, nearest
+from gaussjax.process._solvers.vecchia import local_regressions, simulate_in_turn
+
+_FEW_TARGETS = 1000
+
+
+def _matches(sites: Sites, targets: Sites) -> Int[np.ndarray, " t"]:
+    """For each target an observation at the same site, or -1."""
+    keys = np.concatenate([np.column_stack(jax.tree.leaves(s)) for s in (sites, targets)])
+    # A stable sort puts an observation first in each run of equal sites.
+    order = np.lexsort(keys.T)
+    starts = np.concatenate([[True], np.any(np.diff(keys[order], axis=0) != 0, axis=1)])
+    first = np.empty(len(keys), int)
+    first[order] = order[starts][np.cumsum(starts) - 1]
+    return np.where(first < len(sites.x), first, -1)[len(sites.x) :]
+
+
+class ExactPredictive:
+    """`known` is false when the points are traced, so that no structure can be read from them."""
+
+    def __init__(
+        self, kriging: Kriging, residual: Array, weights: Array, targets: Sites, known: bool
+    ):
+        self.kriging, self.residual, self.weights = kriging, residual, weights
+        self.targets, self.known = targets, known
+        match = _matches(kriging.sites, targets) if known else np.full(len(targets.x), -1)
+        self.at_data, self.new = match[match >= 0], np.flatnonzero(match < 0)
+        self.unsort = np.argsort(np.argsort(match < 0, kind="stable"))
+
+    def mean(self) -> Float[Array, " t"]:
+        return self._krige(self.residual[None], self.weights[None])[0]
+
+    def variance(self) -> Float[Array, " t"]:
+        return self._merge(
+            lambda: self.kriging.variance_at_data(self.at_data),
+            lambda: self.kriging.variance(self.targets.take(self.new)),
+        )
+
+    def covariance(self) -> Float[Array, "t t"]:
+        count, observed = len(self.targets.x), len(self.residual)
+        if count > DENSE_LIMIT or count * observed > 2 * DENSE_LIMIT**2:
+            raise too_large(
+                max(count, math.isqrt(count * observed)), f"The joint law of {count:,} new values"
+            )
+        return self.kriging.covariance(self.targets)
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        """Draws, less the conditional mean."""
+        kernel, size = self.kriging.kernel, len(self.targets.x)
+        few = size <= min(count, _FEW_TARGETS) or size + len(self.residual) <= _FEW_TARGETS
+        if few or not self.known or not is_structured(kernel, self._joint):
+            return _draw(key, self.covariance(), count)
+        # The error of kriging an unconditional draw has the conditional law (Matheron's rule).
+        process_key, noise_key = jax.random.split(key)
+        draws = sample_process(process_key, kernel, self._joint, count)
+        entries = np.arange(self._joint.size)
+        if kernel._components is not None:
+            entries = entries * kernel._components + np.concatenate(
+                [self.kriging.sites.component, self.targets.component]
+            )
+        data, truth = jnp.split(draws[:, entries], [len(self.residual)], axis=1)
+        if self.kriging.noise is not None:
+            sd = jnp.sqrt(noise_variance(self.kriging.noise, self.kriging.sites))
+            data = data + sd[None] * jax.random.normal(noise_key, data.shape)
+        return truth - self._krige(data, self.kriging.weights(data))
+
+    @functools.cached_property
+    def _joint(self) -> Layout:
+        return Layout.of(np.concatenate([self.kriging.sites.x, self.targets.x]))
+
+    def _merge(self, at_data: Any, at_new: Any) -> Array:
+        if not self.at_data.size or not self.new.size:
+            return at_new() if self.new.size else at_data()
+        return jnp.concatenate([at_data(), at_new()], axis=-1)[..., self.unsort]
+
+    def _krige(self, rows: Array, weights: Array) -> Float[Array, "k t"]:
+        def at_new() -> Array:
+            n = rows.shape[1]
+            if not self._is_faster_by_fft(len(rows)):
+                return self.kriging.mean(rows, weights, self.targets.take(self.new))
+            joint = self._joint
+            assert joint.grid is not None
+            lattice = Lattice(as_step(joint), joint.grid.shape)
+            return self.kriging.mean_on_lattice(
+                weights, lattice, joint.cells[:n], joint.cells[n + self.new]
+            )
+
+        return self._merge(lambda: self.kriging.mean_at_data(rows, weights, self.at_data), at_new)
+
+    def _is_faster_by_fft(self, count: int) -> bool:
+        pairs = len(self.residual) * len(self.new)
+        if not self.known or self.kriging.kernel._kind is not Kind.STATIONARY or pairs < 1e6:
+            return False
+        grid = self._joint.grid
+        return (
+            grid is not None
+            and grid.ndim <= 3
+            and grid.size <= min(LARGEST_LATTICE, pairs / (20 + count))
+        )
+
+
+@compiled
+def _draw(key: PRNGKeyArray, covariance: Array, count: int) -> Array:
+    # Its rounding errors are those of the prior, and may be large beside what is left of that.
+    root = square_root(covariance, trusted=True)
+    return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
+
+
+class VecchiaPredictive:
+    """Each target is kriged from its nearest observations. Draws also use earlier targets."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        noise: Array | None,
+        points: np.ndarray,
+        residual: Array,
+        targets: np.ndarray,
+        neighbours: int,
+    ):
+        self.kernel, self.noise, self.residual = kernel, noise, residual
+        self.points, self.targets, self.neighbours = points, targets, neighbours
+        self.units = axis_units(points, kernel)
+        self.nearest = nearest(
+            points / self.units, targets / self.units, min(2 * neighbours, len(points))
+        )
+        self.weights, self.variances = self._regress(targets, self.nearest)
+
+    def mean(self) -> Float[Array, " t"]:
+        return jnp.sum(self.weights * self.residual[self.nearest], axis=1)
+
+    def variance(self) -> Float[Array, " t"]:
+        return self.variances
+
+    def covariance(self) -> Float[Array, "t t"]:
+        raise ValueError(
+            "Vecchia's approximation gives no joint covariance. Estimate it from `sample`."
+        )
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        distinct, which = np.unique(self.targets, axis=0, return_inverse=True)
+        # Without noise an observed point is certain, and a copy would make neighbours singular.
+        drawn = np.arange(len(distinct))
+        if self.noise is None:
+            drawn = drawn[_matches(Sites(self.points), Sites(distinct)) < 0]
+        deviations = jnp.zeros((count, len(distinct)))
+        if drawn.size:
+            drawn = drawn[coarse_to_fine(distinct[drawn] / self.units)]
+            scaled = np.concatenate([self.points, distinct[drawn]]) / self.units
+            earlier = earlier_neighbours(scaled, 2 * self.neighbours, first=len(self.points))
+            noise = jax.random.normal(key, (len(drawn), count))
+            known = jnp.zeros((len(self.points), count))
+            values = simulate_in_turn(
+                known, earlier, *self._regress(distinct[drawn], earlier, for_draws=True), noise
+            )
+            deviations = deviations.at[:, drawn].set(values.T)
+        return deviations[:, which.ravel()]
+
+    def _regress(
+        self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
+    ) -> tuple[Array, Array]:
+        n = len(self.points)
+        noises = jnp.pad(noise_variance(self.noise, Sites(self.points)), (0, len(targets)))
+        points = np.concatenate([self.points, targets])
+        return local_regressions(
+            self.kernel,
+            points,
+            noises,
+            n + np.arange(len(targets)),
+            neighbours,
+            for_draws=for_draws,
+        )

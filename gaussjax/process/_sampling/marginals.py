@@ -1,0 +1,54 @@
+"""Non-Gaussian fields, by transforming each value of a Gaussian one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from gaussjax._core.checks import is_concrete
+from gaussjax._core.module import compiled
+from gaussjax.kernels import Kernel
+from gaussjax.process._covariance import Sites, between, noise_variance
+
+
+def to_marginal(
+    draws: Float[Array, "count entries"], kernel: Kernel, x: Any, noise: Array | None, marginal: Any
+) -> Float[Array, "count entries"]:
+    """Map zero-mean draws to the same quantiles of `marginal`."""
+    points = getattr(x, "points", x)
+    probabilities = _probabilities(draws, kernel, points, noise)
+    if hasattr(marginal, "ppf"):
+        return _on_host(marginal.ppf, probabilities)
+    try:
+        return marginal.icdf(probabilities)
+    except (AttributeError, NotImplementedError):
+        raise ValueError(
+            "marginal needs a quantile function: `icdf` as in NumPyro, or `ppf` as in scipy.stats. "
+            f"{type(marginal).__name__} has none."
+        ) from None
+
+
+def _on_host(quantile: Callable[[np.ndarray], Any], probabilities: Array) -> Array:
+    """SciPy cannot be traced, so under `jit` or on several devices it is called back."""
+    shape, dtype = probabilities.shape, probabilities.dtype
+
+    def call(known: Any) -> np.ndarray:
+        return np.asarray(quantile(np.asarray(known)), dtype)
+
+    if is_concrete(probabilities):
+        return jnp.asarray(call(probabilities))
+    result = jax.ShapeDtypeStruct(shape, dtype)
+    return jax.pure_callback(call, result, probabilities, vmap_method="expand_dims")
+
+
+@compiled
+def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | None) -> Array:
+    sites = Sites.of_all(points, kernel._components)
+    variance = between(kernel, sites, sites) + noise_variance(noise, sites)
+    precision = jnp.finfo(draws.dtype)
+    standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
+    return jnp.clip(ndtr(standard), precision.tiny, 1 - precision.epsneg)
