@@ -8,7 +8,7 @@ leaves are plain arrays.
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -26,6 +26,8 @@ __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
 
 # A number or an array on the way in, perhaps inside `fixed` or `free`. A JAX array afterwards.
 Value: TypeAlias = Any
+# Starting values: for each start of a fit, values by parameter name.
+Guesses: TypeAlias = list[dict[str, ArrayLike]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,10 +58,7 @@ def is_marked_fixed(value: Value, default: bool = False) -> bool:
     return value.fixed if isinstance(value, Marked) else default
 
 
-_DESCRIPTIONS = {
-    "CorrMatrix": "a positive definite correlation matrix",
-    "AntisymmetricMatrix": "an antisymmetric matrix",
-}
+_DESCRIPTIONS = {"CorrMatrix": "a positive definite correlation matrix"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,10 +132,8 @@ def parameter(
             in closed form, whatever the units of the data.
         ndim: the numbers of dimensions that it may have.
     """
-    return eqx.field(
-        default=default,
-        metadata={"parameter": _Declaration(Range(constraint), fixed, amplitude, ndim)},
-    )
+    declaration = _Declaration(Range(constraint), fixed, amplitude, ndim)
+    return eqx.field(default=default, metadata={"parameter": declaration})
 
 
 def read_value(value: Value, name: str, allowed: Range, ndim: tuple[int, ...] = (0,)) -> Array:
@@ -169,7 +166,7 @@ class Slot(NamedTuple):
     fixed: bool
     amplitude: bool = False
     identified: bool = True
-    # Whether Gaussian noise leaves it unidentified.
+    # Whether only non-Gaussian noise identifies it.
     needs_tails: bool = False
     # Names for the entries of a vector.
     labels: tuple[str, ...] = ()
@@ -262,9 +259,8 @@ def _rebuild_all(module: Any) -> Any:
     def is_part(node: Any) -> bool:
         return node is not module and isinstance(node, HasParameters)
 
-    return jax.tree.map(
-        lambda node: _rebuild_all(node) if is_part(node) else node, module, is_leaf=is_part
-    )._rebuilt()
+    parts = jax.tree.map(lambda n: _rebuild_all(n) if is_part(n) else n, module, is_leaf=is_part)
+    return parts._rebuilt()
 
 
 class Parameterised(HasParameters):
@@ -274,41 +270,44 @@ class Parameterised(HasParameters):
     """
 
     _fixed: tuple[str, ...] = eqx.field(static=True, init=False, repr=False)
+    # The public name of each method that the first release's manual gave under a private one.
+    _released_names: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """A method defined under either name gets both, so that `super()` finds it by either."""
+        super().__init_subclass__(**options)
+        for pair in cls._released_names.items():
+            nearest = next((vars(base) for base in cls.__mro__ if vars(base).keys() & pair), None)
+            for given, other in (pair, pair[::-1]):
+                if nearest and other not in nearest:
+                    setattr(cls, other, nearest[given])
 
     def __post_init__(self) -> None:
-        held = []
+        fixed_names = []
         for name, declared in self._declared().items():
             value = getattr(self, name)
             if is_marked_fixed(value, declared.fixed):
-                held.append(name)
+                fixed_names.append(name)
             setattr(self, name, read_value(value, name, declared.range, declared.ndim))
-        self._fixed = tuple(held)
+        self._fixed = tuple(fixed_names)
 
     def _arguments(self) -> dict[str, Any]:
         """Those of the constructor that give this module again. Saved files hold them."""
-        declared = self._declared()
         names = [f.name for f in dataclasses.fields(self) if f.init and not f.name.startswith("_")]
-        return {
-            k: self._marked(k, getattr(self, k)) if k in declared else getattr(self, k)
-            for k in names
-        }
+        values, declared = {name: getattr(self, name) for name in names}, self._declared()
+        return {k: self._marked(k, v) if k in declared else v for k, v in values.items()}
 
     def _marked(self, name: str, value: Array) -> Value:
         return Marked(value, name in self._fixed)
 
     def _declared(self) -> dict[str, _Declaration]:
-        return {
-            field.name: field.metadata["parameter"]
-            for field in dataclasses.fields(self)
-            if "parameter" in field.metadata
-            and not (field.default is None and getattr(self, field.name) is None)
-        }
+        fields = [f for f in dataclasses.fields(self) if "parameter" in f.metadata]
+        present = [f for f in fields if f.default is not None or getattr(self, f.name) is not None]
+        return {field.name: field.metadata["parameter"] for field in present}
 
     def _slots(self) -> list[Slot]:
-        return [
-            Slot(name, (name,), declared.range, name in self._fixed, declared.amplitude)
-            for name, declared in self._declared().items()
-        ]
+        declared = self._declared().items()
+        return [Slot(k, (k,), own.range, k in self._fixed, own.amplitude) for k, own in declared]
 
 
 def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:
@@ -337,20 +336,21 @@ def read_named(
 
 def named_arguments(module: Any) -> dict[str, Any]:
     """The reverse of `read_named`."""
-    return {
-        "values": {
-            name: module._marked(name, module.values[name]) for name, _ in module.constraints
-        },
-        "constraints": {name: allowed.constraint for name, allowed in module.constraints},
-    }
+    values = {name: module._marked(name, module.values[name]) for name, _ in module.constraints}
+    return {"values": values, "constraints": {k: own.constraint for k, own in module.constraints}}
+
+
+def named_slots(ranges: Ranges, fixed_names: tuple[str, ...]) -> list[Slot]:
+    return [Slot(name, ("values", name), allowed, name in fixed_names) for name, allowed in ranges]
 
 
 def scaled_guesses(
     values: Mapping[str, Array], ranges: Ranges, factors: Iterable[float]
-) -> list[dict[str, Array]]:
+) -> Guesses:
     """Nothing says what a user's parameters mean, so positive ones are tried smaller and larger."""
     positive = [name for name, allowed in ranges if allowed.is_positive]
-    return [{}, *({name: values[name] * factor} for name in positive for factor in factors)]
+    scaled: Guesses = [{name: values[name] * factor} for name in positive for factor in factors]
+    return [{}, *scaled]
 
 
 def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mapping], Any]]:

@@ -40,10 +40,8 @@ def describe_model(value: Any) -> Call | None:
         return Call("fixed" if value.fixed else "free", {"value": value.value})
     if isinstance(value, SparseMatrix) or sparse.issparse(value):
         matrix = SparseMatrix.of(value)
-        return Call(
-            "sparse",
-            {name: getattr(matrix, name) for name in ("values", "rows", "columns", "shape")},
-        )
+        names = "values", "rows", "columns", "shape"
+        return Call("sparse", {name: getattr(matrix, name) for name in names})
     if isinstance(value, Formula):
         return Call("formula", value._arguments())
     if isinstance(value, latent.Field | latent.Varying | Grid | Column):
@@ -107,11 +105,8 @@ def _check_rebuilds(own: Parameterised, arguments: dict[str, Any]) -> None:
 
 
 def _is_function(value: Any) -> bool:
-    return (
-        callable(value)
-        and not isinstance(value, constraints.Constraint)
-        and not hasattr(value, "_arguments")
-    )
+    is_stored = isinstance(value, constraints.Constraint) or hasattr(value, "_arguments")
+    return callable(value) and not is_stored
 
 
 def model_builders(formula: str | None) -> dict[str, Callable]:

@@ -1,7 +1,7 @@
 """Covariance formulas: pure functions in lower case, and modules with named parameters."""
 
 from gaussjax.kernels._algebra import Product, Sum
-from gaussjax.kernels._base import Kernel, Stationary, StationaryIncrements
+from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
 from gaussjax.kernels._conversions import acf_to_increment_acf, acf_to_msd, msd_to_acf
 from gaussjax.kernels._custom import Custom, CustomMSD
 from gaussjax.kernels._fou import FOU1, FOU2, OU
@@ -14,6 +14,7 @@ from gaussjax.kernels._radial import (
     Cosine,
     Exponential,
     PowerExponential,
+    Radial,
     Spherical,
     SquaredExponential,
     WhiteNoise,
@@ -54,6 +55,8 @@ __all__ = [
     "MultivariateFBM",
     "PowerExponential",
     "Product",
+    "Radial",
+    "Scales",
     "Separable",
     "SpaceTime",
     "Spherical",

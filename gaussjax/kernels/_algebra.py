@@ -29,11 +29,8 @@ class Composite(Kernel):
     def __post_init__(self) -> None:
         super().__post_init__()
         given = self.parts
-        parts = (
-            tuple(given.values() if isinstance(given, Mapping) else given)
-            if isinstance(given, Mapping | Sequence)
-            else ()
-        )
+        listed = list(given.values()) if isinstance(given, Mapping) else given
+        parts = tuple(listed) if isinstance(listed, Sequence) else ()
         if not parts or not all(isinstance(part, Kernel) for part in parts):
             raise ValueError(
                 f"{type(self).__name__} takes a list or a dict of kernels, not {given!r}."
@@ -42,10 +39,8 @@ class Composite(Kernel):
         self.names = tuple(map(str, given)) if self._named_by_user else self._default_names()
 
     def _arguments(self) -> dict[str, Any]:
-        parts = (
-            dict(zip(self.names, self.parts, strict=True)) if self._named_by_user else self.parts
-        )
-        return super()._arguments() | {"parts": parts}
+        named = dict(zip(self.names, self.parts, strict=True))
+        return super()._arguments() | {"parts": named if self._named_by_user else self.parts}
 
     def _default_names(self) -> tuple[str, ...]:
         """The classes' names in lower case, numbered from 1 where one repeats."""
@@ -93,6 +88,9 @@ class Composite(Kernel):
         for part in self.parts:
             part._check_dimension(dimension)
 
+    def _candidates(self, scales: Scales) -> list[Self]:
+        return self._combinations([part._candidates(scales) for part in self.parts])
+
     def _combinations(self, choices: Sequence[Sequence[Kernel]]) -> list[Self]:
         """One candidate from each part: in all ways, or in a fixed sample of them."""
         sizes = [len(options) for options in choices]
@@ -100,9 +98,8 @@ class Composite(Kernel):
             picks: Any = itertools.product(*map(range, sizes))
         else:
             picks = np.random.default_rng(0).integers(sizes, size=(_MOST_CANDIDATES, len(sizes)))
-        return [
-            self._with_parts([c[k] for c, k in zip(choices, pick, strict=True)]) for pick in picks
-        ]
+        chosen = ([options[k] for options, k in zip(choices, pick, strict=True)] for pick in picks)
+        return [self._with_parts(parts) for parts in chosen]
 
 
 def _label(kernel: Kernel) -> str:
@@ -146,10 +143,7 @@ class Sum(Composite):
         by_part = self._amplitudes_by_part()
         return [name for names in by_part for name in names] if all(by_part) else []
 
-    def _candidates(self, scales: Scales) -> list[Self]:
-        return self._combinations([part._candidates(scales) for part in self.parts])
-
-    def _with_variance(self, variance: Any, scales: Scales) -> Self:
+    def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
         share = variance / len(self.parts)
         return self._with_parts([part._with_variance(share, scales) for part in self.parts])
 
@@ -169,9 +163,7 @@ class Multiplied(Composite):
     def _slots(self) -> list[Slot]:
         scalable = [names for names in self._amplitudes_by_part() if names]
         redundant = {names[0] for names in scalable[1:]}
-        return [
-            slot.unidentified() if slot.name in redundant else slot for slot in super()._slots()
-        ]
+        return [s.unidentified() if s.name in redundant else s for s in super()._slots()]
 
     def _amplitudes(self) -> list[str]:
         return next((names for names in self._amplitudes_by_part() if names), [])
@@ -180,7 +172,7 @@ class Multiplied(Composite):
 class Product(Multiplied):
     """The product of kernels of the same points: `a * b`, or a list or dict as for `Sum`.
 
-    A fit estimates the first free `sigma`, and holds the others.
+    A fit estimates the first free `sigma`, and fixes the others.
     """
 
     def _between(self, x1: Array, x2: Array) -> Array:
@@ -188,9 +180,6 @@ class Product(Multiplied):
 
     def _at_lag(self, lag: Array) -> Array:
         return functools.reduce(operator.mul, (part._at_lag(lag) for part in self.parts))
-
-    def _candidates(self, scales: Scales) -> list[Self]:
-        return self._combinations([part._candidates(scales) for part in self.parts])
 
 
 class Scaled(Kernel):
@@ -236,8 +225,8 @@ class Scaled(Kernel):
     def _on_grid(self, step: Array) -> Kernel:
         return self._around(self.kernel._on_grid(step))
 
-    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
-        (axes, first), *rest = self.kernel._factors(dimension)
+    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        (axes, first), *rest = self.kernel.separable_factors(dimension)
         return [(axes, self._around(first)), *rest]
 
     def _summands(self) -> list[Kernel]:
@@ -258,7 +247,7 @@ class Scaled(Kernel):
     def _candidates(self, scales: Scales) -> list[Self]:
         return [self._around(kernel) for kernel in self.kernel._candidates(scales)]
 
-    def _with_variance(self, variance: Any, scales: Scales) -> Self:
+    def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
         return self._around(self.kernel._with_variance(variance / self.factor.item(), scales))
 
     def _advice(self) -> str | None:

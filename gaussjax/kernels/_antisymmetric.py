@@ -11,6 +11,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 class _AntisymmetricMatrix(constraints.Constraint):
     event_dim = 2
+    description = "an antisymmetric matrix"
 
     def __call__(self, x: Any) -> Any:
         return (abs(x + x.swapaxes(-1, -2)) <= 1e-12).all(axis=(-2, -1))

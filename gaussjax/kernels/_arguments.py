@@ -3,11 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
@@ -17,6 +18,8 @@ from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Range, check_range, parameter
 
 HURST = constraints.open_interval(0, 1)
+# Whatever converts to an array: a number, a list, a JAX array, a pandas column or a `Grid`.
+Numbers: TypeAlias = npt.ArrayLike
 
 
 def sigma_parameter() -> Any:
@@ -54,7 +57,7 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
     return decorate
 
 
-def as_points(x: Any, name: str) -> Float[Any, "n d"]:
+def as_points(x: Numbers, name: str) -> Float[Any, "n d"]:
     """Read a number, times of shape (n,), points of shape (n, d), or a `Grid`."""
     points = as_finite(x, name)
     if points.ndim > 2 or points.size == 0:

@@ -4,18 +4,18 @@ import abc
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gaussjax._core.checks import as_finite
+from gaussjax._core.checks import as_finite, warn
 from gaussjax._core.module import compiled
-from gaussjax.kernels._arguments import as_points, length
-from gaussjax.linalg._indexing import product
-from gaussjax.params import Parameterised
+from gaussjax.kernels._arguments import Numbers, as_points, length
+from gaussjax.linalg._indexing import product, same_rank
+from gaussjax.params import Guesses, Parameterised
 
 
 class Kind(enum.IntEnum):
@@ -28,34 +28,77 @@ class Kind(enum.IntEnum):
 
 @dataclasses.dataclass(frozen=True)
 class Scales:
-    """What the data say about the sizes that parameters may have, for starting values."""
+    """The sizes of the data, which a fit passes to `Kernel.guess_parameters`.
+
+    Attributes:
+        spacing: the typical distance between neighbouring points, along each axis.
+        extent: the range of the points along each axis.
+        some_points: a few of the points.
+        periods: a function that finds the strongest periods along the last axis, if any.
+        differenced: whether the likelihood is that of increments.
+        step: that of the grid, if the kernel counts grid steps.
+
+    Example:
+        def guess_parameters(self, scales):
+            return [{"reach": length} for length in scales.lengths(5)]
+    """
 
     spacing: Float[np.ndarray, " d"]
     extent: Float[np.ndarray, " d"]
     some_points: Float[np.ndarray, "k d"]
-    periods: Callable[[], tuple[float, ...]]  # The strongest cycles, found only when asked for.
+    periods: Callable[[], tuple[float, ...]]
     differenced: bool = False
-    step: Float[Any, " d"] | None = None  # Of the grid, if a kernel counts steps.
+    step: Float[Array, " d"] | Float[np.ndarray, " d"] | None = None
 
     def along(self, axes: slice) -> "Scales":
+        """The scales of some coordinates alone.
+
+        Args:
+            axes: which coordinates.
+
+        Returns:
+            Scales with one entry for each of them.
+
+        Example:
+            space, time = scales.along(slice(-1)), scales.along(slice(-1, None))
+        """
         step = None if self.step is None else self.step[axes]
         points = self.some_points[:, axes]
         return Scales(self.spacing[axes], self.extent[axes], points, self.periods, step=step)
 
-    def lengths(self, count: int, per_axis: bool = False) -> list[np.ndarray]:
-        """Distances from the spacing of the points up to their extent."""
+    def lengths(self, count: int, per_axis: bool = False) -> list[float | np.ndarray]:
+        """Distances in geometric progression, from the spacing of the points to their extent.
+
+        Args:
+            count: how many.
+            per_axis: whether each is a vector with an entry for each axis, rather than a number.
+
+        Returns:
+            The distances, shortest first.
+
+        Example:
+            [{"rate": 1 / length} for length in scales.lengths(5)]
+        """
         spacing, extent = self.spacing, self.extent
         if not per_axis:
             spacing, extent = spacing.min(), extent.max()
         return list(np.geomspace(spacing, np.maximum(extent, 2 * spacing), count))
 
     def variance(self, kernel: "Kernel") -> np.ndarray:
-        """The typical variance of an observation, or of an increment, for each component."""
-        if self.step is not None:
-            kernel = kernel._on_grid(self.step)
-        return np.asarray(
-            _typical_variance(kernel, self.spacing, self.some_points, self.differenced)
-        )
+        """The typical variance of an observation, or of an increment if `differenced`.
+
+        Args:
+            kernel: the kernel to evaluate at `some_points`.
+
+        Returns:
+            One number, or one for each component.
+
+        Example:
+            sd = np.sqrt(scales.variance(kernels.Exponential()))
+        """
+        kernel = kernel if self.step is None else kernel._on_grid(jnp.asarray(self.step))
+        variance = _typical_variance(kernel, self.spacing, self.some_points, self.differenced)
+        return np.asarray(variance)
 
 
 @compiled
@@ -68,9 +111,88 @@ def _typical_variance(kernel: "Kernel", spacing: Array, points: Array, differenc
 
 
 class Kernel(Parameterised):
-    """A covariance function. Kernels add, multiply, and scale by positive numbers."""
+    """A covariance function. Kernels add, multiply, and scale by positive numbers.
 
-    def matrix(self, x1: Any, x2: Any = None) -> Float[Array, "n1 n2"]:
+    For one of your own, declare parameters with `gaussjax.parameter` and define `evaluate`.
+    `guess_parameters` and `separable_factors` are optional. The bases `Stationary`, `Radial` and
+    `StationaryIncrements` declare more structure, and so get the fast solvers.
+
+    Example:
+        class Brownian(kernels.Kernel):
+            sigma: float = gj.parameter(positive, amplitude=True)
+
+            def evaluate(self, x1, x2):
+                return self.sigma**2 * jnp.minimum(x1[0], x2[0])
+    """
+
+    _released_names: ClassVar[dict[str, str]] = {
+        "_correlation": "radial_correlation",
+        "_factors": "separable_factors",
+        "_guesses": "guess_parameters",
+    }
+
+    def __check_init__(self) -> None:
+        name, has_own = type(self).__name__, self._overrides("_between", "_at_lag")
+        if not has_own and not self._overrides("evaluate"):
+            raise TypeError(f"{name} has no formula. Define evaluate(self, x1, x2) in its class.")
+        if has_own and _has_unused_evaluate(type(self)):
+            warn(f"Models ignore {name}.evaluate, as its base has a formula. Subclass Kernel.")
+
+    def evaluate(self, x1: Numbers, x2: Numbers) -> Float[Array, "*components"]:
+        """The covariance of the process at two points. A subclass of `Kernel` defines it, in JAX.
+
+        Args:
+            x1: one point, of shape (d,). On a line, d is 1.
+            x2: another, of the same shape.
+
+        Returns:
+            A scalar, or a p x p matrix for a built-in kernel of p components.
+
+        Example:
+            kernels.Exponential(2.0).evaluate(jnp.zeros(2), jnp.ones(2))
+        """
+        first, second = as_finite(x1, "x1"), as_finite(x2, "x2")
+        if first.ndim != 1 or not first.size or first.shape != second.shape:
+            shapes = f"{first.shape} and {second.shape}"
+            raise ValueError(f"x1 and x2 must be points of one shape (d,), but have {shapes}.")
+        self._check_dimension(len(first))
+        return self._between(jnp.asarray(first), jnp.asarray(second))
+
+    def guess_parameters(self, scales: Scales) -> Guesses:
+        """Starting values for a fit, which also tries the kernel's own. None by default.
+
+        Args:
+            scales: the spacing and the extent of the points, so that units need not matter.
+
+        Returns:
+            A dict of values by name for each start. The fit sets the amplitudes itself, and
+            leaves fixed parameters alone.
+
+        Example:
+            def guess_parameters(self, scales):
+                return [{"reach": length} for length in scales.lengths(5)]
+        """
+        return [{}]
+
+    def separable_factors(self, dimension: int) -> "list[tuple[int, Kernel]]":
+        """The kernel as a product over groups of axes, which gives a grid Kronecker algebra.
+
+        Args:
+            dimension: the number of coordinates of a point.
+
+        Returns:
+            For consecutive groups of axes, the number of axes and their kernel. By default, one
+            group with this kernel.
+
+        Example:
+            def separable_factors(self, dimension):
+                return [(1, kernels.OU(self.theta))] * dimension
+        """
+        return [(dimension, self)]
+
+    _factors = separable_factors
+
+    def matrix(self, x1: Numbers, x2: Numbers | None = None) -> Float[Array, "n1 n2"]:
         """The covariance between two sets of points, each a `Grid` or of shape (n,) or (n, d).
 
         `x2` defaults to `x1`. With p components, entry (i p + a, j p + b) pairs component a at
@@ -82,23 +204,23 @@ class Kernel(Parameterised):
             raise ValueError(f"x1 has {first.shape[1]} coordinates, but x2 has {second.shape[1]}.")
         self._check_dimension(first.shape[1])
         # A range has a step too, and a data frame may have a column of any name.
-        grids = [x for x in (x1, x2) if hasattr(type(x), "points") and hasattr(x, "step")]
-        counts_steps = grids and self._stepped_axes(first.shape[1])
-        kernel = self._on_grid(jnp.asarray(grids[0].step)) if counts_steps else self
+        steps = [x.step for x in (x1, x2) if hasattr(type(x), "points") and hasattr(x, "step")]  # type: ignore[union-attr]
+        counts_steps = steps and self._stepped_axes(first.shape[1])
+        kernel = self._on_grid(jnp.asarray(steps[0])) if counts_steps else self
         return _matrix(kernel, first, second)
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         """Cov(X(t), X(t + lag)) of a stationary process in one dimension."""
         self._require(Kind.STATIONARY, "an autocovariance")
         return self._at_lag(self._as_lags(lag)[..., None])
 
-    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
-        """The mean squared displacement E[(X(t + lag) - X(t))²], in one dimension."""
+    def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
+        """The mean squared displacement E[(X(t + lag) - X(t))²], or variogram, in one dimension."""
         self._require(Kind.INTRINSIC, "a mean squared displacement")
         lags = self._as_lags(lag)[..., None]
         return 2 * self._at_lag(jnp.zeros_like(lags)) - self._at_lag(lags) - self._at_lag(-lags)
 
-    def increment_autocovariance(self, lag: ArrayLike, step: ArrayLike = 1.0) -> Array:
+    def increment_autocovariance(self, lag: Numbers, step: Numbers = 1.0) -> Array:
         """The covariance of two increments over `step` that lie `lag` steps apart."""
         self._require(Kind.INTRINSIC, "stationary increments")
         if self._as_lags(step).size != 1:
@@ -107,6 +229,7 @@ class Kernel(Parameterised):
 
     @property
     def is_stationary(self) -> bool:
+        """Whether it depends on x2 - x1 alone."""
         return self._kind is Kind.STATIONARY
 
     def __add__(self, other: "Kernel") -> "Kernel":
@@ -134,13 +257,28 @@ class Kernel(Parameterised):
     def _components(self) -> int | None:
         return None
 
+    def _overrides(self, *names: str) -> bool:
+        return any(getattr(type(self), name) is not getattr(Kernel, name) for name in names)
+
     def _between(self, x1: Array, x2: Array) -> Array:
+        """`evaluate` for arrays of points that broadcast together."""
+        if not self._overrides("_at_lag"):
+            pairwise = jnp.vectorize(self._checked_evaluate, signature="(d),(d)->()")
+            return pairwise(*same_rank(x1, x2))
         if self._kind is Kind.STATIONARY:
             return self._at_lag(x2 - x1)
         return self._at_lag(x2 - x1) - self._at_lag(-x1) - self._at_lag(x2)
 
+    def _checked_evaluate(self, x1: Array, x2: Array) -> Array:
+        if (value := jnp.asarray(self.evaluate(x1, x2), float)).shape:
+            raise ValueError(
+                f"{type(self).__name__}.evaluate must return a scalar, but gave shape "
+                f"{value.shape} for points of shape {x1.shape}. Take x1[0], or sum over the axis."
+            )
+        return value
+
     def _at_lag(self, lag: Array) -> Array:
-        """The covariance at x2 - x1. For a path, minus half the mean squared displacement."""
+        """The covariance at x2 - x1. For an intrinsic process, minus the semivariogram."""
         raise NotImplementedError
 
     def _change(self, lag: Array, shift: Array) -> Array:
@@ -169,10 +307,6 @@ class Kernel(Parameterised):
         """The kernel as a function of the grid's own coordinates."""
         return self
 
-    def _factors(self, dimension: int) -> "list[tuple[int, Kernel]]":
-        """Kernels of consecutive groups of axes whose product is this one, with the group sizes."""
-        return [(dimension, self)]
-
     def _summands(self) -> "list[Kernel]":
         """Independent processes whose sum is this one."""
         return [self]
@@ -183,27 +317,22 @@ class Kernel(Parameterised):
         """Free parameters that scale the process when all are multiplied by one number."""
         return [slot.name for slot in self._slots() if slot.amplitude and not slot.fixed]
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
-        """Starting values for the parameters other than the amplitudes."""
-        return [{}]
-
     def _candidates(self, scales: Scales) -> list[Self]:
         """Distinct kernels to start a fit from."""
         free = {slot.name for slot in self._slots() if not slot.fixed}
-        guesses = [{k: v for k, v in guess.items() if k in free} for guess in self._guesses(scales)]
+        tried = self.guess_parameters(scales)
+        guesses = [{k: v for k, v in guess.items() if k in free} for guess in tried]
         distinct = {repr(guess): guess for guess in guesses}.values()
         return [self._with_values(jax.tree.map(_as_float, guess)) for guess in distinct]
 
-    def _with_variance(self, variance: ArrayLike, scales: Scales) -> Self:
+    def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
         """Rescaled to this typical variance, as far as the amplitudes are free."""
         values, amplitudes = self.parameters, self._amplitudes()
         if not amplitudes:
             return self
         with np.errstate(all="ignore"):
             ratio = np.sqrt(variance / scales.variance(self))
-        return self._with_values(
-            {name: _as_float(np.asarray(values[name]) * ratio) for name in amplitudes}
-        )
+        return self._with_values({k: _as_float(np.asarray(values[k]) * ratio) for k in amplitudes})
 
     def _advice(self) -> str | None:
         """What to tell a user whose fit ended at these values, if anything."""
@@ -213,12 +342,20 @@ class Kernel(Parameterised):
         if self._kind > kind:
             raise ValueError(f"{type(self).__name__} is not stationary enough to have {what}.")
 
-    def _as_lags(self, lag: ArrayLike) -> Array:
+    def _as_lags(self, lag: Numbers) -> Array:
         self._check_dimension(1)
         return jnp.asarray(as_finite(lag, "lag"), float)
 
 
-def _as_float(value: Any) -> Array:
+def _has_unused_evaluate(kind: type) -> bool:
+    """Whether the last word on the formula is an `evaluate(x1, x2)`, and not a helper so named."""
+    formulas = {"autocovariance", "msd", "radial_correlation", "_between", "_at_lag"}
+    own = next(vars(base) for base in kind.__mro__ if vars(base).keys() & {"evaluate", *formulas})
+    code = None if own.keys() & formulas else getattr(own["evaluate"], "__code__", None)
+    return code is not None and code.co_varnames[1:3] == ("x1", "x2")
+
+
+def _as_float(value: ArrayLike) -> Array:
     return jnp.asarray(np.asarray(value, jnp.result_type(float)))
 
 
@@ -237,30 +374,26 @@ class Stationary(Kernel):
     """
 
     @abc.abstractmethod
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         """The covariance of two points that are `lag` apart, for each entry of `lag`."""
 
-    @property
-    def _kind(self) -> Kind:
-        return Kind.STATIONARY
+    _kind = Kind.STATIONARY
 
     def _at_lag(self, lag: Array) -> Array:
         return self.autocovariance(length(lag))
 
 
 class StationaryIncrements(Kernel):
-    """Base class of paths that start at zero and have stationary increments.
+    """Base class of intrinsic processes, which start at zero and have stationary increments.
 
     Declare parameters as for `Stationary`, and define `msd`.
     """
 
     @abc.abstractmethod
-    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
         """The mean squared displacement over each entry of `lag`. It must be 0 at lag 0."""
 
-    @property
-    def _kind(self) -> Kind:
-        return Kind.INTRINSIC
+    _kind = Kind.INTRINSIC
 
     def _at_lag(self, lag: Array) -> Array:
         return -0.5 * self.msd(length(lag))

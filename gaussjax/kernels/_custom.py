@@ -6,12 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from gaussjax._core.checks import as_numbers
-from gaussjax.kernels._arguments import sigma_parameter
+from gaussjax.kernels._arguments import Numbers, sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, Stationary, StationaryIncrements
-from gaussjax.params import Slot, Value, named_arguments, read_named, scaled_guesses
+from gaussjax.params import (
+    Guesses,
+    Slot,
+    Value,
+    named_arguments,
+    named_slots,
+    read_named,
+    scaled_guesses,
+)
 
 
 class _FromFunction(Kernel):
@@ -29,9 +37,7 @@ class _FromFunction(Kernel):
         self.values, self.constraints, fixed = read_named(self.values, self.constraints)
         self._fixed += fixed
         lags = jax.ShapeDtypeStruct((3, 5), self.sigma.dtype)
-        shape = jax.eval_shape(
-            lambda lag, values: self.function(lag, **values), lags, self.values
-        ).shape
+        shape = jax.eval_shape(lambda lag, own: self.function(lag, **own), lags, self.values).shape
         if shape != lags.shape:
             raise ValueError(
                 f"function must give one value for each lag, but lags of shape {lags.shape} gave "
@@ -42,13 +48,12 @@ class _FromFunction(Kernel):
         return super()._arguments() | named_arguments(self)
 
     def _slots(self) -> list[Slot]:
-        own = [Slot(k, ("values", k), allowed, k in self._fixed) for k, allowed in self.constraints]
-        return own + super()._slots()
+        return named_slots(self.constraints, self._fixed) + super()._slots()
 
     def _evaluate(self, lag: Array) -> Array:
         return self.sigma**2 * self.function(lag, **self.values)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return scaled_guesses(self.values, self.constraints, (0.01, 0.1, 10, 100))
 
 
@@ -67,16 +72,16 @@ class Custom(_FromFunction, Stationary):
         sigma: fix it at 1 if the function has an amplitude of its own.
     """
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self._evaluate(jnp.abs(as_numbers(lag, "lag")))
 
 
 class CustomMSD(_FromFunction, StationaryIncrements):
-    """The path whose mean squared displacement is sigma² function(|lag|, **values).
+    """The intrinsic process whose mean squared displacement is sigma² function(|lag|, **values).
 
     The arguments are those of `Custom`. The function need not be defined at lag 0.
     """
 
-    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
         distance = jnp.abs(as_numbers(lag, "lag"))
         return jnp.where(distance == 0, 0, self._evaluate(jnp.where(distance == 0, 1, distance)))

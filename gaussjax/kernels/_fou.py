@@ -1,17 +1,17 @@
 """Ornstein-Uhlenbeck processes: ordinary, and fractional of the first and the second kind."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from gaussjax.kernels._arguments import HURST, sigma_parameter
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
 from gaussjax.kernels._fou_covariance import fou1, fou2, ou
-from gaussjax.params import Range, Value, parameter, read_value
+from gaussjax.params import Guesses, Range, Value, parameter, read_value
 
 
 class MeanReverting(Kernel):
@@ -34,9 +34,7 @@ class MeanReverting(Kernel):
     def _unit_autocovariance(self, lag: Array) -> Array: ...
 
     def _stationary(self) -> "MeanReverting":
-        return eqx.tree_at(
-            lambda kernel: kernel.initial, self, None, is_leaf=lambda leaf: leaf is None
-        )
+        return eqx.tree_at(lambda kernel: kernel.initial, self, None, is_leaf=lambda x: x is None)
 
     def _memory(self, time: ArrayLike) -> Array:
         """The share of the initial value that is left at this time."""
@@ -57,25 +55,19 @@ class MeanReverting(Kernel):
         lags = [t - s, s, t, jnp.zeros((), s.dtype)]
         values = self._at_lag(jnp.concatenate([lag.ravel() for lag in lags])[:, None])
         pieces = jnp.split(values, [lags[0].size, lags[0].size + s.size, len(values) - 1])
-        across, at_s, at_t, variance = (
-            piece.reshape(lag.shape) for piece, lag in zip(pieces, lags, strict=True)
-        )
-        covariance = (
-            across - self._memory(t) * at_s - self._memory(s) * (at_t - self._memory(t) * variance)
-        )
+        across, at_s, at_t, variance = map(jnp.reshape, pieces, (lag.shape for lag in lags))
+        from_s, from_t = self._memory(s), self._memory(t)
+        covariance = across - from_t * at_s - from_s * (at_t - from_t * variance)
         return jnp.where((s < 0) | (t < 0), jnp.nan, jnp.where((s == 0) | (t == 0), 0, covariance))
 
     def _check_dimension(self, dimension: int) -> None:
         require_dimension(self, dimension, at_most=1)
 
-    def _rate_guesses(self, scales: Scales, clock: Any = 1.0) -> list[dict[str, Any]]:
-        return [
-            {"theta": clock / length, "hurst": h}
-            for length in scales.lengths(5)
-            for h in (0.3, 0.5, 0.75)
-        ]
+    def _rate_guesses(self, scales: Scales, clock: float | np.ndarray = 1.0) -> Guesses:
+        rates = [clock / length for length in scales.lengths(5)]
+        return [{"theta": rate, "hurst": hurst} for rate in rates for hurst in (0.3, 0.5, 0.75)]
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return self._rate_guesses(scales)
 
 
@@ -95,7 +87,8 @@ class OU(MeanReverting):
 class FOU1(MeanReverting):
     """dX = theta (mean - X) dt + sigma dB, with B a fractional Brownian motion.
 
-    It has long memory for hurst > 1/2. `initial=` starts it from a value at time 0.
+    It has long memory for hurst > 1/2 (Cheridito, Kawaguchi and Maejima 2003). `initial=` starts
+    it from a value at time 0.
     """
 
     hurst: Value = parameter(HURST, 0.5)
@@ -109,9 +102,10 @@ class FOU1(MeanReverting):
 class FOU2(MeanReverting):
     """The fractional Ornstein-Uhlenbeck process of the second kind: sigma² `fou2(lag / timescale)`.
 
-    It is as rough as fractional Brownian motion, but has short memory. Its definition has a clock
-    of its own, so the unit of time matters: time is divided by `timescale`, which is fixed unless
-    it is wrapped in `free`. `initial=` starts it from a value at time 0.
+    It is as rough as fractional Brownian motion, but has short memory (Kaarakka and Salminen
+    2011). Its definition has a clock of its own, so the unit of time matters: time is divided by
+    `timescale`, which is fixed unless it is wrapped in `free`. `initial=` starts it from a value
+    at time 0.
     """
 
     hurst: Value = parameter(HURST, 0.5)
@@ -125,10 +119,6 @@ class FOU2(MeanReverting):
     def _memory(self, time: ArrayLike) -> Array:
         return super()._memory(time / self.timescale)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         clocks = [self.timescale.item()] if "timescale" in self._fixed else scales.lengths(4)[:3]
-        return [
-            {**guess, "timescale": clock}
-            for clock in clocks
-            for guess in self._rate_guesses(scales, clock)
-        ]
+        return [own | {"timescale": c} for c in clocks for own in self._rate_guesses(scales, c)]

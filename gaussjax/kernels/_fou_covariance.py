@@ -3,7 +3,7 @@
 Each is a multiple of a function I with I'' = b² I - 2 b (2H - 1) k, where the source k is singular
 at 0. Its closed forms cancel badly, so three pieces are used: a power series near 0, an
 interpolated quadrature in the middle, and an expansion of the tail. The factor 2H - 1 stays
-explicit, which leaves H = 1/2 an ordinary point. Joins and nodes are held still under
+explicit, which leaves H = 1/2 an ordinary point. Joins and nodes are constants under
 differentiation, since the exact result does not depend on them.
 """
 
@@ -100,9 +100,8 @@ def _middle(
     dtype = hurst.dtype
     low, high = ends
     span = jnp.log(high / low)
-    x = low * jnp.exp(
-        span * (1 + np.concatenate([[-1, 1], chebyshev_nodes(_NODES)]).astype(dtype)) / 2
-    )
+    nodes = np.concatenate([[-1, 1], chebyshev_nodes(_NODES)]).astype(dtype)
+    x = low * jnp.exp(span * (1 + nodes) / 2)
     roots, weights = (array.astype(dtype) for array in np.polynomial.legendre.leggauss(_NODES))
     reach = _DEPTH / lax.stop_gradient(rate)
     above = jnp.full_like(x, reach) if beyond is None else jnp.minimum(high - x, reach)
@@ -126,13 +125,11 @@ def _first_kind(z: Array, hurst: Array) -> Array:
     series = _cumulative_product(1 / ((hurst + 0.5 + j) * (hurst + 1 + j)))
 
     def near(z: Array) -> Array:
-        return 2 * jnp.exp(gammaln(2 * hurst)) * jnp.cosh(z) - abs_power(
-            z, 2 * hurst
-        ) / hurst * long_horner(series, z**2 / 4)
+        singular = abs_power(z, 2 * hurst) / hurst * long_horner(series, z**2 / 4)
+        return 2 * jnp.exp(gammaln(2 * hurst)) * jnp.cosh(z) - singular
 
-    at_low, _, middle = _middle(
-        lambda u: u ** (2 * hurst - 2), jnp.ones_like(hurst), (low, high), hurst, None
-    )
+    rate = jnp.ones_like(hurst)
+    at_low, _, middle = _middle(lambda u: u ** (2 * hurst - 2), rate, (low, high), hurst, None)
     start = near(jnp.full((), low, z.dtype)) - excess * at_low
 
     m = 2 * np.arange(15, dtype=z.dtype)
@@ -141,9 +138,8 @@ def _first_kind(z: Array, hurst: Array) -> Array:
     z_far = jnp.where(is_far, z, high)
     far = 2 * abs_power(z_far, 2 * hurst - 2) * long_horner(tail, (high / z_far) ** 2)
     smoothed = jnp.where(is_far, far, middle(jnp.where(is_near | is_far, low, z)))
-    return jnp.where(
-        is_near, near(jnp.where(is_near, z, low)), start * jnp.exp(low - z) + excess * smoothed
-    )
+    beyond = start * jnp.exp(low - z) + excess * smoothed
+    return jnp.where(is_near, near(jnp.where(is_near, z, low)), beyond)
 
 
 def _second_kind(x: Array, hurst: Array, rate: Array) -> Array:
@@ -153,9 +149,8 @@ def _second_kind(x: Array, hurst: Array, rate: Array) -> Array:
     # The source is a sum of exponentials, with these weights at 1 and these rates.
     n = np.arange(_TAIL_TERMS, dtype=x.dtype)
     rates = 1 - hurst + n
-    weights = (
-        _cumulative_product((2 - 2 * hurst + n[:-1]) / n[1:]) * jnp.exp(-rates) / (rate + rates)
-    )
+    binomials = _cumulative_product((2 - 2 * hurst + n[:-1]) / n[1:])
+    weights = binomials * jnp.exp(-rates) / (rate + rates)
     at_low, at_one, middle = _middle(
         lambda u: (2 * jnp.sinh(u / 2)) ** (2 * hurst - 2), rate, (low, 1.0), hurst, weights.sum()
     )
@@ -173,13 +168,8 @@ def _second_kind(x: Array, hurst: Array, rate: Array) -> Array:
 def _second_kind_near(hurst: Array, rate: Array, low: Array) -> Callable[[Array], Array]:
     j = np.arange(_NEAR_TERMS, dtype=hurst.dtype)
     powers = (-1) ** j * jnp.exp(j * jnp.log(2 - 2 * hurst))
-    forcing = (
-        2
-        * rate
-        * (2 * hurst - 1)
-        * (_sinh_power_series().astype(hurst.dtype) @ powers)
-        * low ** (2 * j)
-    )
+    source = _sinh_power_series().astype(hurst.dtype) @ powers
+    forcing = 2 * rate * (2 * hurst - 1) * source * low ** (2 * j)
     divisors = (2 * hurst + 2 * j[1:]) * (2 * hurst + 2 * j[1:] - 1)
     first = rate / hurst
 
@@ -201,9 +191,8 @@ def _response(
     gaps = rate - rates
     is_closest = jnp.arange(len(rates)) == jnp.argmin(jnp.abs(gaps))
     ratios = jnp.where(is_closest, 0, weights / jnp.where(is_closest, 1, gaps))
-    others = jnp.exp(-rates[0] * y) * long_horner(ratios, jnp.exp(-y)) - ratios.sum() * jnp.exp(
-        -rate * y
-    )
+    decaying = jnp.exp(-rates[0] * y) * long_horner(ratios, jnp.exp(-y))
+    others = decaying - ratios.sum() * jnp.exp(-rate * y)
     # The closest rate may equal `rate`, where its quotient has a finite limit.
     gap, weight = jnp.sum(gaps, where=is_closest), jnp.sum(weights, where=is_closest)
     slower, apart = jnp.where(gap > 0, rate - gap, rate), jnp.where(gap > 0, gap, -gap)

@@ -1,16 +1,15 @@
 """Fractional Brownian motion, its increments, and fractionally integrated noise."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_numbers, is_concrete
-from gaussjax.kernels._arguments import HURST, abs_power, formula, length, sigma_parameter
+from gaussjax.kernels._arguments import HURST, Numbers, abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import (
     Kernel,
     Scales,
@@ -18,7 +17,7 @@ from gaussjax.kernels._base import (
     StationaryIncrements,
     require_dimension,
 )
-from gaussjax.params import Value, parameter
+from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._series import horner
 
 _MEMORY = constraints.open_interval(-0.5, 0.5)
@@ -70,7 +69,7 @@ def second_difference_series(k: Array, hurst: Array) -> Array:
     return jnp.exp((2 * hurst - 2) * jnp.log(k)) * horner(coefficients, 1 / k**2)
 
 
-def arfima(lag: ArrayLike, d: ArrayLike) -> Float[Array, "*shape"]:
+def arfima(lag: Numbers, d: Numbers) -> Float[Array, "*shape"]:
     """The autocovariance of ARFIMA(0, d, 0) with unit innovation variance, at whole lags."""
     lags = as_numbers(lag, "lag")
     if is_concrete(lags) and np.any(np.abs(lags - np.round(lags)) > 1e-6):
@@ -97,15 +96,16 @@ def _bernoulli(order: int, x: Array) -> Array:
 
 
 class FBM(StationaryIncrements):
-    """Fractional Brownian motion: a path with X(0) = 0 and Var X(t) = sigma² |t|^(2 hurst).
+    """Fractional Brownian motion, with X(0) = 0 and Var X(t) = sigma² |t|^(2 hurst).
 
-    In more dimensions it is Lévy's fractional Brownian field.
+    Its increments are stationary (Mandelbrot and Van Ness 1968). In more dimensions it is Lévy's
+    fractional Brownian field.
     """
 
     hurst: Value = parameter(HURST, 0.5)
     sigma: Value = sigma_parameter()
 
-    def msd(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * abs_power(jnp.asarray(as_numbers(lag, "lag")), 2 * self.hurst)
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
@@ -119,7 +119,7 @@ class FBM(StationaryIncrements):
         far = start * jnp.expm1(self.hurst * jnp.log1p(jnp.where(is_far, growth, 0)))
         return jnp.where(is_far, far, self._at_lag(lag + shift) - start)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return [{"hurst": hurst} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
@@ -148,11 +148,11 @@ class _InSteps(Stationary):
     kernel: Kernel
     step: Float[Array, ""]
 
-    def autocovariance(self, lag: ArrayLike) -> Array:
-        return self.kernel.autocovariance(jnp.round(lag / self.step))
+    def autocovariance(self, lag: Numbers) -> Array:
+        return self.kernel.autocovariance(jnp.round(jnp.asarray(lag) / self.step))
 
 
-_LOOKS_LIKE_A_PATH = (
+_LOOKS_NON_STATIONARY = (
     "at the top of its range: the data look like a path rather than its increments. "
     "Fit kernels.FBM, or take differences first."
 )
@@ -167,32 +167,32 @@ class FGN(_DiscreteTime):
     hurst: Value = parameter(HURST, 0.5)
     sigma: Value = sigma_parameter()
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * fgn(lag, self.hurst)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return [{"hurst": hurst} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
         hurst = self.hurst.item()
-        return f"hurst is {hurst:.4f}, {_LOOKS_LIKE_A_PATH}" if hurst > 0.99 else None
+        return f"hurst is {hurst:.4f}, {_LOOKS_NON_STATIONARY}" if hurst > 0.99 else None
 
 
 class ARFIMA(_DiscreteTime):
     """ARFIMA(0, d, 0) with |d| < 1/2, whose innovations have standard deviation `sigma`.
 
-    Its lag counts grid steps. It decays like `FGN` with hurst = d + 1/2.
+    Its lag counts grid steps. It decays like `FGN` with hurst = d + 1/2 (Hosking 1981).
     """
 
     d: Value = parameter(_MEMORY, 0.0)
     sigma: Value = sigma_parameter()
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * arfima(lag, self.d)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return [{"d": hurst - 0.5} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
         d = self.d.item()
-        return f"d is {d:.4f}, {_LOOKS_LIKE_A_PATH}" if d > 0.49 else None
+        return f"d is {d:.4f}, {_LOOKS_NON_STATIONARY}" if d > 0.49 else None

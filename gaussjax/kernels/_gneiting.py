@@ -1,16 +1,14 @@
-"""Gneiting's non-separable covariances of space and time."""
-
-from typing import Any
+"""Non-separable covariances of space and time (Gneiting 2002)."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from gaussjax.kernels._arguments import abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import Kernel, Kind, Scales
 from gaussjax.kernels._radial import POWER, check_power
-from gaussjax.params import Value, parameter
+from gaussjax.params import Guesses, Value, parameter
 
 
 @formula(
@@ -27,16 +25,15 @@ def gneiting(
     lengthscale: Array,
     timescale: Array,
     interaction: Array,
-    space_power: Any = 1.0,
-    time_power: Any = 1.0,
-    decay: Any = 1.0,
-    dimension: Any = 2,
+    space_power: ArrayLike = 1.0,
+    time_power: ArrayLike = 1.0,
+    decay: ArrayLike = 1.0,
+    dimension: ArrayLike = 2,
 ) -> Float[Array, "*shape"]:
     """The correlation of `Gneiting`, for `dimension` coordinates of space."""
     log_spread = jnp.log1p(abs_power(lag / timescale, time_power))
-    in_space = abs_power(distance / lengthscale, space_power) * jnp.exp(
-        -interaction * space_power / 2 * log_spread
-    )
+    shrinkage = jnp.exp(-interaction * space_power / 2 * log_spread)
+    in_space = abs_power(distance / lengthscale, space_power) * shrinkage
     return jnp.exp(-(decay + interaction * dimension / 2) * log_spread - in_space)
 
 
@@ -63,26 +60,14 @@ class Gneiting(Kernel):
         check_power(self.space_power, "space_power")
         check_power(self.time_power, "time_power")
 
-    @property
-    def _kind(self) -> Kind:
-        return Kind.STATIONARY
-
-    @property
-    def _is_isotropic(self) -> bool:
-        return False
+    _kind = Kind.STATIONARY
+    _is_isotropic = False
 
     def _at_lag(self, lag: Array) -> Array:
-        shape = (
-            self.lengthscale,
-            self.timescale,
-            self.interaction,
-            self.space_power,
-            self.time_power,
-            self.decay,
-        )
-        return self.sigma**2 * gneiting(
-            length(lag[..., :-1]), lag[..., -1], *shape, lag.shape[-1] - 1
-        )
+        distance, time, dimension = length(lag[..., :-1]), lag[..., -1], lag.shape[-1] - 1
+        scales = self.lengthscale, self.timescale
+        shape = self.interaction, self.space_power, self.time_power, self.decay
+        return self.sigma**2 * gneiting(distance, time, *scales, *shape, dimension)
 
     def _check_dimension(self, dimension: int) -> None:
         if dimension < 2:
@@ -90,11 +75,7 @@ class Gneiting(Kernel):
                 "Gneiting needs coordinates of space and then time, but the points have only one."
             )
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         middle = {"interaction": 0.5, "space_power": 1.0, "time_power": 1.0, "decay": 1.0}
         lengths, times = scales.along(np.s_[:-1]).lengths(4), scales.along(np.s_[-1:]).lengths(3)
-        return [
-            {"lengthscale": length, "timescale": time, **middle}
-            for length in lengths
-            for time in times
-        ]
+        return [{"lengthscale": r, "timescale": t, **middle} for r in lengths for t in times]

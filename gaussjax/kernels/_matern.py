@@ -13,7 +13,7 @@ from gaussjax._core.checks import is_concrete
 from gaussjax.kernels._arguments import formula, length, sigma_parameter
 from gaussjax.kernels._base import Scales
 from gaussjax.kernels._radial import Radial, lengthscale_parameter
-from gaussjax.params import Value, fixed, parameter
+from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._bessel import log_power_bessel_k
 from gaussjax.special._series import horner
 
@@ -42,7 +42,7 @@ def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: A
 
 
 class Matern(Radial):
-    """sigma² `matern(distance, nu, lengthscale)`, whose paths have ceil(nu) - 1 derivatives.
+    """sigma² `matern(distance, nu, lengthscale)`, whose samples have ceil(nu) - 1 derivatives.
 
     `nu` is estimated unless it is fixed. Fixed at 1/2, 3/2 or 5/2, it takes a closed form.
     """
@@ -58,11 +58,9 @@ class Matern(Radial):
         self._closed_form = round(2 * nu) if 2 * nu in _POLYNOMIALS else None
 
     def _rebuilt(self) -> "Matern":
-        return Matern(
-            **{k: fixed(v) if k in self._fixed else v for k, v in self.parameters.items()}
-        )
+        return Matern(**self._arguments())
 
-    def _correlation(self, scaled: Array) -> Array:
+    def radial_correlation(self, scaled: Array) -> Array:
         if self._closed_form is None:
             return _continued_to_zero(_by_bessel, scaled, self.nu)
         nu, polynomial = self._closed_form / 2, _POLYNOMIALS[self._closed_form]
@@ -70,9 +68,6 @@ class Matern(Radial):
         # Overwriting the leaf `nu` behind `replace`'s back must not pass unnoticed.
         return jnp.where(self.nu == nu, closed, jnp.nan)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
-        return [
-            {**guess, "nu": nu}
-            for guess in self._lengthscale_guesses(scales, 5)
-            for nu in (0.4, 1.5)
-        ]
+    def guess_parameters(self, scales: Scales) -> Guesses:
+        lengths = self._lengthscale_guesses(scales, 5)
+        return [{**guess, "nu": nu} for guess in lengths for nu in (0.4, 1.5)]

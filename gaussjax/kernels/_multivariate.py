@@ -1,7 +1,7 @@
-"""Multivariate fractional Brownian motion."""
+"""Multivariate fractional Brownian motion (Amblard, Coeurjolly, Lavancier and Philippe 2013)."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete, outside_jit
 from gaussjax.kernels._antisymmetric import antisymmetric
-from gaussjax.kernels._arguments import HURST, abs_power
+from gaussjax.kernels._arguments import HURST, Numbers, abs_power
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
 from gaussjax.kernels._fractional import (
     FBM,
@@ -22,25 +22,24 @@ from gaussjax.kernels._fractional import (
     unchecked_fgn,
 )
 from gaussjax.linalg._indexing import same_rank
-from gaussjax.params import Slot, Value, fixed, parameter, unmarked, with_mark_of
+from gaussjax.params import Guesses, Slot, Value, fixed, parameter, unmarked, with_mark_of
 from gaussjax.special._series import exprel
 
 _ROUNDING = 1e-12
 
 
 def multivariate_fbm(
-    s: ArrayLike,
-    t: ArrayLike,
-    hurst: ArrayLike,
-    sigma: ArrayLike = 1.0,
-    rho: ArrayLike | None = None,
-    eta: ArrayLike | None = None,
-    scale: ArrayLike = 1.0,
+    s: Numbers,
+    t: Numbers,
+    hurst: Numbers,
+    sigma: Numbers = 1.0,
+    rho: Numbers | None = None,
+    eta: Numbers | None = None,
+    scale: Numbers = 1.0,
 ) -> Float[Array, "*shape p p"]:
     """The matrix E[X_i(s) X_j(t)] of `MultivariateFBM`, for times that broadcast together."""
-    first, second = (
-        jnp.asarray(as_numbers(time, name), float)[..., None] for time, name in ((s, "s"), (t, "t"))
-    )
+    times = as_numbers(s, "s"), as_numbers(t, "t")
+    first, second = (jnp.asarray(time, float)[..., None] for time in times)
     return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), *same_rank(first, second))
 
 
@@ -73,7 +72,7 @@ class MultivariateFBM(Kernel):
         rho: the correlation matrix of X(scale), or one number if p = 2. The identity by default.
         eta: an antisymmetric matrix, or eta[0, 1] if p = 2. It says which component leads, and is
             zero by default, which is time-reversible.
-        scale: the unit of time. It cannot be told from `sigma`, so a fit holds it.
+        scale: the unit of time. It is confounded with `sigma`, so a fit fixes it.
     """
 
     hurst: Value = parameter(HURST, 0.5, ndim=(1,))
@@ -84,11 +83,8 @@ class MultivariateFBM(Kernel):
 
     def __post_init__(self) -> None:
         names = ("hurst", "sigma", "rho", "eta")
-        given = {
-            name: as_finite(unmarked(getattr(self, name)), name)
-            for name in names
-            if getattr(self, name) is not None
-        }
+        present = [name for name in names if getattr(self, name) is not None]
+        given = {name: as_finite(unmarked(getattr(self, name)), name) for name in present}
         p = next((len(array) for array in given.values() if array.ndim), 2)
         upper = np.triu(np.ones((p, p)), 1)
         for name in names:
@@ -127,12 +123,10 @@ class MultivariateFBM(Kernel):
                 f"{classical.shape}."
             )
         if classical.ndim == 0:
-            classical = classical * np.sign(
-                np.arange(len(indices)) - np.arange(len(indices))[:, None]
-            )
-        return cls(
-            hurst, sigma, rho, with_mark_of(eta, classical * _classical_factor(indices)), scale
-        )
+            order = np.arange(len(indices))
+            classical = classical * np.sign(order - order[:, None])
+        converted = with_mark_of(eta, classical * _classical_factor(indices))
+        return cls(hurst, sigma, rho, converted, scale)
 
     @property
     def classical_eta(self) -> Float[Array, "p p"]:
@@ -146,14 +140,10 @@ class MultivariateFBM(Kernel):
             raise ValueError(f"index must name components among 0 to {p - 1}, but is {index!r}.")
         if which.ndim == 0:
             return FBM(self.hurst[which], self.sigma[which] / self.scale ** self.hurst[which])
-        block = np.ix_(which, which)
-        return MultivariateFBM(
-            self.hurst[which], self.sigma[which], self.rho[block], self.eta[block], self.scale
-        )
+        rho, eta = (matrix[np.ix_(which, which)] for matrix in (self.rho, self.eta))
+        return MultivariateFBM(self.hurst[which], self.sigma[which], rho, eta, self.scale)
 
-    @property
-    def _kind(self) -> Kind:
-        return Kind.INTRINSIC
+    _kind = Kind.INTRINSIC
 
     @property
     def _components(self) -> int:
@@ -180,9 +170,8 @@ class MultivariateFBM(Kernel):
         h = jnp.where(is_far, h, 1)
         growth = jnp.log1p(jnp.where(is_far, delta / h, 0))
         power = abs_power(h, a)
-        odd = delta * _log_like(h + delta, a) + jnp.sign(h) * power * growth * exprel(
-            (a - 1) * growth
-        )
+        log_change = jnp.sign(h) * power * growth * exprel((a - 1) * growth)
+        odd = delta * _log_like(h + delta, a) + log_change
         far = -0.5 * amplitude * (rho * power * jnp.expm1(a * growth) + eta * odd)
         return jnp.where(is_far, far, super()._change(lag, shift))
 
@@ -190,12 +179,8 @@ class MultivariateFBM(Kernel):
         k = count[..., None, None]
         a, amplitude, rho, eta = self._by_pair(k)
         is_far = jnp.abs(k) >= SERIES_FROM
-        far = (
-            jnp.sign(k)
-            * a
-            / 2
-            * second_difference_series(jnp.where(is_far, jnp.abs(k), SERIES_FROM), a / 2)
-        )
+        series = second_difference_series(jnp.where(is_far, jnp.abs(k), SERIES_FROM), a / 2)
+        far = jnp.sign(k) * a / 2 * series
         before, at, after = (h * _log_like(h, a) for h in (k - 1, k, k + 1))
         odd = jnp.where(is_far, far, (before - 2 * at + after) / 2)
         even = unchecked_fgn(k, a / 2)
@@ -204,9 +189,8 @@ class MultivariateFBM(Kernel):
     def _coherence(self) -> Array:
         """The process exists exactly if this Hermitian matrix is positive semidefinite."""
         a = self._exponents
-        spectrum = jnp.exp(gammaln(a + 1)) * (
-            self.rho * jnp.sin(jnp.pi * a / 2) - 0.5j * jnp.pi * self.eta * jnp.sinc((1 - a) / 2)
-        )
+        odd = 0.5j * jnp.pi * self.eta * jnp.sinc((1 - a) / 2)
+        spectrum = jnp.exp(gammaln(a + 1)) * (self.rho * jnp.sin(jnp.pi * a / 2) - odd)
         scale = jnp.sqrt(jnp.diagonal(spectrum).real)
         return spectrum / jnp.outer(scale, scale)
 
@@ -227,20 +211,16 @@ class MultivariateFBM(Kernel):
         return self
 
     def _slots(self) -> list[Slot]:
-        return [
-            s._replace(identified=False) if s.name == "scale" and s.fixed else s
-            for s in super()._slots()
-        ]
+        is_fixed, slots = "scale" in self._fixed, super()._slots()
+        return [s._replace(identified=not is_fixed) if s.name == "scale" else s for s in slots]
 
     def _check_dimension(self, dimension: int) -> None:
         require_dimension(self, dimension, at_most=1)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         p = self._components
-        return [
-            {"hurst": np.full(p, hurst), "rho": np.eye(p), "eta": np.zeros((p, p))}
-            for hurst in HURST_GUESSES
-        ]
+        independent: dict[str, ArrayLike] = {"rho": np.eye(p), "eta": np.zeros((p, p))}
+        return [{"hurst": np.full(p, hurst), **independent} for hurst in HURST_GUESSES]
 
 
 _margin = jax.jit(MultivariateFBM._margin)

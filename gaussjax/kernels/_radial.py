@@ -5,11 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import is_concrete
-from gaussjax.kernels._arguments import abs_power, formula, length, sigma_parameter
+from gaussjax.kernels._arguments import Numbers, abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import (
     Kernel,
     Kind,
@@ -19,7 +19,7 @@ from gaussjax.kernels._base import (
     require_one_per_axis,
 )
 from gaussjax.linalg._indexing import same_rank
-from gaussjax.params import Value, parameter
+from gaussjax.params import Guesses, Value, parameter
 
 POWER = constraints.interval(0, 2)
 
@@ -72,17 +72,38 @@ def lengthscale_parameter() -> Any:
 
 
 class Radial(Kernel):
-    """sigma² times a correlation of lag / lengthscale, with one length scale or one per axis."""
+    """Base class of kernels that are sigma² times a correlation of lag / lengthscale.
+
+    Declare the parameters `lengthscale` and `sigma`, and define `radial_correlation`. A fit gets
+    its starting lengths from the data. With `ndim=(0, 1)`, there may be one length for each axis.
+
+    Example:
+        class Cauchy(kernels.Radial):
+            lengthscale: float = gj.parameter(positive, ndim=(0, 1))
+            sigma: float = gj.parameter(positive, amplitude=True)
+
+            def radial_correlation(self, scaled):
+                return 1 / (1 + jnp.sum(scaled**2, axis=-1))
+    """
 
     lengthscale: eqx.AbstractVar[Value]
     sigma: eqx.AbstractVar[Value]
 
     @abc.abstractmethod
-    def _correlation(self, scaled: Float[Array, "*batch d"]) -> Float[Array, "*batch"]: ...
+    def radial_correlation(self, scaled: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+        """The correlation, as a function of the Euclidean norm of the scaled lag.
 
-    @property
-    def _kind(self) -> Kind:
-        return Kind.STATIONARY
+        Args:
+            scaled: lags divided by `lengthscale`, with the coordinates along the last axis.
+
+        Returns:
+            One correlation for each lag, which is 1 at lag 0.
+
+        Example:
+            kernels.Exponential().radial_correlation(jnp.array([[3.0, 4.0]]))  # exp(-5)
+        """
+
+    _kind = Kind.STATIONARY
 
     @property
     def _is_isotropic(self) -> bool:
@@ -90,18 +111,17 @@ class Radial(Kernel):
 
     def _at_lag(self, lag: Array) -> Array:
         lag, lengthscale = same_rank(lag, self.lengthscale)
-        return self.sigma**2 * self._correlation(lag / lengthscale)
+        return self.sigma**2 * self.radial_correlation(lag / lengthscale)
 
     def _check_dimension(self, dimension: int) -> None:
         require_one_per_axis(self.lengthscale, "lengthscale", dimension)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return self._lengthscale_guesses(scales, 6)
 
-    def _lengthscale_guesses(self, scales: Scales, count: int) -> list[dict[str, Any]]:
-        return [
-            {"lengthscale": guess} for guess in scales.lengths(count, self.lengthscale.ndim > 0)
-        ]
+    def _lengthscale_guesses(self, scales: Scales, count: int) -> Guesses:
+        lengths = scales.lengths(count, per_axis=self.lengthscale.ndim > 0)
+        return [{"lengthscale": guess} for guess in lengths]
 
 
 class Exponential(Radial):
@@ -110,7 +130,7 @@ class Exponential(Radial):
     lengthscale: Value = lengthscale_parameter()
     sigma: Value = sigma_parameter()
 
-    def _correlation(self, scaled: Array) -> Array:
+    def radial_correlation(self, scaled: Array) -> Array:
         return exponential(length(scaled), 1)
 
 
@@ -124,10 +144,10 @@ class PowerExponential(Radial):
     def __check_init__(self) -> None:
         check_power(self.power, "power")
 
-    def _correlation(self, scaled: Array) -> Array:
+    def radial_correlation(self, scaled: Array) -> Array:
         return power_exponential(length(scaled), 1, self.power)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         lengths = self._lengthscale_guesses(scales, 5)
         return [{**guess, "power": power} for guess in lengths for power in (0.7, 1.5)]
 
@@ -138,22 +158,16 @@ class SquaredExponential(Radial):
     lengthscale: Value = lengthscale_parameter()
     sigma: Value = sigma_parameter()
 
-    def _correlation(self, scaled: Array) -> Array:
+    def radial_correlation(self, scaled: Array) -> Array:
         return jnp.exp(-0.5 * jnp.sum(scaled**2, axis=-1))
 
-    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
         lengths = jnp.broadcast_to(self.lengthscale, (dimension,))
-        return [
-            (
-                1,
-                self._with_values(
-                    {"lengthscale": lengths[axis], "sigma": self.sigma ** (axis == 0)}
-                ),
-            )
-            for axis in range(dimension)
-        ]
+        sigmas = [self.sigma ** (axis == 0) for axis in range(dimension)]
+        each = [{"lengthscale": lengths[k], "sigma": sigma} for k, sigma in enumerate(sigmas)]
+        return [(1, self._with_values(values)) for values in each]
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return self._lengthscale_guesses(scales, 12)
 
 
@@ -166,14 +180,14 @@ class Spherical(Radial):
     lengthscale: Value = lengthscale_parameter()
     sigma: Value = sigma_parameter()
 
-    def _correlation(self, scaled: Array) -> Array:
+    def radial_correlation(self, scaled: Array) -> Array:
         return spherical(length(scaled), 1)
 
     def _check_dimension(self, dimension: int) -> None:
         super()._check_dimension(dimension)
         require_dimension(self, dimension, at_most=3)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         # The likelihood has many local maxima in the range.
         return self._lengthscale_guesses(scales, 32)
 
@@ -187,24 +201,24 @@ class Cosine(Stationary):
     period: Value = parameter(constraints.positive)
     sigma: Value = sigma_parameter()
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * cosine(lag, self.period)
 
     def _check_dimension(self, dimension: int) -> None:
         require_dimension(self, dimension, at_most=1)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return [{"period": period} for period in scales.periods() or scales.lengths(8)]
 
 
 class WhiteNoise(Stationary):
     """Independent values of standard deviation `sigma` at distinct points.
 
-    It is part of the process: repeated points share a value, and predictions include it. For
-    measurement error, give `GaussianProcess` a `noise` instead.
+    It is a nugget effect in the process itself: repeated points share a value, and predictions
+    include it. For measurement error, give `GaussianProcess` a `noise` instead.
     """
 
     sigma: Value = sigma_parameter()
 
-    def autocovariance(self, lag: ArrayLike) -> Float[Array, "*shape"]:
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * white_noise(lag)

@@ -18,7 +18,7 @@ class Separable(Multiplied):
     """k(x, y) = parts[0](x[0], y[0]) parts[1](x[1], y[1]) ...
 
     On a grid, or at fixed sites and times, its likelihood is a Kronecker product. A fit estimates
-    the first free `sigma`, and holds the others.
+    the first free `sigma`, and fixes the others.
 
     Args:
         parts: a list of kernels, which are named `axis0`, `axis1`, ..., or a dict of them.
@@ -36,64 +36,49 @@ class Separable(Multiplied):
             raise ValueError(
                 f"dimensions needs one count for each of {len(self.parts)} parts, but is {given}."
             )
-        self.dimensions = tuple(
-            None if n is None else as_count(n, "Each of dimensions") for n in given
-        )
+        counts = (None if n is None else as_count(n, "Each of dimensions") for n in given)
+        self.dimensions = tuple(counts)
 
     def _default_names(self) -> tuple[str, ...]:
         return tuple(f"axis{k}" for k in range(len(self.parts)))
 
     def _by_axes(self, dimension: int) -> Iterator[tuple[Kernel, slice]]:
-        rest = dimension - sum(n or 0 for n in self.dimensions)
-        if rest < 1 if None in self.dimensions else rest != 0:
-            needed = (
-                f"more than {dimension - rest}" if None in self.dimensions else dimension - rest
-            )
+        taken, is_open = sum(n or 0 for n in self.dimensions), None in self.dimensions
+        rest = dimension - taken
+        if rest < 1 if is_open else rest != 0:
+            needed = f"{'more than ' * is_open}{taken} coordinate(s)"
             raise ValueError(
-                f"This separable kernel takes {needed} coordinate(s), but the points have "
-                f"{dimension}."
+                f"This separable kernel takes {needed}, but the points have {dimension}."
             )
         ends = np.cumsum([0, *(n or rest for n in self.dimensions)]).tolist()
         return zip(self.parts, map(slice, ends[:-1], ends[1:]), strict=True)
 
     def _between(self, x1: Array, x2: Array) -> Array:
-        values = (
-            part._between(x1[..., axes], x2[..., axes])
-            for part, axes in self._by_axes(x1.shape[-1])
-        )
+        pairs = self._by_axes(x1.shape[-1])
+        values = (part._between(x1[..., axes], x2[..., axes]) for part, axes in pairs)
         return functools.reduce(operator.mul, values)
 
     def _at_lag(self, lag: Array) -> Array:
         values = (part._at_lag(lag[..., axes]) for part, axes in self._by_axes(lag.shape[-1]))
         return functools.reduce(operator.mul, values)
 
-    @property
-    def _is_isotropic(self) -> bool:
-        return False
+    _is_isotropic = False
 
     def _check_dimension(self, dimension: int) -> None:
         for part, axes in self._by_axes(dimension):
             part._check_dimension(axes.stop - axes.start)
 
     def _stepped_axes(self, dimension: int) -> set[int]:
-        pairs = self._by_axes(dimension)
-        return {
-            axes.start + k
-            for part, axes in pairs
-            for k in part._stepped_axes(axes.stop - axes.start)
-        }
+        spans = [(part, range(dimension)[axes]) for part, axes in self._by_axes(dimension)]
+        return {span[k] for part, span in spans for k in part._stepped_axes(len(span))}
 
     def _on_grid(self, step: Array) -> Kernel:
-        return self._with_parts(
-            [part._on_grid(step[axes]) for part, axes in self._by_axes(len(step))]
-        )
+        pairs = self._by_axes(len(step))
+        return self._with_parts([part._on_grid(step[axes]) for part, axes in pairs])
 
-    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
-        return [
-            pair
-            for part, axes in self._by_axes(dimension)
-            for pair in part._factors(axes.stop - axes.start)
-        ]
+    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        sizes = [(part, axes.stop - axes.start) for part, axes in self._by_axes(dimension)]
+        return [pair for part, size in sizes for pair in part.separable_factors(size)]
 
     def _candidates(self, scales: Scales) -> list[Self]:
         pairs = self._by_axes(len(scales.extent))

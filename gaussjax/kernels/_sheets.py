@@ -6,23 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from gaussjax._core.checks import as_numbers
-from gaussjax.kernels._arguments import HURST, formula, sigma_parameter
+from gaussjax.kernels._arguments import HURST, Numbers, formula, sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, require_one_per_axis
 from gaussjax.kernels._fractional import FBM, HURST_GUESSES, fbm
-from gaussjax.params import Value, parameter
+from gaussjax.params import Guesses, Value, parameter
 
 
-def brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
+def brownian_sheet(s: Numbers, t: Numbers) -> Float[Array, "*shape"]:
     """The product of min(s, t) over the coordinates, which lie along the last axis."""
     return jnp.prod(_brownian(*_as_coordinates(s, t)), axis=-1)
 
 
-def fractional_brownian_sheet(
-    s: ArrayLike, t: ArrayLike, hurst: ArrayLike
-) -> Float[Array, "*shape"]:
+def fractional_brownian_sheet(s: Numbers, t: Numbers, hurst: Numbers) -> Float[Array, "*shape"]:
     """The product of `fbm(s, t, hurst)` over the coordinates.
 
     `hurst` may hold one index for each.
@@ -30,12 +28,12 @@ def fractional_brownian_sheet(
     return jnp.prod(fbm(*_as_coordinates(s, t), hurst), axis=-1)
 
 
-def integrated_brownian_sheet(s: ArrayLike, t: ArrayLike) -> Float[Array, "*shape"]:
+def integrated_brownian_sheet(s: Numbers, t: Numbers) -> Float[Array, "*shape"]:
     """The product of a² b / 2 - a³ / 6 over the coordinates, with a, b = min, max of s and t."""
     return jnp.prod(_integrated(*_as_coordinates(s, t)), axis=-1)
 
 
-def _as_coordinates(s: ArrayLike, t: ArrayLike) -> tuple[Any, Any]:
+def _as_coordinates(s: Numbers, t: Numbers) -> tuple[Any, Any]:
     first, second = as_numbers(s, "s"), as_numbers(t, "t")
     return first.reshape(first.shape or 1), second.reshape(second.shape or 1)
 
@@ -59,7 +57,7 @@ class _Sheet(Kernel):
     @abc.abstractmethod
     def _along(self, axis: int, sigma: Array) -> Kernel: ...
 
-    def _factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
         return [(1, self._along(axis, self.sigma ** (axis == 0))) for axis in range(dimension)]
 
 
@@ -68,7 +66,7 @@ class BrownianSheet(_Sheet):
 
     sigma: Value = sigma_parameter()
 
-    def _between(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Numbers, x2: Numbers) -> Float[Array, ""]:
         return self.sigma**2 * brownian_sheet(x1, x2)
 
     def _along(self, axis: int, sigma: Array) -> Kernel:
@@ -81,7 +79,7 @@ class FractionalBrownianSheet(_Sheet):
     hurst: Value = parameter(HURST, 0.5, ndim=(0, 1))
     sigma: Value = sigma_parameter()
 
-    def _between(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Numbers, x2: Numbers) -> Float[Array, ""]:
         return self.sigma**2 * fractional_brownian_sheet(x1, x2, self.hurst)
 
     def _along(self, axis: int, sigma: Array) -> Kernel:
@@ -90,7 +88,7 @@ class FractionalBrownianSheet(_Sheet):
     def _check_dimension(self, dimension: int) -> None:
         require_one_per_axis(self.hurst, "hurst", dimension)
 
-    def _guesses(self, scales: Scales) -> list[dict[str, Any]]:
+    def guess_parameters(self, scales: Scales) -> Guesses:
         return [{"hurst": np.full(self.hurst.shape, hurst)} for hurst in HURST_GUESSES]
 
 
@@ -99,7 +97,7 @@ class IntegratedBrownianSheet(_Sheet):
 
     sigma: Value = sigma_parameter()
 
-    def _between(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Numbers, x2: Numbers) -> Float[Array, ""]:
         return self.sigma**2 * integrated_brownian_sheet(x1, x2)
 
     def _along(self, axis: int, sigma: Array) -> Kernel:

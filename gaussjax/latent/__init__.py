@@ -18,7 +18,7 @@ from gaussjax.latent._noises.families import (
 )
 from gaussjax.latent._operators.advection import AdvectionDiffusion
 from gaussjax.latent._operators.autoregressive import AR, AR1, ARMA, OU, VAR1
-from gaussjax.latent._operators.base import Operator
+from gaussjax.latent._operators.base import Matrices, Operator, Rows
 from gaussjax.latent._operators.custom import Custom
 from gaussjax.latent._operators.effects import IID, RandomEffects
 from gaussjax.latent._operators.matern import Matern
@@ -43,6 +43,7 @@ __all__ = [
     "Custom",
     "Field",
     "Matern",
+    "Matrices",
     "Mesh",
     "Mixture",
     "Model",
@@ -53,6 +54,7 @@ __all__ = [
     "NormalNIG",
     "Operator",
     "RandomEffects",
+    "Rows",
     "SkewT",
     "StudentT",
     "Tensor",

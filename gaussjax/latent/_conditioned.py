@@ -49,23 +49,17 @@ class ConditionedModel:
         else:
             draws = jnp.asarray(np.concatenate([stretch.nodes for stretch in self._nodes]))
         structure = self._reader.structure
-        return {
-            f.name: draws[:, nodes.start : nodes.stop]
-            for f, nodes in zip(structure.fields, structure.nodes, strict=True)
-        }
+        pairs = zip(structure.fields, structure.nodes, strict=True)
+        return {field.name: draws[:, nodes.start : nodes.stop] for field, nodes in pairs}
 
     def mixing_draws(self) -> dict[str, Float[Array, "draws m"]]:
         """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one."""
         if isinstance(self._nodes, Kriging):
             return {}
-        by_noise = zip(
-            self._reader.parameters.noises, *(s.mixing for s in self._nodes), strict=True
-        )
-        return {
-            name: jnp.asarray(np.concatenate(parts))
-            for name, *parts in by_noise
-            if parts[0] is not None
-        }
+        names = self._reader.parameters.noises
+        by_noise = zip(names, *(stretch.mixing for stretch in self._nodes), strict=True)
+        mixed = {name: parts for name, *parts in by_noise if parts[0] is not None}
+        return {name: jnp.asarray(np.concatenate(parts)) for name, parts in mixed.items()}
 
     @property
     def _random_key(self) -> PRNGKeyArray:
@@ -82,7 +76,7 @@ class ConditionedModel:
         replicates: Labels | Mapping[str, Labels] | None = None,
         noise_basis: Data | Mapping[str, Data] | None = None,
     ) -> Prediction:
-        """The law of the linear predictor at new rows, or of a part of it.
+        """The distribution of the linear predictor at new rows, or of a part of it.
 
         Args:
             at: each field's `at` for the new rows, by name. For a model from a formula, a data
@@ -97,9 +91,8 @@ class ConditionedModel:
             noise_basis: the new rows of the basis, if the noise is included and is `Varying`. A
                 dict by parameter name serves several.
         """
-        return self._answer(
-            Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
-        )
+        request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
+        return self._answer(request)
 
     def _answer(self, request: Request) -> Prediction:
         if request.steps is not None:

@@ -5,10 +5,9 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxtyping import ArrayLike
-
 from gaussjax._core.checks import is_concrete
 from gaussjax._data.names import Names, names_of_parts
+from gaussjax._data.types import Data, Labels, Places
 from gaussjax.latent._noises.families import Noise, Normal, read_noise
 from gaussjax.latent._operators.base import Operator, check_operator
 
@@ -30,26 +29,22 @@ class Field:
         subset: booleans that say which rows the field applies to. The others ignore `at`.
         group: one or more of the model's groups, as the only ones that the field applies to.
         replicates: labels of its own in place of the model's. False gives one field for all rows.
-        values: holds W at these values. They then count as data for the field's parameters.
+        values: fixes W at these values. They then count as data for the field's parameters.
     """
 
     operator: Operator | Sequence[Operator] | Mapping[Any, Operator]
-    at: Any
+    at: Places | str
     noise: Noise = dataclasses.field(default_factory=Normal)
     name: str = "field"
     _: dataclasses.KW_ONLY
-    subset: ArrayLike | str | None = None
-    group: Any = None
-    replicates: ArrayLike | str | bool | None = None
-    values: ArrayLike | None = None
+    subset: Data | str | None = None
+    group: Labels | None = None
+    replicates: Labels | None = None
+    values: Data | None = None
 
     def __post_init__(self) -> None:
-        if (
-            not isinstance(self.name, str)
-            or not self.name
-            or "." in self.name
-            or self.name in _RESERVED
-        ):
+        is_text = isinstance(self.name, str)
+        if not is_text or "." in self.name or self.name in ("", *_RESERVED):
             raise ValueError(
                 "name must be text without a dot, and neither 'noise' nor 'fixed', but is "
                 f"{self.name!r}."
@@ -71,10 +66,10 @@ class Field:
 
     @property
     def _operators(self) -> tuple[Operator, ...]:
-        if isinstance(self.operator, Mapping | Sequence) and self.operator:
-            return tuple(
-                self.operator.values() if isinstance(self.operator, Mapping) else self.operator
-            )
+        given = self.operator
+        given = list(given.values()) if isinstance(given, Mapping) else given
+        if isinstance(given, Sequence) and given:
+            return tuple(given)
         return (self.operator,)  # type: ignore[return-value]
 
     def __repr__(self) -> str:

@@ -124,9 +124,8 @@ class Model(protocol.Model):
         if covariate_names is not None:
             names = tuple(map(str, read_labels(covariate_names, "covariate_names")))
         else:
-            names = (
-                coefficient_names(columns) if is_frame(covariates) or has_factors(columns) else ()
-            )
+            is_named = is_frame(covariates) or has_factors(columns)
+            names = coefficient_names(columns) if is_named else ()
         self._columns = _columns or columns or tuple(map(Column, names))
         if names and (len(names),) != np.shape(unmarked(beta)):
             raise ValueError(f"There are {len(names)} covariate_names, but not as many covariates.")
@@ -276,10 +275,8 @@ class Model(protocol.Model):
         If a noise is not Gaussian, a Gibbs sampler keeps `num_draws` sweeps, rounded up to tens,
         after `num_warmup`. Without a `key` it gives the same draws each time.
         """
-        num_draws, num_warmup = (
-            as_count(num_draws, "num_draws"),
-            as_count(num_warmup, "num_warmup", 0),
-        )
+        num_draws = as_count(num_draws, "num_draws")
+        num_warmup = as_count(num_warmup, "num_warmup", 0)
         if key is not None:
             check_key(key)
         return condition(self._reader, [self._parameters], y, observed, key, num_draws, num_warmup)
@@ -312,9 +309,8 @@ class Model(protocol.Model):
 
     @property
     def _reader(self) -> QueryReader:
-        return QueryReader(
-            self._parameters, self._structure, self.covariates, self._columns, self._formula
-        )
+        data = self.covariates, self._columns, self._formula
+        return QueryReader(self._parameters, self._structure, *data)
 
 
 def _request(at: Places | None, covariates: Data | None, where: Mapping[str, Any]) -> Request:
@@ -351,6 +347,5 @@ def _log_prob(
     def one(residuals: Array, observed: Array) -> tuple[Array, Array]:
         return log_density(parameters, system, residuals, observed, extrapolated=extrapolated)
 
-    return jnp.vectorize(one, signature="(n),(n)->(),()")(
-        *same_rank(detrended(parameters, covariates, values), mask)
-    )
+    residuals = detrended(parameters, covariates, values)
+    return jnp.vectorize(one, signature="(n),(n)->(),()")(*same_rank(residuals, mask))

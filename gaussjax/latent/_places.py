@@ -83,9 +83,7 @@ def row_products(first: SparseMatrix, second: SparseMatrix) -> SparseMatrix:
     """The Kronecker product of each row of one matrix with the same row of the other."""
     starts, width = second._pattern.starts, second.shape[1]
     right, left = ranges(starts[first.rows], np.diff(starts)[first.rows])
-    return SparseMatrix.from_entries(
-        first.values[left] * second.values[right],
-        first.rows[left],
-        first.columns[left] * width + second.columns[right],
-        (first.shape[0], first.shape[1] * width),
-    )
+    values = first.values[left] * second.values[right]
+    columns = first.columns[left] * width + second.columns[right]
+    shape = first.shape[0], first.shape[1] * width
+    return SparseMatrix.from_entries(values, first.rows[left], columns, shape)

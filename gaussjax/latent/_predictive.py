@@ -26,12 +26,11 @@ def _own_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
 
 
 class QueryDistribution:
-    """A `GaussianDistribution`."""
+    """The `GaussianDistribution` of a query's rows: kriged nodes, plus independent new levels."""
 
     def __init__(self, nodes: Kriging, query: Query, structure: Structure):
-        self._known = PredictiveDistribution(
-            nodes, query.targets, query.pattern, structure.precision
-        )
+        precision = structure.precision
+        self._known = PredictiveDistribution(nodes, query.targets, query.pattern, precision)
         self._new = [
             PredictiveDistribution(prior_nodes(parameters, own), targets, pattern, own.precision)
             for parameters, own, targets, pattern in query.new_levels

@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from gaussjax._core.checks import as_finite, import_extra, is_concrete
 from gaussjax._data.names import Names, names_of
+from gaussjax._data.types import Data
 from gaussjax.params import Parameterised, Slot, Value, is_marked_fixed, parameter, unmarked
 
 
@@ -27,7 +28,7 @@ class Varying:
         beta: shape (k,), and zero by default.
     """
 
-    basis: ArrayLike
+    basis: Data
     baseline: Value = None
     beta: Value = None
 
@@ -52,9 +53,8 @@ class Varied(Parameterised):
         for field in dataclasses.fields(self):
             if field.init and isinstance(value := getattr(self, field.name), Varying):
                 if field.name not in self._may_vary:
-                    raise ValueError(
-                        f"{field.name} of {type(self).__name__} cannot vary by a basis."
-                    )
+                    owner = type(self).__name__
+                    raise ValueError(f"{field.name} of {owner} cannot vary by a basis.")
                 self._variations[field.name] = _read(value, field.name)
                 baseline = field.default if value.baseline is None else value.baseline
                 setattr(self, field.name, baseline)
@@ -69,9 +69,8 @@ class Varied(Parameterised):
             slots.append(slot)
             if slot.name in self._variations:
                 (beta,) = self._variations[slot.name]._slots()
-                slots.append(
-                    beta.inside("_variations", slot.name)._replace(name=f"{slot.name}_beta")
-                )
+                name = f"{slot.name}_beta"
+                slots.append(beta.inside("_variations", slot.name)._replace(name=name))
         return slots
 
     def _arguments(self) -> dict[str, Any]:
@@ -89,10 +88,8 @@ class Varied(Parameterised):
         return 0.0 if variation is None else variation.basis @ variation.beta
 
     def _check_basis(self, name: str, *shapes: tuple[int, ...], of: str) -> None:
-        if (
-            name in self._variations
-            and (shape := self._variations[name].basis.shape)[:-1] not in shapes
-        ):
+        variation = self._variations.get(name)
+        if variation is not None and (shape := variation.basis.shape)[:-1] not in shapes:
             wanted = " or ".join(f"({', '.join(map(str, places))}, k)" for places in shapes)
             raise ValueError(
                 f"The basis of {name} must have shape {wanted}, with a row for each {of}, but has "
@@ -101,13 +98,9 @@ class Varied(Parameterised):
 
     def _basis_units(self) -> dict[str, np.ndarray]:
         """The change in each coefficient that moves basis @ beta by about 1."""
-        return {
-            f"{name}_beta": 1
-            / np.sqrt(
-                np.mean(np.square(basis := np.asarray(v.basis)), tuple(range(basis.ndim - 1)))
-            )
-            for name, v in self._variations.items()
-        }
+        squares = {name: np.square(np.asarray(v.basis)) for name, v in self._variations.items()}
+        means = {name: own.mean(tuple(range(own.ndim - 1))) for name, own in squares.items()}
+        return {f"{name}_beta": 1 / np.sqrt(mean) for name, mean in means.items()}
 
 
 def _read(varying: Varying, name: str) -> Variation:

@@ -46,12 +46,8 @@ def plan_design(
     columns = matrix.columns[entry]
     if filter is not None:
         place, term = ranges(filter.starts[columns], np.diff(filter.starts)[columns])
-        entry, rows, columns, width = (
-            entry[term],
-            rows[term],
-            filter.columns[place],
-            filter.shape[1],
-        )
+        entry, rows = entry[term], rows[term]
+        columns, width = filter.columns[place], filter.shape[1]
         coupling = None if coupling is None else coupling[term]
     pattern, target = Pattern.of(rows, columns, (matrix.shape[0], width))
     place, coupling = (None if index is None else narrow(index) for index in (place, coupling))

@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import is_number
 from gaussjax._data.labels import factorise
 from gaussjax._data.rows import refuse
+from gaussjax._data.types import Data
 from gaussjax.latent._assembly.placement import read_row_labels
 from gaussjax.latent._places import read_points
 from gaussjax.linalg._sparse.pattern import Indices
 
 
-def pairs_by_distance(points: ArrayLike, within: float) -> Indices:
+def pairs_by_distance(points: Data, within: float) -> Indices:
     """Labels for a model's `pairs`: two points no further apart than `within` get the same one.
 
     The closest points pair first, and no point has two partners.
@@ -35,9 +35,9 @@ def pairs_by_distance(points: ArrayLike, within: float) -> Indices:
 def read_partners(pairs: Any, count: int) -> Indices:
     """For each row, the first one that has its label."""
     labels: Any = read_row_labels(pairs, "pairs", count)
-    _, first, which, sizes = np.unique(
-        factorise(labels, "pairs")[1], return_index=True, return_inverse=True, return_counts=True
-    )
+    codes = factorise(labels, "pairs")[1]
+    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    sizes = np.bincount(which)
     refuse(sizes[which] > 2, "more than two rows have the same label in pairs.")
     if sizes.max() < 2:
         raise ValueError("No two rows have the same label in pairs, so none is correlated.")

@@ -21,14 +21,11 @@ class FieldParameters(HasParameters):
     def _slots(self) -> list[Slot]:
         # Components that share V are Gaussian given it, so their rotation does not show either.
         is_elliptical = self.noise._is_gaussian or not self.noise._has_own_variables
-        own = [
-            slot.unidentified() if slot.needs_tails and is_elliptical else slot
-            for slot in self.operator._slots()
-        ]
+        slots = self.operator._slots()
+        own = [s.unidentified() if s.needs_tails and is_elliptical else s for s in slots]
         is_scaled = bool(self.operator._amplitudes())
-        of_noise = [
-            s.unidentified() if is_scaled and s.name == "sigma" else s for s in self.noise._slots()
-        ]
+        slots = self.noise._slots()
+        of_noise = [s.unidentified() if is_scaled and s.name == "sigma" else s for s in slots]
         return [s.inside("operator") for s in own] + [s.inside("noise") for s in of_noise]
 
     def variances(self) -> Float[Array, " p"] | None:
@@ -76,6 +73,6 @@ class LatentParameters(Parameterised):
         return all(noise._is_gaussian for noise in self.noises.values())
 
     def trend(self, covariates: Float[Any, "n k"] | None, count: int) -> Float[Array, " n"]:
-        return (
-            jnp.full(count, self.mean) if covariates is None else self.mean + covariates @ self.beta
-        )
+        if covariates is None:
+            return jnp.full(count, self.mean)
+        return self.mean + covariates @ self.beta

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
 
+from gaussjax._core.checks import is_false
 from gaussjax._data.labels import UnknownLabels, distinct, factorise, find, positions, read_labels
 from gaussjax._data.rows import BadRows, refuse
 from gaussjax.latent._assembly.parameters import FieldParameters
 from gaussjax.latent._field import Field
-from gaussjax.latent._operators.base import Operator, outline
-from gaussjax.latent._operators.products import Replicated, filter_or_identity
+from gaussjax.latent._operators.base import Operator, filter_or_identity, outline
+from gaussjax.latent._operators.products import Replicated
 from gaussjax.latent._places import count_rows, select
 from gaussjax.linalg import SparseMatrix
 
@@ -70,16 +71,14 @@ class Placement:
         count = rows_of(at, self.name)
         rows = np.flatnonzero(_applies(self.name, self.only, labels.groups, subset, count))
         try:
-            own = (
-                self._matrix(operator, at, rows)
-                if is_matrix(at)
-                else self._read(operator, at, labels, rows)
-            )
+            if is_matrix(at):
+                own = self._matrix(operator, at, rows)
+            else:
+                own = self._read(operator, at, labels, rows)
         except BadRows as error:
             raise error.among(rows, f"for the field {self.name!r}, ") from None
-        return SparseMatrix.from_entries(
-            own.values, rows[own.rows], own.columns, (count, own.shape[1])
-        )
+        shape = count, own.shape[1]
+        return SparseMatrix.from_entries(own.values, rows[own.rows], own.columns, shape)
 
     def _matrix(self, operator: Operator, at: Any, rows: np.ndarray) -> SparseMatrix:
         """With replicates, it has the columns of all of them, one after another."""
@@ -94,22 +93,25 @@ class Placement:
         return SparseMatrix.of(own)
 
     def _read(self, operator: Operator, at: Any, labels: Labels, rows: np.ndarray) -> SparseMatrix:
-        def numbered(known: tuple | None, name: str) -> Any:
-            if known is not None and getattr(labels, name) is None:
+        def numbered(known: tuple | None, name: str) -> np.ndarray | None:
+            if known is None:
+                return None
+            if (given := getattr(labels, name)) is None:
                 raise ValueError(
                     f"The field {self.name!r} has {name}, so pass {name}= for the rows."
                 )
             try:
-                return (
-                    None if known is None else positions(getattr(labels, name)[rows], known, name)
-                )
+                return positions(given[rows], known, name)
             except UnknownLabels as error:  # Unlike a level of an effect, these have no prior.
                 raise BadRows(error.rows, error.problem) from None
 
         at, replicate = select(at, rows), numbered(self.replicates, "replicates")
-        return operator._design(
-            at if replicate is None else (replicate, at), numbered(self.components, "groups")
-        )
+        at = at if replicate is None else (replicate, at)
+        design = operator.build_design(at, numbered(self.components, "groups"))
+        shape = len(rows), filter_or_identity(outline(operator)).shape[0]
+        if not isinstance(design, SparseMatrix) or design.shape != shape:
+            raise ValueError(f"build_design must give a sparse matrix of shape {shape}: {design!r}")
+        return design
 
 
 def _applies(name: str, only: tuple | None, groups: Any, subset: Any, count: int) -> np.ndarray:
@@ -138,7 +140,7 @@ def place(
     if field.replicates is not None:
         own = None if field.replicates is False else field.replicates
         labels = labels._replace(replicates=read_row_labels(own, f"replicates of {name!r}", count))
-    only = None if field.group is None else distinct(np.ravel(field.group), "group")
+    only = None if field.group is None else distinct(np.asarray(field.group).ravel(), "group")
     if not (applies := _applies(name, only, labels.groups, subset, count)).any():
         raise ValueError(f"The field {name!r} applies to no row. Check its subset and its group.")
 
@@ -162,8 +164,10 @@ def place(
                 f"The field {name!r} has {operator._components} components, but its rows have "
                 f"{len(components)} groups. Pass groups= to the model."
             )
-    noise = field.noise
-    noise._check_shapes(operator._rows(), operator._components, "node")
+    noise, rows, height = field.noise, operator.build_rows(), outline(operator).operator.shape[0]
+    if rows.mass.shape != (height,) or is_false(rows.mass > 0):
+        raise ValueError(f"build_rows of {name!r} must give {height} positive masses, one a row.")
+    noise._check_shapes(rows, operator._components, "node")
     if operator._components:
         noise = noise._for_components(operator._components)
     parameters = FieldParameters(name, operator, noise)

@@ -42,9 +42,8 @@ class Errors(eqx.Module):
 
     def at(self, parameters: LatentParameters) -> "Errors":
         """With other parameters, and the same basis."""
-        return Errors(
-            self.noise._with_values(parameters.noise.parameters), self.drive, self.partner
-        )
+        noise = self.noise._with_values(parameters.noise.parameters)
+        return Errors(noise, self.drive, self.partner)
 
     def moments(self) -> tuple[Any, Float[Array, " t"]]:
         dist = self.noise._distribution(self.drive)
@@ -61,11 +60,9 @@ class Targets(eqx.Module):
     has_trend: bool = eqx.field(static=True)
 
     def trend(self, parameters: LatentParameters) -> Float[Array, " t"]:
-        return (
-            parameters.trend(self.covariates, self.count)
-            if self.has_trend
-            else jnp.zeros(self.count)
-        )
+        if not self.has_trend:
+            return jnp.zeros(self.count)
+        return parameters.trend(self.covariates, self.count)
 
     def read(self, filter: Array | None, nodes: Float[Array, "nodes k"]) -> Float[Array, "t k"]:
         terms = self.design.values(filter)[:, None] * take(nodes, self.columns)
@@ -111,7 +108,7 @@ class QueryReader:
 
     def read(
         self, y: Data, observed: Data | None = None, *, batch: bool = False
-    ) -> tuple[Float[Any, "*batch n"], Bool[np.ndarray, "*batch n"]]:
+    ) -> tuple[Float[Any, "*batch n"], Bool[np.ndarray, "... n"]]:
         """The data, and which are observed."""
         warn_if_float32()
         shape = (self.structure.count,)
@@ -125,18 +122,14 @@ class QueryReader:
             raise ValueError(
                 f"part must be 'fixed' or one of the fields {', '.join(names)}; got {part!r}."
             )
-        wanted, has_trend = (
-            [name for name in names if part in (None, name)],
-            needs_trend and part not in names,
-        )
+        wanted = [name for name in names if part in (None, name)]
+        has_trend = needs_trend and part not in names
         is_own = request.at is None and (request.covariates is None or bool(wanted))
         unseen: list[Field] = []
         if is_own:
             count, labels = structure.count, structure.labels
-            designs = [
-                d if name in wanted else None
-                for name, d in zip(names, structure.designs, strict=True)
-            ]
+            named = zip(names, structure.designs, strict=True)
+            designs = [design if name in wanted else None for name, design in named]
         else:
             request, subsets, length = self._from_frame(request, wanted)
             count, labels, designs, unseen = self._new_rows(request, wanted, subsets, length)
@@ -188,9 +181,8 @@ class QueryReader:
         placements = self.structure.placements
         if not isinstance(at, Mapping):
             if len(wanted) != 1:
-                raise ValueError(
-                    f"Pass the new places as a dict by field name: {', '.join(wanted)}."
-                )
+                names = ", ".join(wanted)
+                raise ValueError(f"Pass the new places as a dict by field name: {names}.")
             at = {wanted[0]: at}
         if unknown := at.keys() - {placement.name for placement in placements}:
             known = ", ".join(placement.name for placement in placements)
@@ -202,9 +194,8 @@ class QueryReader:
             )
         if count is None:
             first = next(iter(at), None)
-            count = rows_of(
-                *((request.covariates, "fixed") if first is None else (at[first], first))
-            )
+            rows = request.covariates if first is None else at[first]
+            count = rows_of(rows, first or "fixed")
         designs: list[SparseMatrix | None] = []
         groups, unseen = read_row_labels(request.groups, "groups", count), []
         if groups is not None and self.structure.groups:
@@ -215,18 +206,11 @@ class QueryReader:
                 designs.append(None)
                 continue
             check_length(rows_of(at[name], name), f"the field {name!r}", count)
-            own = (
-                request.replicates.get(name)
-                if isinstance(request.replicates, Mapping)
-                else request.replicates
-            )
-            design, new = design_with_new_levels(
-                placement,
-                field,
-                matched_parts(at[name], given._names, f"at, for the field {name!r},"),
-                Labels(groups, read_row_labels(own, "replicates", count)),
-                read_subset(subsets.get(name), name, count),
-            )
+            own = _entry_for(name, request.replicates)
+            places = matched_parts(at[name], given._names, f"at, for the field {name!r},")
+            labels = Labels(groups, read_row_labels(own, "replicates", count))
+            subset = read_subset(subsets.get(name), name, count)
+            design, new = design_with_new_levels(placement, field, places, labels, subset)
             designs.append(design)
             unseen += [] if new is None else [new]
         return count, Labels(groups, None), designs, unseen
@@ -258,12 +242,7 @@ class QueryReader:
         if labels.groups is None and any(getattr(noise, name).ndim for name in noise._declared()):
             raise ValueError("The noise differs by group, so pass groups= for the new rows.")
         for name, variation in noise._variations.items():
-            basis: Any = (
-                request.noise_basis.get(name)
-                if isinstance(request.noise_basis, Mapping)
-                else request.noise_basis
-            )
-            basis = matched(basis, variation.names, "noise_basis")
+            basis = matched(_entry_for(name, request.noise_basis), variation.names, "noise_basis")
             shape = count, len(variation.beta)
             if basis is None or np.size(basis) != np.prod(shape) or len(basis) != count:
                 raise ValueError(
@@ -273,3 +252,8 @@ class QueryReader:
             noise = noise._with_basis(name, basis)
         rows = structure.measured_rows(labels, count, None)
         return Errors(noise, to_device(measurement_drive(noise, rows, is_paired=False)), None)
+
+
+def _entry_for(name: str, given: object) -> Any:
+    """An argument is a dict by name, or one value for all."""
+    return given.get(name) if isinstance(given, Mapping) else given

@@ -18,8 +18,7 @@ from gaussjax.latent._assembly.placement import Labels, is_matrix, place, read_r
 from gaussjax.latent._assembly.system import System
 from gaussjax.latent._field import Field
 from gaussjax.latent._noises.families import Drive, Noise
-from gaussjax.latent._operators.base import Rows, outline
-from gaussjax.latent._operators.products import filter_or_identity
+from gaussjax.latent._operators.base import Rows, filter_or_identity, outline
 from gaussjax.latent._places import read_known
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import from_blocks
@@ -38,22 +37,18 @@ def to_device(tree: Any) -> Any:
 def _stacked(blocks: Sequence[tuple[int, Pattern]], width: int) -> Pattern:
     """Patterns one below another, each from its own first column."""
     tops = np.cumsum([0, *(block.shape[0] for _, block in blocks)])
-    keys = [
-        (top + b.rows) * width + left + b.columns
-        for top, (left, b) in zip(tops, blocks, strict=False)
-    ]
+    placed = zip(tops, blocks, strict=False)
+    keys = [(top + b.rows) * width + left + b.columns for top, (left, b) in placed]
     return Pattern(np.concatenate(keys), (tops[-1], width))
 
 
 class Structure:
-    """It lives on the host, and is static under `jit`. Structures are equal by content."""
+    """The layout of a model, on the host. It is static under `jit`, and compared by content."""
 
     def __init__(self, fields: Sequence[Field], groups: Any, replicates: Any, pairs: Any):
         self.fields, self.count = tuple(fields), rows_of(fields[0].at, fields[0].name)
-        self.labels = Labels(
-            read_row_labels(groups, "groups", self.count),
-            read_row_labels(replicates, "replicates", self.count),
-        )
+        groups = read_row_labels(groups, "groups", self.count)
+        self.labels = Labels(groups, read_row_labels(replicates, "replicates", self.count))
         self.groups = None if self.labels.groups is None else distinct(self.labels.groups, "groups")
         self.partner = None if pairs is None else read_partners(pairs, self.count)
 
@@ -65,10 +60,8 @@ class Structure:
         noise._check_shapes(rows, len(self.groups) if self.groups else None, "observation")
         if getattr(noise, "shared", False):
             raise ValueError("Measurements share V within pairs. Pass pairs=, and drop shared.")
-        self.drives = (
-            *(field.noise._drive(field.operator._rows()) for field in parameters),
-            measurement_drive(noise, rows, is_paired=self.partner is not None),
-        )
+        drives = [field.noise._drive(field.operator.build_rows()) for field in parameters]
+        self.drives = *drives, measurement_drive(noise, rows, is_paired=self.partner is not None)
         self.outlines = [outline(field.operator) for field in parameters]
         self.constraints = [field.operator._constraints() for field in parameters]
         self.sizes = [matrices.operator.shape[1] for matrices in self.outlines]
@@ -83,9 +76,8 @@ class Structure:
             for f in self.fields
         ]
         designs = [(d.shape, d.rows, d.columns, d.values) for d in self.designs]
-        return fingerprint(
-            (fields, designs, self.placements, self.fixed_values, self.labels, self.partner)
-        )
+        rows = self.labels, self.partner
+        return fingerprint((fields, designs, self.placements, self.fixed_values, *rows))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._digest == other._digest
@@ -122,18 +114,14 @@ class Structure:
         if all(matrices.filter is None for matrices in self.outlines):
             return None
         patterns = (filter_or_identity(matrices)._pattern for matrices in self.outlines)
-        return _stacked(
-            [(nodes.start, p) for nodes, p in zip(self.nodes, patterns, strict=True)],
-            sum(self.sizes),
-        )
+        blocks = [(nodes.start, p) for nodes, p in zip(self.nodes, patterns, strict=True)]
+        return _stacked(blocks, sum(self.sizes))
 
     def joined(self, designs: Sequence[SparseMatrix | None], count: int) -> SparseMatrix:
         """The designs of the fields side by side, where None stands for zeros."""
         lefts = np.cumsum([0, *(design.shape[1] for design in self.designs)]).tolist()
         nothing = SparseMatrix.of(np.zeros((0, 0)))
-        blocks = [
-            (0, left, design or nothing) for left, design in zip(lefts, designs, strict=False)
-        ]
+        blocks = [(0, left, own or nothing) for left, own in zip(lefts, designs, strict=False)]
         return from_blocks(blocks, (count, lefts[-1]))
 
     @property
@@ -155,32 +143,25 @@ class Structure:
             blocks.append((nodes.start, operator._pattern))
             counts.append(np.ones(height))
             is_corner.append(np.zeros(height, bool))
+            is_constrained = constraints is not None and fixed_values is None
             if extra is not None:
-                # The rows of a start outnumber the nodes that they decide. Pins do not count.
+                # A start has more rows than nodes to decide. Corner constraints do not count.
                 share = (width - height) / extra.shape[0] * (constraints is None)
                 blocks.append((nodes.start, extra._pattern))
                 counts.append(np.full(extra.shape[0], share))
-                is_corner.append(
-                    np.full(extra.shape[0], constraints is not None and fixed_values is None)
-                )
-            is_constrained = constraints is not None and fixed_values is None
+                is_corner.append(np.full(extra.shape[0], is_constrained))
             sums.append(constraints if is_constrained else np.zeros((0, width)))
             fixed_count += 0 if fixed_values is None else width if constraints is None else height
 
-        design, pattern = plan_design(
-            self.joined(self.designs, self.count), self.filter, self.partner
-        )
+        joined = self.joined(self.designs, self.count)
+        design, pattern = plan_design(joined, self.filter, self.partner)
         matrix = _stacked([*blocks, (0, pattern)], sum(self.sizes))
         lower, products = plan_gram(matrix)
-        # Crossed fields have no small cuts, but the largest alone does.
+        # Crossed fields have no small separators, but the largest alone does.
         last = tuple(sorted(self.nodes, key=len)[:-1])
         corners = np.flatnonzero(np.concatenate(is_corner))
-        fixed_values = np.concatenate(
-            [
-                np.full(n, np.nan) if v is None else v
-                for n, v in zip(self.sizes, self.fixed_values, strict=True)
-            ]
-        )
+        given = zip(self.sizes, self.fixed_values, strict=True)
+        fixed_values = np.concatenate([np.full(n, np.nan) if v is None else v for n, v in given])
         system = System(
             rows=matrix.rows,
             columns=matrix.columns,

@@ -19,7 +19,7 @@ from gaussjax.linalg._sparse.pattern import Products
 from gaussjax.linalg._sparse.symbolic import Elimination
 
 # log u for each block of rows, or None for a Gaussian one.
-Mixed = tuple[Float[Array, " v"] | None, ...]
+Mixed = tuple[Float[Array, " _"] | None, ...]
 
 
 class Equations(NamedTuple):
@@ -38,9 +38,8 @@ class Equations(NamedTuple):
         return jnp.concatenate(means), jnp.concatenate(variances)
 
     def by_block(self, values: Float[Array, " rows"]) -> list[Array]:
-        return jnp.split(
-            values, list(itertools.accumulate(len(dist.spread) for dist in self.dists[:-1]))
-        )
+        ends = itertools.accumulate(len(dist.spread) for dist in self.dists[:-1])
+        return jnp.split(values, list(ends))
 
 
 class System(eqx.Module):
@@ -58,13 +57,13 @@ class System(eqx.Module):
     counts: Float[Any, " latent"]
     # The first of its pair for each observation that is the second, and otherwise itself.
     partner: Int[Any, " n"] | None
-    # These, and the rows that stand in for them, are None if there are none.
+    # Linear constraints, and the rows of the corner constraints that they replace. None if none.
     constraints: Float[Any, "k nodes"]
     corners: Int[Any, " k"] | None
-    # The values of the nodes that are held, and which are.
+    # The values of the nodes that are fixed, and which those are.
     fixed_values: Float[Any, " nodes"] | None
     is_fixed: Bool[Any, " nodes"] | None
-    # The number of values that the held nodes add to the data.
+    # The number of values that the fixed nodes add to the data.
     fixed_count: int = eqx.field(static=True)
 
     @property
@@ -78,16 +77,14 @@ class System(eqx.Module):
     def equations(self, parameters: LatentParameters, observed: Bool[Array, " n"]) -> Equations:
         values, dists, filters = [], [], []
         for field, drive in zip(parameters.fields, self.drives, strict=False):
-            operator, smoother, extra = field.operator._matrices(field.variances())
+            operator, smoother, extra = field.operator.build_matrices(field.variances())
             values.append(operator.values)
             dists.append(field.noise._distribution(drive))
             filters.append(jnp.ones(operator.shape[1]) if smoother is None else smoother.values)
             if extra is not None:
-                variance = field.noise._mean_variance(drive)
+                variance = jnp.full(extra.shape[0], field.noise._mean_variance(drive))
                 values.append(extra.values)
-                dists.append(
-                    RowDistribution.normal(jnp.full(extra.shape[0], variance), is_extra=True)
-                )
+                dists.append(RowDistribution.normal(variance, is_extra=True))
         dist, coupling = self._measurements(parameters, observed)
         whole = None if self.design.filter is None else jnp.concatenate(filters)
         design = self.design.values(whole, None if coupling is None else jnp.append(1, -coupling))
@@ -95,7 +92,7 @@ class System(eqx.Module):
 
     def _measurements(
         self, parameters: LatentParameters, observed: Array
-    ) -> tuple[RowDistribution, Any]:
+    ) -> tuple[RowDistribution, Array | None]:
         """The second error of a pair is replaced by what the first does not explain."""
         dist = parameters.noise._distribution(self.drives[-1])
         if self.partner is None:
@@ -104,19 +101,16 @@ class System(eqx.Module):
         rho = jnp.where(is_second, parameters.rho, 0)
         coupling = rho * jnp.sqrt(dist.spread / take(dist.spread, self.partner))
         shift, offset = (v - coupling * take(v, self.partner) for v in (dist.shift, dist.offset))
-        spread, floor = (
-            dist.spread * (1 - rho**2),
-            None if dist.floor is None else dist.floor * (1 - rho**2),
-        )
-        return RowDistribution(
-            shift, offset, spread, floor, dist.mixing, dist.shape, dist.owner
-        ), coupling
+        spread = dist.spread * (1 - rho**2)
+        floor = None if dist.floor is None else dist.floor * (1 - rho**2)
+        mixing = dist.mixing, dist.shape, dist.owner
+        return RowDistribution(shift, offset, spread, floor, *mixing), coupling
 
     def logdet(self, parameters: LatentParameters) -> Any:
-        return sum(field.operator._logdet(field.variances()) for field in parameters.fields)
+        return sum(field.operator.compute_logdet(field.variances()) for field in parameters.fields)
 
     def data(self, equations: Equations, residuals: Float[Array, "n k"]) -> Float[Array, "rows k"]:
-        """The data term, for observations less their trend. Held nodes enter its first column."""
+        """The data term, for observations less their trend. Fixed nodes enter its first column."""
         if equations.coupling is not None:
             residuals -= equations.coupling[:, None] * take(residuals, self.partner)
         data = jnp.pad(residuals, ((len(self.counts), 0), (0, 0)))

@@ -6,10 +6,11 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
 from gaussjax._core.checks import as_finite
 from gaussjax._data.rows import name_rows
+from gaussjax._data.types import Data
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import fresh_views, take
 
@@ -42,7 +43,7 @@ class Elements(abc.ABC):
         local = (1 + np.eye(corners)) / (corners * (corners + 1))
         return self._assemble(self._measures[:, None, None] * local)
 
-    def stiffness(self, tensor: ArrayLike | None = None) -> SparseMatrix:
+    def stiffness(self, tensor: Data | None = None) -> SparseMatrix:
         """∫ ∇φᵢ · H ∇φⱼ, where H is the identity, one d x d matrix, or one for each cell."""
         if tensor is None:
             return self._laplacian
@@ -55,7 +56,7 @@ class Elements(abc.ABC):
         weighted = self._measures[:, None, None] * self._gradients
         return self._assemble(weighted @ tensor @ self._gradients.swapaxes(1, 2))
 
-    def advection(self, velocity: ArrayLike) -> SparseMatrix:
+    def advection(self, velocity: Data) -> SparseMatrix:
         """∫ φᵢ v · ∇φⱼ, for one velocity of shape (d,), or one at each node."""
         d, at_corners = self.dimension, self._at_corners(velocity)
         moments = (at_corners.sum(axis=1, keepdims=True) + at_corners) / ((d + 1) * (d + 2))
@@ -63,7 +64,7 @@ class Elements(abc.ABC):
         return self._assemble(self._measures[:, None, None] * slopes)
 
     @abc.abstractmethod
-    def interpolation(self, points: ArrayLike) -> SparseMatrix:
+    def interpolation(self, points: Data) -> SparseMatrix:
         """The matrix that takes values at the nodes to values at these points."""
 
     @property
@@ -96,11 +97,9 @@ class Elements(abc.ABC):
             raise ValueError(
                 f"velocity must have shape ({d},) or ({self.size}, {d}), but has {velocity.shape}."
             )
-        return (
-            take(velocity, self._cells)
-            if velocity.ndim == 2
-            else velocity[None, None] * np.ones((1, d + 1, 1))
-        )
+        if velocity.ndim == 2:
+            return take(velocity, self._cells)
+        return velocity[None, None] * np.ones((1, d + 1, 1))
 
     def _assemble(self, local: Float[Any, "cells corners corners"]) -> SparseMatrix:
         rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None, :])

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
 from gaussjax._data.rows import name_rows, refuse
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements, read_cells, segment_gradients
 from gaussjax.latent._meshes.triangulation import triangulate
 from gaussjax.latent._places import read_known, read_points
@@ -28,7 +29,7 @@ class Mesh(Elements):
         triangles: in a plane, shape (m, 3), with vertices counted from 0.
     """
 
-    def __init__(self, vertices: ArrayLike, triangles: ArrayLike | None = None):
+    def __init__(self, vertices: Data, triangles: Data | None = None):
         if triangles is None:
             self._set_line(vertices)
         else:
@@ -36,7 +37,7 @@ class Mesh(Elements):
         self.vertices.flags.writeable = self._cells.flags.writeable = False
 
     @classmethod
-    def lattice(cls, x: ArrayLike, y: ArrayLike) -> "Mesh":
+    def lattice(cls, x: Data, y: Data) -> "Mesh":
         """Two triangles in each cell of a grid. Nodes are in the order of an array [x, y]."""
         x, y = cls(x).vertices, cls(y).vertices
         corner = np.arange(len(x) * len(y)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
@@ -47,10 +48,10 @@ class Mesh(Elements):
     @classmethod
     def build(
         cls,
-        points: ArrayLike | None = None,
+        points: Data | None = None,
         *,
-        boundary: ArrayLike | None = None,
-        holes: Sequence[ArrayLike] = (),
+        boundary: Data | None = None,
+        holes: Sequence[Data] = (),
         max_edge: float | None = None,
         min_angle: float = 21.0,
         merge: float | None = None,
@@ -73,20 +74,19 @@ class Mesh(Elements):
                 the variance. By default 1/5 of the diameter around points, and 0 for a boundary.
             outer_edge: the longest edge in the margin. By default, 3 `max_edge`.
         """
-        return cls(
-            *triangulate(points, boundary, holes, max_edge, min_angle, merge, extension, outer_edge)
-        )
+        sizes = max_edge, min_angle, merge, extension, outer_edge
+        return cls(*triangulate(points, boundary, holes, *sizes))
 
     @property
     def triangles(self) -> Int[np.ndarray, "m 3"] | None:
         return self._cells if self.dimension == 2 else None
 
-    def interpolation(self, points: ArrayLike) -> SparseMatrix:
+    def interpolation(self, points: Data) -> SparseMatrix:
         cells, weights = self._locate(points)
         refuse(cells < 0, _OUTSIDE)
         return self._from_corners(cells, weights)
 
-    def contains(self, points: ArrayLike) -> np.ndarray:
+    def contains(self, points: Data) -> np.ndarray:
         """Which points the mesh covers."""
         return self._locate(points)[0] >= 0
 
@@ -97,7 +97,7 @@ class Mesh(Elements):
     def _arguments(self) -> dict[str, Any]:
         return {"vertices": self.vertices, "triangles": self.triangles}
 
-    def _set_line(self, vertices: ArrayLike) -> None:
+    def _set_line(self, vertices: Data) -> None:
         if read_known(vertices, "vertices").shape[1:] == (2,):
             raise ValueError("A mesh in a plane needs triangles. Mesh.build(points) makes them.")
         self.vertices = read_points(vertices, 1, "vertices")[:, 0]
@@ -108,7 +108,7 @@ class Mesh(Elements):
         self._cells = np.arange(self.size - 1)[:, None] + np.arange(2)
         self._gradients = segment_gradients(self._measures)
 
-    def _set_plane(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
+    def _set_plane(self, vertices: Data, triangles: Data) -> None:
         self.vertices = read_points(vertices, 2, "vertices")
         self._cells = read_cells(triangles, "triangles", 3, self.size)
         corners = self.vertices[self._cells]
@@ -126,7 +126,7 @@ class Mesh(Elements):
         self._measures = np.abs(doubled) / 2
         self._gradients = sides[..., ::-1] * np.array([-1, 1]) / doubled[:, None, None]
 
-    def _locate(self, points: ArrayLike) -> tuple[Indices, Float[np.ndarray, "m corners"]]:
+    def _locate(self, points: Data) -> tuple[Indices, Float[np.ndarray, "m corners"]]:
         """The cell of each point, or -1, and the point's barycentric weights."""
         known = read_points(points, self.dimension, "points")
         if self.dimension == 1:
@@ -176,7 +176,7 @@ def _bin_of(lines: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 m"]:
     return np.array([np.searchsorted(lines[axis], points[:, axis]) for axis in range(2)])
 
 
-def as_mesh(value: "Mesh | ArrayLike", name: str) -> Mesh:
+def as_mesh(value: "Mesh | Data", name: str) -> Mesh:
     """A 1-D mesh, or the distinct values of an array, or so many steps from 0."""
     if isinstance(value, int | np.integer):
         return Mesh(np.arange(value))

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from gaussjax._core.checks import as_numbers
 from gaussjax._data.rows import refuse
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements, read_cells, segment_gradients
 from gaussjax.latent._places import read_known, read_points
 from gaussjax.linalg import SparseMatrix
@@ -18,6 +19,8 @@ _MOST_NODES = 50_000_000
 
 class Network(Elements):
     """A metric graph. A field on it is continuous, and its slopes at a junction add up to zero.
+
+    These Kirchhoff conditions give the Matérn fields of Bolin, Simas and Wallin (2024).
 
     A point is a row (edge, fraction): the number of an edge, and the share of the way from its
     first vertex to its second. `locate` finds these for coordinates.
@@ -31,25 +34,20 @@ class Network(Elements):
 
     def __init__(
         self,
-        vertices: ArrayLike,
-        edges: ArrayLike,
+        vertices: Data,
+        edges: Data,
         *,
-        lengths: ArrayLike | None = None,
+        lengths: Data | None = None,
         max_edge: float | None = None,
     ):
         corners = read_known(vertices, "vertices")
         corners = read_points(corners, (*corners.shape, 1, 1)[1], "vertices")
         self.edges = read_cells(edges, "edges", 2, len(corners))
         starts, sides = corners[self.edges[:, 0]], np.diff(corners[self.edges], axis=1)[:, 0]
-        self.lengths = (
-            np.linalg.norm(sides, axis=1)
-            if lengths is None
-            else read_points(lengths, 1, "lengths")[:, 0]
-        )
-        if len(self.lengths) != len(self.edges):
-            raise ValueError(
-                f"lengths has {len(self.lengths)} entries, for {len(self.edges)} edges."
-            )
+        straight = np.linalg.norm(sides, axis=1)
+        self.lengths = straight if lengths is None else read_points(lengths, 1, "lengths")[:, 0]
+        if len(self.lengths) != len(sides):
+            raise ValueError(f"lengths has {len(self.lengths)} entries, for {len(sides)} edges.")
         refuse(self.lengths <= 0, "an edge has no length.")
         longest = np.inf if max_edge is None else _read_distance(max_edge, "max_edge")
         if longest == 0 or self.lengths.sum() > _MOST_NODES * longest:
@@ -70,26 +68,20 @@ class Network(Elements):
         self._measures = (self.lengths / self._pieces)[edge]
         self._gradients = segment_gradients(self._measures)
 
-    def interpolation(self, points: ArrayLike) -> SparseMatrix:
+    def interpolation(self, points: Data) -> SparseMatrix:
         edge, fraction = read_points(points, 2, "points").T
         refuse(
             ~np.isin(edge, np.arange(len(self.edges))) | (fraction < 0) | (fraction > 1),
-            "the point is outside the network. A point is (edge, fraction), with an edge from 0 "
-            "to "
-            f"{len(self.edges) - 1} and a fraction from 0 to 1. Network.locate converts "
-            "coordinates.",
+            "the point is outside the network. A point is (edge, fraction), with an edge from 0 to "
+            f"{len(self.edges) - 1} and a fraction from 0 to 1. locate converts coordinates.",
         )
         pieces = self._pieces[edge.astype(int)]
         piece = np.minimum((fraction * pieces).astype(int), pieces - 1)
-        cells, along = (
-            np.cumsum(self._pieces)[edge.astype(int)] - pieces + piece,
-            fraction * pieces - piece,
-        )
+        cells = np.cumsum(self._pieces)[edge.astype(int)] - pieces + piece
+        along = fraction * pieces - piece
         return self._from_corners(cells, np.stack([1 - along, along], axis=1))
 
-    def locate(
-        self, coordinates: ArrayLike, within: float | None = None
-    ) -> Float[np.ndarray, "n 2"]:
+    def locate(self, coordinates: Data, within: float | None = None) -> Float[np.ndarray, "n 2"]:
         """The nearest point of the network to each, as (edge, fraction), taking edges as straight.
 
         Coordinates further away than `within` are refused. It is 1% of the mean edge by default.
@@ -112,17 +104,10 @@ class Network(Elements):
         return np.stack([edge, fraction], axis=1)
 
     def _arguments(self) -> dict[str, Any]:
-        corners = self.vertices[: self.edges.max() + 1]
-        return {
-            "vertices": corners,
-            "edges": self.edges,
-            "lengths": self.lengths,
-            "max_edge": self._max_edge,
-        }
+        graph = {"vertices": self.vertices[: self.edges.max() + 1], "edges": self.edges}
+        return graph | {"lengths": self.lengths, "max_edge": self._max_edge}
 
-    @property
-    def _width(self) -> int:
-        return 2
+    _width = 2
 
     @property
     def _extent(self) -> float:

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from gaussjax.linalg._sparse.pattern import Indices, ranges
 
-Points = Float[np.ndarray, "n 2"]
-Sides = Float[np.ndarray, "sides 2 2"]
+Points = Float[np.ndarray, "_ 2"]
+Sides = Float[np.ndarray, "_ 2 2"]
 
 _ROUNDS = 10
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from gaussjax._core.checks import as_numbers, import_extra
 from gaussjax._data.rows import refuse
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.outline import (
     Points,
     Sides,
@@ -31,9 +32,9 @@ _LARGEST_ANGLE = 33
 
 
 def triangulate(
-    points: Any,
-    boundary: Any,
-    holes: Sequence[Any],
+    points: Data | None,
+    boundary: Data | None,
+    holes: Sequence[Data] | None,
     max_edge: float | None,
     min_angle: float,
     merge: float | None,
@@ -97,9 +98,8 @@ def triangulate(
     filling = filling[distance(filling, sides, edge) > 0.3 * edge]
 
     def limit(places: Points) -> np.ndarray:
-        return (
-            np.where(inside(places, core), edge, coarse) if margin else np.full(len(places), edge)
-        )
+        is_fine = inside(places, core) if margin else np.ones(len(places), bool)
+        return np.where(is_fine, edge, coarse)
 
     # Without a frame, slivers form outside the straight sides and keep them from being split.
     around = _divided(sides_of(outer), coarse if margin else edge)[:, 0]
@@ -215,9 +215,8 @@ def _delaunay(
     vertices: Points, fixed: np.ndarray, min_angle: float, shortest: float
 ) -> tuple[Points, np.ndarray, np.ndarray]:
     cdt = import_extra("pythoncdt", "mesh")
-    mesh = cdt.Triangulation(
-        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
-    )
+    order, crossings = cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED
+    mesh = cdt.Triangulation(order, crossings, 0.0)
     mesh.insert_vertices(np.ascontiguousarray(vertices))
     try:
         mesh.insert_edges(np.ascontiguousarray(fixed, np.uint32))
@@ -235,8 +234,5 @@ def _delaunay(
             f"The mesh would need over {most:,} more vertices near {place(points[-1])}, where "
             "sides or points almost touch. Join them, move them apart, or lower min_angle."
         )
-    return (
-        points,
-        mesh.triangles_array()["vertices"].astype(int),
-        np.array(sorted((edge.v1, edge.v2) for edge in mesh.fixed_edges)),
-    )
+    triangles = mesh.triangles_array()["vertices"].astype(int)
+    return points, triangles, np.array(sorted((edge.v1, edge.v2) for edge in mesh.fixed_edges))

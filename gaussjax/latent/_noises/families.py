@@ -1,4 +1,7 @@
-"""The noise that drives a field, or disturbs a measurement: μ (V - E V) + σ √V ε."""
+"""The noise that drives a field, or disturbs a measurement: μ (V - E V) + σ √V ε.
+
+These normal mean-variance mixtures drive SPDEs as in Bolin (2014) and Wallin and Bolin (2015).
+"""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -19,7 +22,7 @@ from gaussjax.latent._noises.mixing import (
     InverseGaussianMixing,
     Mixing,
 )
-from gaussjax.latent._operators.base import Rows
+from gaussjax.latent._operators.base import Rows, basis_layouts
 from gaussjax.latent._varying import Varied
 from gaussjax.linalg._indexing import same_rank, sum_into, take
 from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
@@ -52,13 +55,13 @@ class Drive(eqx.Module):
 
 
 class RowDistribution(eqx.Module):
-    """Given u = V / h, a row has the law N(shift · u + offset, spread · u + floor)."""
+    """Given u = V / h, a row is N(shift · u + offset, spread · u + floor)."""
 
     shift: Float[Array, " m"]
     offset: Float[Array, " m"]
     spread: Float[Array, " m"]
     floor: Float[Array, " m"] | None = None
-    # A `Mixing` law and its shapes. Without them, u is 1.
+    # A `Mixing` distribution and its shapes. Without them, u is 1.
     mixing: Any = eqx.field(static=True, default=None)
     shape: Float[Any, " v"] = None
     owner: Int[Array, " m"] | None = None
@@ -66,9 +69,7 @@ class RowDistribution(eqx.Module):
     is_extra: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def normal(
-        cls, variance: Array, mean: Any = 0.0, *, is_extra: bool = False
-    ) -> "RowDistribution":
+    def normal(cls, variance: Array, mean: ArrayLike = 0.0, *, is_extra: bool = False) -> Self:
         zeros = jnp.zeros_like(variance)
         return cls(zeros, zeros + mean, variance, is_extra=is_extra)
 
@@ -79,12 +80,11 @@ class RowDistribution(eqx.Module):
         """Sums over the rows that share each variable."""
         return values if self.owner is None else sum_into(values, self.owner, len(self.shape))
 
-    def moments(self, u: Any = 1.0) -> tuple[Array, Array]:
+    def moments(self, u: ArrayLike = 1.0) -> tuple[Array, Array]:
         """Each row's mean and variance. u may have leading axes."""
-        u, shift, offset, spread, floor = same_rank(
-            u, self.shift, self.offset, self.spread, self.floor
-        )
-        return shift * u + offset, spread * u if floor is None else spread * u + floor
+        terms = self.shift, self.offset, self.spread, self.floor
+        ratio, shift, offset, spread, floor = same_rank(u, *terms)
+        return shift * ratio + offset, spread * ratio if floor is None else spread * ratio + floor
 
     def variance(self) -> Float[Array, " m"]:
         """With u integrated out."""
@@ -104,7 +104,7 @@ class Noise(Varied):
     sigma: eqx.AbstractVar[Value]
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        """The NumPyro law at a node of mass h, with any `Varying` parameter at its baseline."""
+        """The NumPyro distribution at a node of mass h, with `Varying` parameters at baseline."""
         return numpyro.distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
 
     @property
@@ -116,7 +116,7 @@ class Noise(Varied):
         return True
 
     def _drive(self, rows: Rows, **sharing: bool) -> Drive:
-        layouts = rows.basis_layouts() if self._variations else {}
+        layouts = basis_layouts(rows) if self._variations else {}
         basis_rows = {name: layouts[len(v.basis)] for name, v in self._variations.items()}
         return dataclasses.replace(Drive.of(rows, **sharing), basis_rows=basis_rows)
 
@@ -154,7 +154,7 @@ class Noise(Varied):
 
     def _check_shapes(self, rows: Rows, components: int | None, of: str) -> None:
         if self._variations:
-            lengths = rows.basis_layouts() if of == "node" else _repeating_lengths(rows.replicate)
+            lengths = basis_layouts(rows) if of == "node" else _repeating_lengths(rows.replicate)
             for name in self._variations:
                 self._check_basis(name, *((length,) for length in sorted(lengths)), of=of)
         for name in self._declared():
@@ -171,9 +171,8 @@ class Noise(Varied):
         """With its own parameters for each component, as these may have their own units."""
         with outside_jit():
             names = [name for name in self._declared() if name != "nu" or self._has_own_variables]
-            return self._with_values(
-                {k: jnp.broadcast_to(getattr(self, k), (count,)) for k in names}
-            )
+            values = {name: jnp.broadcast_to(getattr(self, name), (count,)) for name in names}
+            return self._with_values(values)
 
     @property
     def _has_own_variables(self) -> bool:
@@ -213,7 +212,7 @@ class Mixture(Noise):
         min_nu: a lower bound for nu.
         single: whether one variable serves all nodes of a component, as V = h v.
         shared: whether the components share their variables.
-        mixing: values at which V is held, one for each row. The model is then Gaussian.
+        mixing: values at which V is fixed, one for each row. The model is then Gaussian.
     """
 
     _mixing_family: ClassVar[Mixing]
@@ -251,12 +250,10 @@ class Mixture(Noise):
         return not self.shared
 
     def _slots(self) -> list[Slot]:
-        slots = [
-            s._replace(range=self._nu_range) if s.name == "nu" else s for s in super()._slots()
-        ]
-        return [
-            s.unidentified() if self._is_gaussian and s.name.startswith("nu") else s for s in slots
-        ]
+        allowed = self._nu_range
+        slots = [s._replace(range=allowed) if s.name == "nu" else s for s in super()._slots()]
+        is_known = self._is_gaussian
+        return [s.unidentified() if is_known and s.name.startswith("nu") else s for s in slots]
 
     def _drive(self, rows: Rows, **sharing: bool) -> Drive:
         return super()._drive(rows, single=self.single, shared=self.shared)
@@ -273,7 +270,7 @@ class Mixture(Noise):
             raise ValueError("With a single V, nu cannot vary by a basis.")
 
     def _at_node(self, mass: ArrayLike) -> dict[str, Any]:
-        """The arguments of its law. A single V is that of a unit cell, with the rest stretched."""
+        """The arguments of `distribution`. A single V is that of a unit cell, scaled by h."""
         stretch, h = (mass, 1.0) if self.single else (1.0, mass)
         powers = {"mu": 1.0, "nu": 0.0}
         values = {k: getattr(self, k) * stretch ** powers.get(k, 0.5) for k in self._declared()}
@@ -294,14 +291,12 @@ class Mixture(Noise):
             shape = self._mixing_family.shape(nu := take(nu, drive.leader), drive.owner_mass)
             nu = take(nu, drive.owner)
         offset, floor = -shift * self._mean_of_u(nu), self._floor(drive, spread)
-        dist = RowDistribution(
-            shift, offset, spread, floor, self._mixing_family, shape, drive.owner
-        )
-        return (
-            dist
-            if self.mixing is None
-            else RowDistribution.normal(*dist.moments(self.mixing / drive.mass)[::-1])
-        )
+        family = self._mixing_family
+        dist = RowDistribution(shift, offset, spread, floor, family, shape, drive.owner)
+        if self.mixing is None:
+            return dist
+        mean, variance = dist.moments(self.mixing / drive.mass)
+        return RowDistribution.normal(variance, mean)
 
     def _variance(self) -> Array:
         return self.sigma**2 + (0 if self._is_gaussian else self.mu**2 / self.nu)  # type: ignore[attr-defined]

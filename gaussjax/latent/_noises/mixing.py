@@ -1,9 +1,9 @@
-"""The laws of the mixing variable u = V / h. Each is a GIG law with one shape parameter."""
+"""Distributions of the mixing variable u = V / h: generalised inverse Gaussian, with one shape."""
 
 import abc
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -18,6 +18,11 @@ def bounded_exp(log_u: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Mixing(abc.ABC):
+    # The coefficient of log u in the log-density: see `energy`.
+    slope: ClassVar[float] = 0.0
+    # A shape at which the tails are clearly heavy, and the variance is finite.
+    usual_shape: ClassVar[float] = 1.0
+
     @abc.abstractmethod
     def shape(self, nu: Any, mass: Any) -> Array:
         """The larger it is, the nearer u stays to 1."""
@@ -33,22 +38,13 @@ class Mixing(abc.ABC):
     def energy(self, log_u: Array, u: Array, inverse: Array) -> Array:
         """log u has the log-density log_constant - shape · energy + slope · log u."""
 
-    @property
-    def slope(self) -> float:
-        return 0.0
-
     @abc.abstractmethod
     def bulk(self, shape: Array) -> tuple[Array, Array]:
-        """An interval of log u that holds nearly all of the law."""
+        """An interval of log u that holds nearly all of the distribution."""
 
     @abc.abstractmethod
     def flow(self, log_u: Array) -> Array:
         """How log u moves with log shape, if shape · energy stays the same."""
-
-    @property
-    def usual_shape(self) -> float:
-        """One at which the tails are clearly heavy, and the variance is finite."""
-        return 1.0
 
     def squeezed(self, log_u: Array, shape: Array) -> Array:
         """A scale on which the bulk has no long tail."""
@@ -75,6 +71,8 @@ class Mixing(abc.ABC):
 
 
 class InverseGaussianMixing(Mixing):
+    slope = -0.5
+
     def shape(self, nu: Any, mass: Any) -> Array:
         return nu * mass
 
@@ -86,10 +84,6 @@ class InverseGaussianMixing(Mixing):
 
     def energy(self, log_u: Array, u: Array, inverse: Array) -> Array:
         return (u - 1) ** 2 * inverse / 2
-
-    @property
-    def slope(self) -> float:
-        return -0.5
 
     def bulk(self, shape: Array) -> tuple[Array, Array]:
         reach = jnp.arccosh(1 + 12 / shape)
@@ -136,6 +130,8 @@ class GammaMixing(Mixing):
 
 
 class InverseGammaMixing(GammaMixing):
+    usual_shape = 3.0
+
     def shape(self, nu: Any, mass: Any) -> Array:
         return nu / 2 + 0 * mass
 
@@ -154,10 +150,6 @@ class InverseGammaMixing(GammaMixing):
 
     def flow(self, log_u: Array) -> Array:
         return -super().flow(-log_u)
-
-    @property
-    def usual_shape(self) -> float:
-        return 3.0
 
     def moments(self, shape: Array) -> tuple[Array, Array]:
         mean = jnp.where(shape > 1, shape / (shape - 1), jnp.inf)

@@ -11,14 +11,22 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import Mesh, as_mesh
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances, general_logdet
+from gaussjax.latent._operators.base import (
+    Matrices,
+    Operator,
+    Rows,
+    Scalar,
+    Variances,
+    general_logdet,
+)
 from gaussjax.latent._places import row_products, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._sparse.matrix import from_blocks, identity
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Value, parameter, unmarked
+from gaussjax.params import Guesses, Value, parameter, unmarked
 
 
 class AdvectionDiffusion(Operator):
@@ -61,16 +69,12 @@ class AdvectionDiffusion(Operator):
         d, n = self.mesh.dimension, self.mesh.size
         self._unwrap_variations()
         self.gamma = np.zeros(d) if self.gamma is None else self.gamma
-        if np.shape(unmarked(self.gamma)) != (d,):
-            raise ValueError(
-                f"gamma must have shape ({d},), but has {np.shape(unmarked(self.gamma))}."
-            )
+        if (shape := np.shape(unmarked(self.gamma))) != (d,):
+            raise ValueError(f"gamma must have shape ({d},), but has {shape}.")
         super().__post_init__()
         self._check_basis("gamma", (n, d), (self.times.size - 1, n, d), of="node")
 
-    @property
-    def _may_vary(self) -> tuple[str, ...]:
-        return ("gamma",)
+    _may_vary = ("gamma",)
 
     @property
     def _width(self) -> int:
@@ -95,11 +99,10 @@ class AdvectionDiffusion(Operator):
         diffusion = self.diffusion
         if self.alpha == 4:
             diffusion *= 2 * self.kappa**2 + 4 * self.diffusion / square
-        # A smooth form of the classical weight h (coth Pe - 1 / Pe) / (2 |gamma|).
+        # A smooth form of the weight h (coth Pe - 1 / Pe) / (2 |gamma|) (Brooks and Hughes 1982).
         weight = square / (2 * jnp.sqrt(36 * diffusion**2 + square * jnp.sum(flow**2, axis=-1)))
-        return jnp.sqrt(weight * mesh._measures)[:, None] * (mesh._gradients * flow[:, None]).sum(
-            axis=-1
-        )
+        slopes = (mesh._gradients * flow[:, None]).sum(axis=-1)
+        return jnp.sqrt(weight * mesh._measures)[:, None] * slopes
 
     def _generator(self, gamma: Array) -> SparseMatrix:
         total = self._helmholtz()
@@ -131,40 +134,38 @@ class AdvectionDiffusion(Operator):
         blocks = [(row, 0, part) for row, part in zip(ends, parts, strict=False)]
         return math.sqrt(2) * from_blocks(blocks, (ends[-1], mesh.size))
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         n, count, start = self.mesh.size, self.times.size - 1, self._start()
         steps, offsets = jax.vmap(self._step)(*self._steps()), n * np.arange(count)[:, None]
         shape = n * count, n * (count + 1)
         values = jnp.broadcast_to(steps.values, (count, len(steps.rows)))
-        now = SparseMatrix.from_entries(
-            values, offsets + steps.rows, offsets + n + steps.columns, shape
-        )
+        rows, columns = offsets + steps.rows, offsets + n + steps.columns
+        now = SparseMatrix.from_entries(values, rows, columns, shape)
         before = from_blocks([(0, 0, identity(count).kron(self.mesh.mass()))], shape)
         extra = from_blocks([(0, 0, start)], (start.shape[0], shape[1]))
         return Matrices(now - jnp.sqrt(self.c) * before, extra=extra)
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         each = lax.map(lambda step: general_logdet(self._step(*step)), self._steps())
         return (self.times.size - 1) * each.mean() + general_logdet(self._start())
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         rows = Rows.plain(np.outer(self.times._measures, self.mesh._lumped).ravel())
         return rows.at_nodes(rows.site + self.mesh.size, self.times.size * self.mesh.size)
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         times, points = split(at, (1, self.mesh.dimension))
         return row_products(self.times.interpolation(times), self.mesh.interpolation(points))
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         lengths = np.geomspace(3 * self.mesh._spacing, self.mesh._extent / 2, 3)[[1, 0, 2]]
         kappas = 2 * np.sqrt(float(self.diffusion)) / lengths
         return [{"kappa": k, "c": 3 * self.times._spacing * k**self.alpha} for k in kappas]
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         kappa = float(self.kappa)
-        return (kappa / np.sqrt(4 * np.pi * float(self.diffusion))) ** self.mesh.dimension / (
-            2 * kappa**self.alpha
-        )
+        density = (kappa / np.sqrt(4 * np.pi * float(self.diffusion))) ** self.mesh.dimension
+        return density / (2 * kappa**self.alpha)
 
     def _units(self) -> dict[str, Any]:
         unit = float(self.kappa) ** (self.alpha - 1) * np.sqrt(float(self.diffusion))

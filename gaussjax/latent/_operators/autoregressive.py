@@ -1,4 +1,4 @@
-"""Autoregressions, each of which starts in its stationary law."""
+"""Autoregressions, each of which starts in its stationary distribution."""
 
 from typing import Any
 
@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import as_mesh
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances
+from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
 from gaussjax.latent._operators.constraints import (
     invertible,
     lower_orders,
@@ -23,7 +24,7 @@ from gaussjax.latent._places import indicator, read_steps
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import from_blocks, full, identity
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Value, parameter, unmarked
+from gaussjax.params import Guesses, Value, parameter, unmarked
 
 correlation = constraints.open_interval(-1.0, 1.0)
 
@@ -32,19 +33,16 @@ def _band(coefficients: Array, rows: int) -> SparseMatrix:
     """Row i holds the coefficients from column i on."""
     row, offset = np.indices((rows, len(coefficients)))
     values = jnp.broadcast_to(coefficients, row.shape)
-    return SparseMatrix.from_entries(
-        values, row, row + offset, (rows, rows + len(coefficients) - 1)
-    )
+    shape = rows, rows + len(coefficients) - 1
+    return SparseMatrix.from_entries(values, row, row + offset, shape)
 
 
-def _first_rows(phi: Float[Array, " p"], size: int) -> list[Array]:
+def _first_rows(phi: Float[Any, " p"], size: int) -> list[Array]:
     """Errors of the predictions from the few values so far, scaled to the innovations' variance."""
     orders = lower_orders(phi)
     partials = jnp.array([order[-1] for order in orders[1:]])
-    return [
-        jnp.sqrt(jnp.prod(1 - partials[k:] ** 2)) * jnp.append(-orders[k][::-1], 1)
-        for k in range(min(len(phi), size))
-    ]
+    scales = [jnp.sqrt(jnp.prod(1 - partials[k:] ** 2)) for k in range(min(len(phi), size))]
+    return [scale * jnp.append(-orders[k][::-1], 1) for k, scale in enumerate(scales)]
 
 
 class _Steps(Operator):
@@ -54,7 +52,7 @@ class _Steps(Operator):
         self.n = as_count(self.n, "n")
         super().__post_init__()
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return indicator(read_steps(at, self.n), self.n)
 
 
@@ -67,7 +65,7 @@ class _Autoregression(_Steps):
         """A moving average reaches back before the first step."""
         return self.n + len(self._coefficients()[1])
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         (phi, theta), size = self._coefficients(), self._size
         blocks = [(k, 0, _band(row, 1)) for k, row in enumerate(_first_rows(phi, size))]
         if size > len(phi):
@@ -75,15 +73,15 @@ class _Autoregression(_Steps):
         average = _band(jnp.append(theta[::-1], 1), self.n) if len(theta) else None
         return Matrices(from_blocks(blocks, (size, size)), average)
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return sum(jnp.log(row[-1]) for row in _first_rows(self._coefficients()[0], self._size))
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         # The innovations from before the first step count as that step's.
         steps = np.maximum(np.arange(self.n - self._size, self.n), 0)
         return Rows.plain(np.ones(self._size)).at_nodes(steps, self.n)
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         phi, theta = map(np.asarray, self._coefficients())
         return (1 + theta @ theta) / np.prod([1 - o[-1] ** 2 for o in lower_orders(phi)[1:]])
 
@@ -96,7 +94,7 @@ class AR1(_Autoregression):
     def _coefficients(self) -> tuple[Any, Any]:
         return self.rho[None], np.zeros(0)
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         return [{"rho": rho} for rho in (0.8, 0.98, -0.5)]
 
 
@@ -135,18 +133,12 @@ class ARMA(_Autoregression):
     def _coefficients(self) -> tuple[Any, Any]:
         return tuple(np.zeros(0) if c is None else c for c in (self.phi, self.theta))  # type: ignore[return-value]
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         pairs = [(0.5, 0.2), (0.95, -0.2), (-0.5, -0.2)]
-        return [
-            {
-                name: first * np.eye(len(value))[0]
-                for name, first, value in zip(
-                    ("phi", "theta"), pair, self._coefficients(), strict=True
-                )
-                if len(value)
-            }
-            for pair in pairs
-        ]
+        named = zip(("phi", "theta"), self._coefficients(), strict=True)
+        first_lag = {name: np.eye(len(value))[0] for name, value in named if len(value)}
+        starts = [{"phi": phi, "theta": theta} for phi, theta in pairs]
+        return [{name: own[name] * unit for name, unit in first_lag.items()} for own in starts]
 
 
 class AR(ARMA):
@@ -174,31 +166,29 @@ class VAR1(_Steps):
     def _start(self, variances: Variances) -> Array:
         variances = jnp.ones(self._components) if variances is None else variances
         lower = jnp.linalg.cholesky(stationary_covariance(self.transition, jnp.diag(variances)))
-        return jnp.sqrt(variances)[:, None] * solve_triangular(
-            lower, jnp.eye(len(lower)), lower=True
-        )
+        whitening = solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+        return jnp.sqrt(variances)[:, None] * whitening
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         steps, shape = identity(self.n - 1), (self.n, self.n)
         first = full(self._start(variances)).kron(from_blocks([(0, 0, identity(1))], shape))
         rest = identity(self._components).kron(from_blocks([(1, 1, steps)], shape))
-        return Matrices(
-            first + rest - full(self.transition).kron(from_blocks([(1, 0, steps)], shape))
-        )
+        lagged = full(self.transition).kron(from_blocks([(1, 0, steps)], shape))
+        return Matrices(first + rest - lagged)
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return jnp.sum(jnp.log(jnp.diagonal(self._start(variances))))
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         return Rows.plain(np.ones(self.n)).in_components(self._components)
 
-    def _design(self, at: Any, component: Any) -> SparseMatrix:
+    def build_design(self, at: Data, component: Any) -> SparseMatrix:
         return indicator(component * self.n + read_steps(at, self.n), self._components * self.n)
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         return [{"transition": rho * np.eye(self._components)} for rho in (0.5, 0.9, -0.4)]
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         return 1 / np.maximum(1 - np.diagonal(self.transition) ** 2, 0.01)
 
 
@@ -219,26 +209,26 @@ class OU(Operator):
         decay = 2 * self.theta * self.mass
         return jnp.sqrt(decay / jnp.append(1, -jnp.expm1(-decay[1:])))
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         diagonal, n = self._diagonal(), self.times.size
         below = -diagonal[1:] * jnp.exp(-self.theta * self.times._measures)
         values = jnp.append(diagonal[0], jnp.stack([below, diagonal[1:]], axis=1))
         entry = np.arange(2 * n - 1)
         return Matrices(SparseMatrix.from_entries(values, (entry + 1) // 2, entry // 2, (n, n)))
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return jnp.sum(jnp.log(self._diagonal()))
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         gaps = self.times._measures
         return Rows.plain(np.append(gaps.mean(), gaps))
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return self.times.interpolation(at)
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         scales = np.geomspace(2 * self.times._spacing, self.times._extent / 5, 3)
         return [{"theta": 1 / scale} for scale in scales]
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         return 0.5 / np.asarray(self.theta)

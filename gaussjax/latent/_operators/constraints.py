@@ -1,4 +1,7 @@
-"""NumPyro constraints for the coefficients of stationary autoregressions."""
+"""NumPyro constraints for the coefficients of stationary autoregressions.
+
+Coefficients are parametrised by partial autocorrelations (Barndorff-Nielsen and Schou 1973).
+"""
 
 from typing import Any
 
@@ -70,11 +73,9 @@ class _StableMatrix(_Constraint):
         return jnp.trace(stationary_covariance(x, jnp.eye(x.shape[-1])), axis1=-2, axis2=-1) < 1e13
 
 
-stationary, invertible, stable = (
-    _StationaryCoefficients(),
-    _InvertibleCoefficients(),
-    _StableMatrix(),
-)
+stationary = _StationaryCoefficients()
+invertible = _InvertibleCoefficients()
+stable = _StableMatrix()
 
 
 class _Bijection(transforms.ParameterFreeTransform):
@@ -84,9 +85,8 @@ class _Bijection(transforms.ParameterFreeTransform):
         def one(flat: Array) -> Array:
             return jnp.linalg.slogdet(jax.jacfwd(lambda v: self(v.reshape(shape)).ravel())(flat))[1]
 
-        return jnp.vectorize(one, signature="(n)->()")(
-            x.reshape(*x.shape[: x.ndim - len(shape)], -1)
-        )
+        flattened = x.reshape(*x.shape[: x.ndim - len(shape)], -1)
+        return jnp.vectorize(one, signature="(n)->()")(flattened)
 
 
 class _FromPartials(_Bijection):
@@ -114,9 +114,8 @@ class _StableFromReal(_Bijection):
     domain, codomain = constraints.real_matrix, stable
 
     def __call__(self, x: Any) -> Array:
-        return x @ jnp.linalg.inv(
-            jnp.linalg.cholesky(jnp.add(*same_rank(jnp.eye(x.shape[-1]), x @ x.mT)))
-        )
+        covariance = jnp.add(*same_rank(jnp.eye(x.shape[-1]), x @ x.mT))
+        return x @ jnp.linalg.inv(jnp.linalg.cholesky(covariance))
 
     def _inverse(self, y: Any) -> Array:
         return y @ jnp.linalg.cholesky(stationary_covariance(y, jnp.eye(y.shape[-1])))

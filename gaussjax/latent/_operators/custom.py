@@ -8,19 +8,21 @@ import jax
 import numpy as np
 
 from gaussjax._data.rows import refuse
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements
 from gaussjax.latent._operators.base import (
     Matrices,
     Operator,
     Rows,
+    Scalar,
     Variances,
     definite_logdet,
     general_logdet,
 )
-from gaussjax.latent._places import indicator, read_points, read_steps
+from gaussjax.latent._places import read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Slot, named_arguments, read_named, scaled_guesses
+from gaussjax.params import Guesses, Slot, named_arguments, named_slots, read_named, scaled_guesses
 
 
 class Custom(Operator):
@@ -70,31 +72,30 @@ class Custom(Operator):
         return super()._arguments() | named_arguments(self) | {"weights": self.mass}
 
     def _slots(self) -> list[Slot]:
-        return [
-            Slot(k, ("values", k), allowed, k in self._fixed) for k, allowed in self.constraints
-        ]
+        return named_slots(self.constraints, self._fixed)
 
     @property
     def _width(self) -> int:
         return 1 if self.mesh is None else self.mesh._width
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         return Matrices(self.function(**self.values))
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return (definite_logdet if self.definite else general_logdet)(self.function(**self.values))
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         return Rows.plain(np.frombuffer(self.weights))
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
-        n = len(self.mass)
-        return indicator(read_steps(at, n), n) if self.mesh is None else self.mesh.interpolation(at)
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
+        if self.mesh is None:
+            return super().build_design(at, component)
+        return self.mesh.interpolation(at)
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         return scaled_guesses(self.values, self.constraints, (0.1, 10))
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         # Between the response to a constant and that to the roughest field.
         matrix = self.matrix().to_scipy()
         gains = np.abs(matrix.sum(axis=1)), np.abs(matrix.diagonal())

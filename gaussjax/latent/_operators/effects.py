@@ -12,7 +12,8 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count
 from gaussjax._data.labels import distinct, positions, read_labels
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances
+from gaussjax._data.types import Data
+from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
 from gaussjax.latent._places import indicator, read_points, row_products, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import full, identity
@@ -51,16 +52,10 @@ class IID(Levels):
         levels: a count, for the levels 0 to count - 1, or labels, which may repeat.
     """
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         return Matrices(identity(len(self.levels)))
 
-    def _logdet(self, variances: Variances) -> Any:
-        return 0.0
-
-    def _rows(self) -> Rows:
-        return Rows.plain(np.ones(len(self.levels)))
-
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return self._indicator(at)
 
 
@@ -100,27 +95,26 @@ class RandomEffects(Levels):
     def _root(self) -> Array:
         return self.sd[:, None] * jnp.linalg.cholesky(self.correlation)
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         q = len(self.sd)
         inverse, lower = solve_triangular(self._root(), jnp.eye(q), lower=True), np.tril_indices(q)
         block = SparseMatrix.from_entries(inverse[lower], *lower, (q, q))
         return Matrices(identity(len(self.levels)).kron(block))
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return -len(self.levels) * jnp.sum(jnp.log(jnp.diagonal(self._root())))
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         site, component = np.indices((len(self.levels), len(self.sd))).reshape(2, -1)
         return Rows.plain(np.ones(len(site)))._replace(component=component, site=site)
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         labels, covariates = split(at, (1, len(self.sd)))
         values = read_points(covariates, len(self.sd), "The second part of at")
-        dense = full(values)
-        return row_products(self._indicator(labels), dense)
+        return row_products(self._indicator(labels), full(values))
 
     def _amplitudes(self) -> dict[str, int]:
         return {"sd": 1}
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         return np.asarray(self.sd) ** 2

@@ -1,4 +1,8 @@
-"""Matérn fields, as solutions of (κ² - Δ)^(α/2) u = noise."""
+"""Matérn fields, as solutions of the SPDE (κ² - Δ)^(α/2) u = noise.
+
+Finite elements make the solution a GMRF (Lindgren, Rue and Lindström 2011). A fractional α takes a
+rational approximation, of the form in Bolin and Kirchner (2020).
+"""
 
 import math
 from typing import Any
@@ -11,14 +15,22 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count, is_concrete
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements
 from gaussjax.latent._meshes.mesh import as_mesh
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances, definite_logdet
+from gaussjax.latent._operators.base import (
+    Matrices,
+    Operator,
+    Rows,
+    Scalar,
+    Variances,
+    definite_logdet,
+)
 from gaussjax.latent._operators.rational import rational_power
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import identity
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Range, Slot, Value, check_range, parameter
+from gaussjax.params import Guesses, Range, Slot, Value, check_range, parameter
 
 _HIGHEST_ORDER = 4
 
@@ -55,15 +67,10 @@ class Matern(Operator):
         half = float(self.alpha) / 2 if is_concrete(self.alpha) else math.nan
         self._is_exact = "alpha" in self._fixed and half % 1 == 0
         self._whole = int(half) if self._is_exact else int(half) - 1 if half >= 2 else 0
-        check_range(
-            np.asarray(self.alpha) if is_concrete(self.alpha) else self.alpha,
-            "alpha",
-            self._alpha_range,
-        )
+        alpha = np.asarray(self.alpha) if is_concrete(self.alpha) else self.alpha
+        check_range(alpha, "alpha", self._alpha_range)
 
-    @property
-    def _may_vary(self) -> tuple[str, ...]:
-        return ("kappa",)
+    _may_vary = ("kappa",)
 
     @property
     def _width(self) -> int:
@@ -85,9 +92,7 @@ class Matern(Operator):
 
     def _helmholtz(self) -> SparseMatrix:
         """L = C κ² + G."""
-        laplacian = self.mesh._laplacian
-        diagonal = SparseMatrix.diagonal(self._squares() * self.mesh._lumped)
-        return laplacian + diagonal
+        return self.mesh._laplacian + SparseMatrix.diagonal(self._squares() * self.mesh._lumped)
 
     def _fraction(self, scaled: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
         """p and q of C⁻¹L, where C p is symmetric and p / q is its remaining power."""
@@ -104,7 +109,7 @@ class Matern(Operator):
     def _scaled(self) -> SparseMatrix:
         return SparseMatrix.diagonal(1 / self.mesh._lumped) @ self._helmholtz()
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         if self._is_exact:
             operator, smoother = self._helmholtz(), None
         else:
@@ -114,7 +119,7 @@ class Matern(Operator):
             operator = operator @ self._scaled()
         return Matrices(operator, smoother)
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         total = of_mass = np.log(self.mesh._lumped).sum()
         if not self._is_exact:
             total = definite_logdet(self.mesh.mass() @ self._fraction(self._scaled())[0])
@@ -122,18 +127,18 @@ class Matern(Operator):
             total += self._whole * (definite_logdet(self._helmholtz()) - of_mass)
         return total
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         return Rows.plain(self.mesh._lumped)
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return self.mesh.interpolation(at)
 
-    def _guesses(self) -> list[dict[str, Any]]:
+    def guess_parameters(self) -> Guesses:
         ranges = np.geomspace(4 * self.mesh._spacing, self.mesh._extent / 2, 3)[[1, 0, 2]]
         nu = float(self.alpha) - self.mesh.dimension / 2
         return [{"kappa": math.sqrt(8 * nu) / length} for length in ranges]
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         d, alpha = self.mesh.dimension, float(self.alpha)
         ratio = math.gamma(alpha - d / 2) / math.gamma(alpha)
         return ratio / ((4 * math.pi) ** (d / 2) * float(self.kappa) ** (2 * alpha - d))

@@ -11,25 +11,22 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from gaussjax._data.types import Data
 from gaussjax.latent._operators.base import (
     Matrices,
     Operator,
     Rows,
+    Scalar,
     Variances,
     check_operator,
+    filter_or_identity,
     outline,
 )
 from gaussjax.latent._operators.matern import Matern
-from gaussjax.latent._operators.products import (
-    Replicated,
-    filter_or_identity,
-    gathered,
-    joint_guesses,
-    side_by_side,
-)
+from gaussjax.latent._operators.products import Replicated, gathered, joint_guesses, side_by_side
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import block_diagonal, full, identity
-from gaussjax.params import Slot, Value, parameter, unmarked
+from gaussjax.params import Guesses, Slot, Value, parameter, unmarked
 
 
 class Multivariate(Operator):
@@ -76,10 +73,8 @@ class Multivariate(Operator):
         pairs = () if p == 2 else (math.comb(p, 2),)
         self.rho, self.theta = (np.zeros(pairs) if v is None else v for v in (self.rho, self.theta))
         for name, shape in (("rho", pairs), ("theta", pairs), ("scale", (p,)), ("sd", (p,))):
-            if (value := getattr(self, name)) is not None and np.shape(unmarked(value)) != shape:
-                raise ValueError(
-                    f"{name} must have shape {shape}, but has {np.shape(unmarked(value))}."
-                )
+            if (value := unmarked(getattr(self, name))) is not None and np.shape(value) != shape:
+                raise ValueError(f"{name} must have shape {shape}, but has {np.shape(value)}.")
         super().__post_init__()
         self._all()
 
@@ -110,9 +105,7 @@ class Multivariate(Operator):
     def _slots(self) -> list[Slot]:
         parts = enumerate(self._named().items())
         inner = [
-            s.inside("operators", k, prefix=name)
-            for k, (name, part) in parts
-            for s in part._slots()
+            s.inside("operators", k, prefix=n) for k, (n, part) in parts for s in part._slots()
         ]
         return inner + [s._replace(needs_tails=s.name == "theta") for s in super()._slots()]
 
@@ -126,46 +119,40 @@ class Multivariate(Operator):
             return jnp.array([part._unit_sd() for part in self._all()]) / self.sd  # type: ignore[attr-defined]
         return jnp.ones(self._components) if self.scale is None else self.scale
 
-    def _matrices(self, variances: Variances) -> Matrices:
-        p, each = self._components, [part._matrices(None) for part in self._all()]
+    def build_matrices(self, variances: Variances) -> Matrices:
+        p, each = self._components, [part.build_matrices(None) for part in self._all()]
         mixing = self._triangle() * self._factors()[None]
         pairs = [(i, j) for j, i in zip(*np.tril_indices(p, -1), strict=True)]
         for (i, j), angle in zip(pairs, jnp.ravel(self.theta), strict=True):
             cos, sin = jnp.cos(angle), jnp.sin(angle)
-            mixing = (
-                mixing.at[i]
-                .set(cos * mixing[i] - sin * mixing[j])
-                .at[j]
-                .set(sin * mixing[i] + cos * mixing[j])
-            )
-        across = full(mixing)
-        operator = across.kron(identity(len(self.operators[0].mass))) @ block_diagonal(
-            [m.operator for m in each]
-        )
+            first, second = cos * mixing[i] - sin * mixing[j], sin * mixing[i] + cos * mixing[j]
+            mixing = mixing.at[i].set(first).at[j].set(second)
+        across = full(mixing).kron(identity(len(self.operators[0].mass)))
+        operator = across @ block_diagonal([m.operator for m in each])
         if all(m.filter is None for m in each):
             return Matrices(operator)
         return Matrices(operator, block_diagonal([filter_or_identity(m) for m in each]))
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         mixing = jnp.sum(jnp.log(jnp.diagonal(self._triangle()) * self._factors()))
-        return len(self.operators[0].mass) * mixing + sum(
-            part._logdet(None) for part in self._all()
-        )
+        of_parts = sum(part.compute_logdet(None) for part in self._all())
+        return len(self.operators[0].mass) * mixing + of_parts
 
-    def _rows(self) -> Rows:
-        return self.operators[0]._rows().in_components(self._components)
+    def build_rows(self) -> Rows:
+        return self.operators[0].build_rows().in_components(self._components)
 
-    def _design(self, at: Any, component: Any) -> SparseMatrix:
+    def build_design(self, at: Data, component: Any) -> SparseMatrix:
         return side_by_side(self.operators, component, at, None)
 
-    def _guesses(self) -> list[dict[str, Any]]:
-        return joint_guesses({name: part._guesses() for name, part in self._named().items()})
+    def guess_parameters(self) -> Guesses:
+        guesses = {name: part.guess_parameters() for name, part in self._named().items()}
+        return joint_guesses(guesses)
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         if self.sd is not None:
             return np.asarray(self.sd) ** 2
         scale = 1 if self.scale is None else np.asarray(self.scale)
-        return np.array([part._variance() for part in self._all()]) / scale**2
+        return np.array([part.guess_variance() for part in self._all()]) / scale**2
 
     def _amplitudes(self) -> dict[str, int]:
         if self.sd is not None:

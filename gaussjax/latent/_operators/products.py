@@ -9,44 +9,39 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 
 from gaussjax._data.rows import BadRows
+from gaussjax._data.types import Data
 from gaussjax.latent._operators.base import (
     Matrices,
     Operator,
     Rows,
+    Scalar,
     Variances,
     check_operator,
+    filter_or_identity,
     outline,
 )
 from gaussjax.latent._places import indicator, row_products, select, split
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.matrix import block_diagonal, identity
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Slot
+from gaussjax.params import Guesses, Slot
 
 
 def prefixed(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}.{name}": value for name, value in values.items()}
 
 
-def gathered(parts: Mapping[str, Any], ask: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+def gathered(parts: Mapping[str, Any], ask: Callable[..., dict[str, Any]]) -> dict[str, Any]:
     """What each part says, under its prefix."""
     return {f"{name}.{k}": v for name, part in parts.items() for k, v in ask(part).items()}
 
 
-def joint_guesses(parts: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+def joint_guesses(parts: dict[str, Guesses]) -> Guesses:
     """The first guess of every part together, then the second, and so on."""
     return [
-        {
-            k: v
-            for name, own in parts.items()
-            for k, v in prefixed(name, own[index % len(own)]).items()
-        }
+        gathered(parts, lambda own, index=index: own[index % len(own)])
         for index in range(max(map(len, parts.values())))
     ]
-
-
-def filter_or_identity(matrices: Matrices) -> SparseMatrix:
-    return identity(matrices.operator.shape[1]) if matrices.filter is None else matrices.filter
 
 
 def side_by_side(
@@ -57,7 +52,8 @@ def side_by_side(
     for k, part in enumerate(operators):
         rows = np.flatnonzero(which == k)
         try:
-            own = part._design(select(at, rows), None if component is None else component[rows])
+            components = None if component is None else component[rows]
+            own = part.build_design(select(at, rows), components)
         except BadRows as error:
             raise error.among(rows) from None
         entries.append((own.values, rows[own.rows], offset + own.columns))
@@ -103,12 +99,11 @@ class Tensor(Operator):
         return self.second._groups if self.first._groups is None else self.first._groups
 
     def _slots(self) -> list[Slot]:
-        return [
-            s.inside(name, prefix=name) for name, part in self._parts.items() for s in part._slots()
-        ]
+        parts = self._parts.items()
+        return [slot.inside(name, prefix=name) for name, part in parts for slot in part._slots()]
 
-    def _matrices(self, variances: Variances) -> Matrices:
-        one, two = self.first._matrices(variances), self.second._matrices(variances)
+    def build_matrices(self, variances: Variances) -> Matrices:
+        one, two = self.first.build_matrices(variances), self.second.build_matrices(variances)
         smoother = extra = None
         if one.filter is not None or two.filter is not None:
             smoother = filter_or_identity(one).kron(filter_or_identity(two))
@@ -118,12 +113,11 @@ class Tensor(Operator):
             extra = (SparseMatrix.diagonal(self.first.mass**-0.5) @ one.operator).kron(two.extra)
         return Matrices(one.operator.kron(two.operator), smoother, extra)
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         # A constraint on one factor holds at each node of the other, whose K it does not involve.
-        total = 0.0
-        for part, other in ((self.first, self.second), (self.second, self.first)):
-            total += len(other.mass) * part._logdet(variances)
-        return total
+        of_first = self.first.compute_logdet(variances)
+        of_second = self.second.compute_logdet(variances)
+        return len(self.second.mass) * of_first + len(self.first.mass) * of_second
 
     def _constraints(self) -> np.ndarray | None:
         if (sums := self.first._constraints()) is not None:
@@ -132,24 +126,24 @@ class Tensor(Operator):
             return np.kron(np.eye(len(self.first.mass)), sums)
         return None
 
-    def _rows(self) -> Rows:
-        one, two = self.first._rows(), self.second._rows()
+    def build_rows(self) -> Rows:
+        one, two = self.first.build_rows(), self.second.build_rows()
         (slow, (height,)), (fast, (width,)) = one.nodes(), two.nodes()
-        rows = Rows.plain(np.outer(one.mass, two.mass).ravel())._replace(
-            component=np.add.outer(one.component, two.component).ravel(),
-            site=np.add.outer(one.site * (two.site.max() + 1), two.site).ravel(),
-        )
+        component = np.add.outer(one.component, two.component).ravel()
+        site = np.add.outer(one.site * (two.site.max() + 1), two.site).ravel()
+        rows = Rows(np.outer(one.mass, two.mass).ravel(), component, site, np.zeros_like(site))
         return rows.at_nodes(np.add.outer(slow * width, fast).ravel(), height * width)
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         one, two = split(at, (self.first._width, self.second._width))
-        return row_products(self.first._design(one, component), self.second._design(two, component))
+        slow = self.first.build_design(one, component)
+        return row_products(slow, self.second.build_design(two, component))
 
-    def _guesses(self) -> list[dict[str, Any]]:
-        return joint_guesses({name: part._guesses() for name, part in self._parts.items()})
+    def guess_parameters(self) -> Guesses:
+        return joint_guesses({name: part.guess_parameters() for name, part in self._parts.items()})
 
-    def _variance(self) -> Any:
-        return self.first._variance() * self.second._variance()
+    def guess_variance(self) -> float | np.ndarray:
+        return self.first.guess_variance() * self.second.guess_variance()
 
     def _amplitudes(self) -> dict[str, int]:
         return gathered(self._parts, lambda part: part._amplitudes())
@@ -172,10 +166,7 @@ class Replicated(Operator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        kinds = [
-            (type(part), {k: v.shape for k, v in part.parameters.items()})
-            for part in self.operators
-        ]
+        kinds = [(type(p), {k: v.shape for k, v in p.parameters.items()}) for p in self.operators]
         if odd := [k for k, kind in enumerate(kinds) if kind != kinds[0]]:
             raise ValueError(
                 f"The operators of replicates share their parameters, but number {odd[0]} is "
@@ -198,38 +189,38 @@ class Replicated(Operator):
     def _slots(self) -> list[Slot]:
         return [slot.inside("operators", 0) for slot in self.operators[0]._slots()]
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         def stacked(blocks: tuple) -> SparseMatrix | None:
             return None if blocks[0] is None else identity(self.copies).kron(block_diagonal(blocks))
 
-        each = [part._matrices(variances) for part in self.parts]
+        each = [part.build_matrices(variances) for part in self.parts]
         return Matrices(*map(stacked, zip(*each, strict=True)))  # type: ignore[arg-type]
 
-    def _logdet(self, variances: Variances) -> Any:
-        return self.copies * sum(part._logdet(variances) for part in self.parts)
+    def compute_logdet(self, variances: Variances) -> Scalar:
+        return self.copies * sum(part.compute_logdet(variances) for part in self.parts)
 
     def _constraints(self) -> np.ndarray | None:
         sums = [part._constraints() for part in self.operators]
         return None if sums[0] is None else block_diag(*sums * self.copies)
 
-    def _rows(self) -> Rows:
-        each = [part._rows() for part in self.operators] * self.copies
+    def build_rows(self) -> Rows:
+        each = [part.build_rows() for part in self.operators] * self.copies
         parts = [(rows.mass, rows.component, rows.site, *rows.nodes()) for rows in each]
         mass, component, site, node, sizes = map(np.concatenate, zip(*parts, strict=True))
         replicate = np.arange(len(each)).repeat([len(part.mass) for part in each])
         site = site + replicate * (site.max() + 1)
         return Rows(mass, component, site, replicate, node, tuple(sizes.tolist()))
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Any, component: Indices | None) -> SparseMatrix:
         copy, which = np.divmod(at[0], len(self.operators))
         within = side_by_side(self.operators, which, at[1], component)
         return row_products(indicator(copy, self.copies), within)
 
-    def _guesses(self) -> list[dict[str, Any]]:
-        return self.operators[0]._guesses()
+    def guess_parameters(self) -> Guesses:
+        return self.operators[0].guess_parameters()
 
-    def _variance(self) -> Any:
-        return self.operators[0]._variance()
+    def guess_variance(self) -> float | np.ndarray:
+        return self.operators[0].guess_variance()
 
     def _amplitudes(self) -> dict[str, int]:
         return self.operators[0]._amplitudes()

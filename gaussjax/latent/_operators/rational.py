@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 def rational_power(
     beta: Array, order: int, largest: Array, decay: Array
-) -> tuple[Float[Array, " order+2"], Float[Array, " order+1"]]:
+) -> tuple[Float[Array, " {order}+2"], Float[Array, " {order}+1"]]:
     """Coefficients, lowest first, of p and q with p(x) / q(x) ≈ x^beta on [1, largest].
 
     It interpolates, for 0 < beta < 2. An error at x matters in proportion to x^-decay, so a wide

@@ -1,4 +1,7 @@
-"""Random walks of the first and second order."""
+"""Random walks of the first and second order: intrinsic GMRFs (Rue and Held 2005).
+
+At uneven times, the second order follows Lindgren and Rue (2008).
+"""
 
 import functools
 from typing import Any, ClassVar, NamedTuple
@@ -9,8 +12,9 @@ from jaxtyping import Float
 from scipy import sparse
 
 from gaussjax._core.checks import is_number
+from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import Mesh, as_mesh
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Variances
+from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
 from gaussjax.latent._places import read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.pattern import Indices
@@ -49,7 +53,8 @@ def _walk(mesh: Mesh, order: int, constrained: bool, period: float | None) -> _W
         operator, nodes = (SparseMatrix.of(m.tocsc()[:, free:]) for m in (operator, nodes))
         return _Walk(Matrices(operator), logdet, mass, None, nodes)
 
-    # The first level and slope stand in for the constraints, with variances like the walk's own.
+    # Corner constraints on the first level and slope, with variances like the walk's own, make the
+    # precision proper. The exact constraints then replace them.
     span, corners = times[-1], np.zeros((free, nodes.shape[1]))
     corners[0, 0] = span ** (0.5 - order)
     if free == 2:
@@ -72,10 +77,8 @@ class _RandomWalk(Operator):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.times = as_mesh(self.times, "times")
-        if self.times.size <= self._order:
-            raise ValueError(
-                f"{type(self).__name__} needs at least {self._order + 1} distinct times."
-            )
+        if self.times.size < (least := self._order + 1):
+            raise ValueError(f"{type(self).__name__} needs at least {least} distinct times.")
         span, period = np.ptp(self.times.vertices), self.period
         if period is not None and not (is_number(period) and span < period < np.inf):
             raise ValueError(
@@ -87,13 +90,13 @@ class _RandomWalk(Operator):
     def _parts(self) -> _Walk:
         return _walk(self.times, self._order, self.constrained, self.period)
 
-    def _matrices(self, variances: Variances) -> Matrices:
+    def build_matrices(self, variances: Variances) -> Matrices:
         return self._parts.matrices
 
-    def _logdet(self, variances: Variances) -> Any:
+    def compute_logdet(self, variances: Variances) -> Scalar:
         return self._parts.logdet
 
-    def _rows(self) -> Rows:
+    def build_rows(self) -> Rows:
         # A step acts at the node that it leads to, and a change of slope where the slopes meet.
         rows = Rows.plain(self._parts.mass)
         return rows.at_nodes(rows.site + (self.period is None), self.times.size)
@@ -101,18 +104,17 @@ class _RandomWalk(Operator):
     def _constraints(self) -> np.ndarray | None:
         return self._parts.constraints
 
-    def _design(self, at: Any, component: Indices | None) -> SparseMatrix:
+    def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         if self.period is None:
             return self.times.interpolation(at) @ self._parts.nodes
         first, n = self.times.vertices[0], self.times.size
         closed = Mesh(np.append(self.times.vertices, first + self.period))
         weights = closed.interpolation(first + (read_points(at, 1) - first) % self.period)
-        wrapped = SparseMatrix.from_entries(
-            weights.values, weights.rows, weights.columns % n, (weights.shape[0], n)
-        )
+        columns, shape = weights.columns % n, (weights.shape[0], n)
+        wrapped = SparseMatrix.from_entries(weights.values, weights.rows, columns, shape)
         return wrapped @ self._parts.nodes
 
-    def _variance(self) -> Any:
+    def guess_variance(self) -> float | np.ndarray:
         return self.times._extent ** (2 * self._order - 1) / (6 if self._order == 1 else 420)
 
 
@@ -131,8 +133,8 @@ class RW1(_RandomWalk):
 class RW2(_RandomWalk):
     """A walk whose changes of slope are the noise. It takes the arguments of `RW1`.
 
-    Unless it is cyclic, a constrained one also has no linear trend, and a pinned one starts with
-    two zeros.
+    Unless it is cyclic, a constrained one also has no linear trend. With `constrained=False` it has
+    corner constraints instead: its first two values are zero.
     """
 
     _order: ClassVar[int] = 2

@@ -302,7 +302,8 @@ def test_a_sample_of_combinations(case):
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_all_combinations(operator):
     inner = [(SparseFactor, name) for name in ("solve", "logdet")]
-    inner += [(type(known_of(operator).operator), name) for name in ("_matrices", "_logdet")]
+    hooks = "build_matrices", "compute_logdet"
+    inner += [(type(known_of(operator).operator), name) for name in hooks]
     with shared_programs(latent.Noise, inner):
         check_all(check, [case for case in PRODUCT if case.operator == operator], label)
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
-from gaussjax.latent import Mesh, Network, _meshing
+from gaussjax.latent import Mesh, Network
+from gaussjax.latent._meshes import triangulation
 from tests.support import assert_close, real_data, reference
 
 RANDOM = np.random.default_rng(0)
@@ -190,7 +191,7 @@ def test_a_narrow_gap_is_meshed_until_it_needs_too_many_vertices(monkeypatch):
         return Mesh.build(boundary=SQUARE, holes=holes)
 
     assert build(1e-4).contains([[0.50005, 0.5], [0.5002, 0.5]]).tolist() == [True, False]
-    monkeypatch.setattr(_meshing, "_MOST_FOR_ANGLES", 1000)
+    monkeypatch.setattr(triangulation, "_MOST_FOR_ANGLES", 1000)
     with pytest.raises(ValueError, match=r"near \(0.5.*almost touch"):
         build(1e-8)
 

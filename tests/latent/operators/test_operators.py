@@ -168,7 +168,7 @@ def test_a_power_above_four():
         1e-12,
     )
     logdet = np.linalg.slogdet(dense(operator.matrix()))[1]
-    assert_close(jax.jit(operator._logdet)(None), logdet, 1e-10)
+    assert_close(jax.jit(operator.compute_logdet)(None), logdet, 1e-10)
 
 
 @given(st.integers(0, 2**31))
