@@ -7,13 +7,14 @@ leaves are plain arrays.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
@@ -24,6 +25,8 @@ from gaussjax._core.module import Module
 
 __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
 
+# Whatever converts to an array: a number, a list, a JAX array, a pandas column or a `Grid`.
+Numbers: TypeAlias = npt.ArrayLike | Sequence
 # A number or an array on the way in, perhaps inside `fixed` or `free`. A JAX array afterwards.
 Value: TypeAlias = Any
 # Starting values: for each start of a fit, values by parameter name.
@@ -36,12 +39,12 @@ class Marked:
     fixed: bool
 
 
-def fixed(value: ArrayLike) -> Value:
+def fixed(value: Numbers) -> Value:
     """Mark a parameter as known, so that `fit` and `hmc` leave it alone."""
     return Marked(unmarked(value), fixed=True)
 
 
-def free(value: ArrayLike) -> Value:
+def free(value: Numbers) -> Value:
     """Mark as unknown a parameter that is fixed by default."""
     return Marked(unmarked(value), fixed=False)
 
@@ -116,7 +119,7 @@ class _Declaration(NamedTuple):
 
 def parameter(
     constraint: Constraint = constraints.real,
-    default: Any = 1.0,
+    default: ArrayLike | tuple | None = 1.0,
     *,
     fixed: bool = False,
     amplitude: bool = False,
@@ -171,12 +174,13 @@ class Slot(NamedTuple):
     # Names for the entries of a vector.
     labels: tuple[str, ...] = ()
 
-    def get(self, module: Any) -> Array:
+    def get(self, module: Any) -> Value:
+        """The value, or the placeholder that `eqx.tree_at` puts there."""
         for key in self.path:
             module = module[key] if isinstance(module, dict | tuple) else getattr(module, key)
         return module
 
-    def inside(self, *path: Any, prefix: str = "") -> "Slot":
+    def inside(self, *path: str | int, prefix: str = "") -> "Slot":
         """The same slot, seen from the module that holds its owner at `path`."""
         name = f"{prefix}.{self.name}" if prefix else self.name
         return self._replace(name=name, path=(*path, *self.path))
@@ -238,7 +242,7 @@ class HasParameters(Module):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe_values()})"
 
-    def replace(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
+    def replace(self, values: Mapping[str, Numbers] | None = None, /, **named: Numbers) -> Self:
         """A copy with new values for some parameters. Those that were fixed stay fixed."""
         if not isinstance(values, Mapping | None):
             raise ValueError(f"replace takes a dict of values by name, but got {values!r}.")

@@ -1,11 +1,12 @@
 """A NumPyro constraint for antisymmetric matrices."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import biject_to, constraints, transforms
 
 
@@ -13,10 +14,10 @@ class _AntisymmetricMatrix(constraints.Constraint):
     event_dim = 2
     description = "an antisymmetric matrix"
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array | np.ndarray) -> Array | np.ndarray | np.bool_:
         return (abs(x + x.swapaxes(-1, -2)) <= 1e-12).all(axis=(-2, -1))
 
-    def feasible_like(self, prototype: Any) -> Array:
+    def feasible_like(self, prototype: ArrayLike) -> Array:
         return jnp.zeros_like(prototype)
 
     def tree_flatten(self) -> tuple:
@@ -41,11 +42,11 @@ class _FromUpperTriangle(transforms.ParameterFreeTransform):
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         return jnp.zeros(x.shape[:-1], x.dtype)
 
-    def forward_shape(self, shape: Any) -> tuple[int, ...]:
+    def forward_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         side = (1 + math.isqrt(1 + 8 * shape[-1])) // 2
         return (*shape[:-1], side, side)
 
-    def inverse_shape(self, shape: Any) -> tuple[int, ...]:
+    def inverse_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         return (*shape[:-2], math.comb(shape[-1], 2))
 
 

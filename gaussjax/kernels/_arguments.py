@@ -3,23 +3,20 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._core.checks import as_finite, as_numbers
 from gaussjax.linalg._indexing import same_rank
-from gaussjax.params import Range, check_range, parameter
+from gaussjax.params import Numbers, Range, check_range, parameter
 
 HURST = constraints.open_interval(0, 1)
-# Whatever converts to an array: a number, a list, a JAX array, a pandas column or a `Grid`.
-Numbers: TypeAlias = npt.ArrayLike
 
 
 def sigma_parameter() -> Any:
@@ -38,7 +35,7 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
             return function(*same_rank(*arrays))
 
         @functools.wraps(function)
-        def checked(*args: Any, **kwargs: Any) -> Array:
+        def checked(*args: Numbers, **kwargs: Numbers) -> Array:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             arrays = {name: as_numbers(value, name) for name, value in bound.arguments.items()}

@@ -23,7 +23,7 @@ class MeanReverting(Kernel):
 
     theta: eqx.AbstractVar[Value]
     sigma: eqx.AbstractVar[Value]
-    initial: Array | None = eqx.field(default=None, kw_only=True)
+    initial: Value = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

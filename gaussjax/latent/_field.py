@@ -2,14 +2,14 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._data.names import Names, names_of_parts
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax.latent._noises.families import Noise, Normal, read_noise
 from gaussjax.latent._operators.base import Operator, check_operator
+from gaussjax.params import Value
 
 _RESERVED = ("noise", "fixed")
 
@@ -32,9 +32,9 @@ class Field:
         values: fixes W at these values. They then count as data for the field's parameters.
     """
 
-    operator: Operator | Sequence[Operator] | Mapping[Any, Operator]
+    operator: Operator | Sequence[Operator] | Mapping[Hashable, Operator]
     at: Places | str
-    noise: Noise = dataclasses.field(default_factory=Normal)
+    noise: Noise | Value = dataclasses.field(default_factory=Normal)
     name: str = "field"
     _: dataclasses.KW_ONLY
     subset: Data | str | None = None

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def from_columns(value: Any, data: Any) -> Any:
     return data[value if isinstance(value, str) else list(value)]
 
 
-def names_columns(value: Any) -> bool:
+def names_columns(value: object) -> bool:
     """Whether a data frame gives all of it."""
     if isinstance(value, tuple):
         return all(map(names_columns, value))
@@ -41,11 +41,11 @@ def resolved(field: Field, data: Any) -> Field:
     return dataclasses.replace(field, **{k: from_columns(getattr(field, k), data) for k in _NAMED})
 
 
-def _are_names(value: Any) -> bool:
+def _are_names(value: object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(part, str) for part in value)
 
 
-def _check_columns(names: Sequence[Any], data: Any) -> None:
+def _check_columns(names: Sequence[Hashable], data: Any) -> None:
     columns = list(data.columns)
     for name in names:
         if columns.count(name) != 1:
@@ -67,8 +67,8 @@ class Formula:
     fixed_effects: Any
     # The column names of each field: its `at`, its `replicates` and its `subset`.
     fields: dict[str, tuple[Any, Any, Any]]
-    groups: Any
-    replicates: Any
+    groups: str | None
+    replicates: str | None
 
     @classmethod
     def read(
@@ -219,7 +219,7 @@ def _columns_used(side: Any, data: Any) -> list[str]:
     return used
 
 
-def _check_complete(names: Sequence[Any], data: Any) -> None:
+def _check_complete(names: Sequence[Hashable], data: Any) -> None:
     for name in names:
         missing = np.asarray(data[name].isna())
         refuse(missing, f"the covariate {name!r} is missing. Only the response may be.")

@@ -12,13 +12,13 @@ from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.pattern import Indices, ranges
 
 
-def read_known(value: Any, name: str) -> np.ndarray:
+def read_known(value: object, name: str) -> np.ndarray:
     if not is_concrete(value):
         raise ValueError(f"{name} decides the structure of the model, so it cannot be traced.")
     return np.array(as_numbers(value, name), float)
 
 
-def read_points(points: Any, dimension: int, name: str = "at") -> Float[np.ndarray, "n d"]:
+def read_points(points: object, dimension: int, name: str = "at") -> Float[np.ndarray, "n d"]:
     array = read_known(points, name)
     if array.ndim == 1 and (dimension == 1 or not array.size):
         array = array.reshape(-1, dimension)
@@ -29,7 +29,7 @@ def read_points(points: Any, dimension: int, name: str = "at") -> Float[np.ndarr
     return array
 
 
-def read_steps(at: Any, count: int) -> Indices:
+def read_steps(at: object, count: int) -> Indices:
     steps = read_points(at, 1)[:, 0]
     refuse(
         (steps != np.round(steps)) | (steps < 0) | (steps >= count),

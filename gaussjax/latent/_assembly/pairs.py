@@ -32,7 +32,7 @@ def pairs_by_distance(points: Data, within: float) -> Indices:
     return labels
 
 
-def read_partners(pairs: Any, count: int) -> Indices:
+def read_partners(pairs: object, count: int) -> Indices:
     """For each row, the first one that has its label."""
     labels: Any = read_row_labels(pairs, "pairs", count)
     codes = factorise(labels, "pairs")[1]

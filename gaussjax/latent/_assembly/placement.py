@@ -26,7 +26,7 @@ class Labels(NamedTuple):
     replicates: Any
 
 
-def is_matrix(at: Any) -> bool:
+def is_matrix(at: object) -> bool:
     return isinstance(at, SparseMatrix) or sparse.issparse(at)
 
 

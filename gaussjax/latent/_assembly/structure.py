@@ -45,7 +45,7 @@ def _stacked(blocks: Sequence[tuple[int, Pattern]], width: int) -> Pattern:
 class Structure:
     """The layout of a model, on the host. It is static under `jit`, and compared by content."""
 
-    def __init__(self, fields: Sequence[Field], groups: Any, replicates: Any, pairs: Any):
+    def __init__(self, fields: Sequence[Field], groups: object, replicates: object, pairs: object):
         self.fields, self.count = tuple(fields), rows_of(fields[0].at, fields[0].name)
         groups = read_row_labels(groups, "groups", self.count)
         self.labels = Labels(groups, read_row_labels(replicates, "replicates", self.count))

@@ -57,8 +57,8 @@ class System(eqx.Module):
     counts: Float[Any, " latent"]
     # The first of its pair for each observation that is the second, and otherwise itself.
     partner: Int[Any, " n"] | None
-    # Linear constraints, and the rows of the corner constraints that they replace. None if none.
-    constraints: Float[Any, "k nodes"]
+    # Constraints of shape (k, nodes), and the rows of the corner constraints they replace, or None.
+    constraints: Any
     corners: Int[Any, " k"] | None
     # The values of the nodes that are fixed, and which those are.
     fixed_values: Float[Any, " nodes"] | None

@@ -127,7 +127,7 @@ def segment_gradients(lengths: Float[np.ndarray, " cells"]) -> Float[np.ndarray,
     return np.array([[-1.0], [1.0]]) / lengths[:, None, None]
 
 
-def read_cells(cells: Any, name: str, corners: int, size: int) -> Int[np.ndarray, "cells corners"]:
+def read_cells(cells: Data, name: str, corners: int, size: int) -> Int[np.ndarray, "cells corners"]:
     """Indices of vertices, which must use them all."""
     array = as_finite(cells, name)
     if array.ndim != 2 or array.shape[1] != corners or not len(array):

@@ -1,7 +1,7 @@
 """Meshes of a line and of a plane."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Mesh(Elements):
         points: Data | None = None,
         *,
         boundary: Data | None = None,
-        holes: Sequence[Data] = (),
+        holes: Iterable[Data] = (),
         max_edge: float | None = None,
         min_angle: float = 21.0,
         merge: float | None = None,

@@ -117,7 +117,7 @@ class Network(Elements):
         return f"Network({len(self.edges):,} edges, {self.size:,} nodes)"
 
 
-def _read_distance(value: Any, name: str) -> float:
+def _read_distance(value: object, name: str) -> float:
     distance = as_numbers(value, name)
     if distance.ndim or not distance >= 0:
         raise ValueError(f"{name} must be a positive length, but is {value!r}.")

@@ -64,7 +64,7 @@ def place(point: np.ndarray) -> str:
     return f"({point[0]:.10g}, {point[1]:.10g})"
 
 
-def _name(ring: int) -> str:
+def _name(ring: int | np.integer) -> str:
     return f"holes[{ring - 1}]" if ring else "The boundary"
 
 

@@ -1,8 +1,7 @@
 """Quality triangulations of points and polygons, on pythoncdt's constrained Delaunay refinement."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -34,7 +33,7 @@ _LARGEST_ANGLE = 33
 def triangulate(
     points: Data | None,
     boundary: Data | None,
-    holes: Sequence[Data] | None,
+    holes: Iterable[Data] | None,
     max_edge: float | None,
     min_angle: float,
     merge: float | None,
@@ -108,7 +107,7 @@ def triangulate(
     return _refined(sides, seeds, limit, float(angle), tolerance)
 
 
-def _length(value: Any, name: str, default: float, *, may_be_zero: bool = False) -> float:
+def _length(value: object, name: str, default: float, *, may_be_zero: bool = False) -> float:
     if value is None:
         return default
     length = as_numbers(value, name)
@@ -117,7 +116,7 @@ def _length(value: Any, name: str, default: float, *, may_be_zero: bool = False)
     return float(length)
 
 
-def _read_polygon(corners: Any, name: str) -> Points:
+def _read_polygon(corners: Data, name: str) -> Points:
     ring = read_points(corners, 2, name)
     ring = ring[(ring != np.roll(ring, 1, axis=0)).any(axis=1)]
     if len(ring) < 3 or np.linalg.matrix_rank(ring - ring[0]) < 2:
@@ -135,7 +134,7 @@ def _offset(points: Points, width: float) -> Points:
     return centre + np.linalg.solve(sides, heights[..., None])[..., 0]
 
 
-def _divided(sides: Sides, longest: Any) -> Sides:
+def _divided(sides: Sides, longest: float | np.ndarray) -> Sides:
     along = sides[:, 1] - sides[:, 0]
     counts = np.ceil(np.hypot(*along.T) / longest).astype(int)
     piece, side = ranges(0 * counts, counts)

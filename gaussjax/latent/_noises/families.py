@@ -39,7 +39,7 @@ class Drive(eqx.Module):
     # The variable of each row, and a row and the mass of each variable. None if none is shared.
     owner: Int[Any, " m"] | None = None
     leader: Int[Any, " v"] | None = None
-    owner_mass: Float[Any, " v"] = None
+    owner_mass: Any = None
     # By parameter, the row of its basis that each row reads. Other bases repeat in order.
     basis_rows: dict[str, Int[Any, " m"]] = eqx.field(default_factory=dict)
 
@@ -61,9 +61,9 @@ class RowDistribution(eqx.Module):
     offset: Float[Array, " m"]
     spread: Float[Array, " m"]
     floor: Float[Array, " m"] | None = None
-    # A `Mixing` distribution and its shapes. Without them, u is 1.
+    # A `Mixing` distribution and a shape for each variable. Without them, u is 1.
     mixing: Any = eqx.field(static=True, default=None)
-    shape: Float[Any, " v"] = None
+    shape: Any = None
     owner: Int[Array, " m"] | None = None
     # Whether these are an operator's extra rows.
     is_extra: bool = eqx.field(static=True, default=False)
@@ -164,7 +164,7 @@ class Noise(Varied):
                     "components or groups."
                 )
 
-    def _with_basis(self, name: str, basis: Any) -> Self:
+    def _with_basis(self, name: str, basis: Array) -> Self:
         return eqx.tree_at(lambda noise: noise._variations[name].basis, self, basis)
 
     def _for_components(self, count: int) -> Self:
@@ -276,7 +276,7 @@ class Mixture(Noise):
         values = {k: getattr(self, k) * stretch ** powers.get(k, 0.5) for k in self._declared()}
         return values | {"h": h}
 
-    def _mean_of_u(self, nu: Array) -> Any:
+    def _mean_of_u(self, nu: Array) -> Array | float:
         return 1.0
 
     def _floor(self, drive: Drive, spread: Array) -> Array | None:
@@ -398,11 +398,11 @@ class SkewT(_Student):
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
         return distributions.SkewT(0.0, self.mu, self.sigma, self.nu, mass)
 
-    def _mean_of_u(self, nu: Array) -> Any:
+    def _mean_of_u(self, nu: Array) -> Array | float:
         return nu / (nu - 2)
 
 
-def read_noise(noise: Any, name: str) -> Noise:
+def read_noise(noise: Noise | Value, name: str) -> Noise:
     if isinstance(noise, Noise):
         return noise
     if noise is None or isinstance(noise, type | str):

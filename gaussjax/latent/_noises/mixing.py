@@ -3,9 +3,10 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
@@ -24,11 +25,11 @@ class Mixing(abc.ABC):
     usual_shape: ClassVar[float] = 1.0
 
     @abc.abstractmethod
-    def shape(self, nu: Any, mass: Any) -> Array:
+    def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         """The larger it is, the nearer u stays to 1."""
 
     @abc.abstractmethod
-    def gig(self, shape: Array) -> tuple[Any, Any, Any]:
+    def gig(self, shape: Array) -> tuple[Array | float, Array | float, Array | float]:
         """p, a and b."""
 
     @abc.abstractmethod
@@ -50,7 +51,7 @@ class Mixing(abc.ABC):
         """A scale on which the bulk has no long tail."""
         return log_u
 
-    def stretched(self, t: Array, shape: Array) -> tuple[Array, Any]:
+    def stretched(self, t: Array, shape: Array) -> tuple[Array, Array | float]:
         """The inverse of `squeezed`, and the logarithm of its slope."""
         return t, 0.0
 
@@ -73,10 +74,10 @@ class Mixing(abc.ABC):
 class InverseGaussianMixing(Mixing):
     slope = -0.5
 
-    def shape(self, nu: Any, mass: Any) -> Array:
+    def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         return nu * mass
 
-    def gig(self, shape: Array) -> tuple[Any, Any, Any]:
+    def gig(self, shape: Array) -> tuple[Array | float, Array | float, Array | float]:
         return -0.5, shape, shape
 
     def log_constant(self, shape: Array) -> Array:
@@ -97,10 +98,10 @@ class InverseGaussianMixing(Mixing):
 
 
 class GammaMixing(Mixing):
-    def shape(self, nu: Any, mass: Any) -> Array:
+    def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         return nu * mass
 
-    def gig(self, shape: Array) -> tuple[Any, Any, Any]:
+    def gig(self, shape: Array) -> tuple[Array | float, Array | float, Array | float]:
         return shape, 2 * shape, 0.0
 
     def log_constant(self, shape: Array) -> Array:
@@ -124,7 +125,7 @@ class GammaMixing(Mixing):
     def squeezed(self, log_u: Array, shape: Array) -> Array:
         return jnp.arcsinh((log_u - self._pivot(shape)) / 2)
 
-    def stretched(self, t: Array, shape: Array) -> tuple[Array, Any]:
+    def stretched(self, t: Array, shape: Array) -> tuple[Array, Array | float]:
         growth = jnp.exp(t)
         return self._pivot(shape) + growth - 1 / growth, jnp.log(growth + 1 / growth)
 
@@ -132,10 +133,10 @@ class GammaMixing(Mixing):
 class InverseGammaMixing(GammaMixing):
     usual_shape = 3.0
 
-    def shape(self, nu: Any, mass: Any) -> Array:
+    def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         return nu / 2 + 0 * mass
 
-    def gig(self, shape: Array) -> tuple[Any, Any, Any]:
+    def gig(self, shape: Array) -> tuple[Array | float, Array | float, Array | float]:
         return -shape, 0.0, 2 * shape
 
     def energy(self, log_u: Array, u: Array, inverse: Array) -> Array:

@@ -347,7 +347,7 @@ def outline(operator: Operator) -> Matrices:
     return jax.eval_shape(_matrices, operator)
 
 
-def check_operator(value: Any, name: str) -> None:
+def check_operator(value: object, name: str) -> None:
     if not isinstance(value, Operator):
         raise ValueError(f"{name} must be an operator, such as latent.AR1(n), but is {value!r}.")
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import biject_to, constraints, transforms
 
 from gaussjax._core.checks import is_concrete
@@ -27,10 +27,10 @@ def lower_orders(phi: Float[Any, "*batch p"]) -> list[Any]:
     return orders[::-1]
 
 
-def stationary_covariance(transition: Any, noise: Any) -> Array:
+def stationary_covariance(transition: Any, noise: ArrayLike) -> Array:
     """The solution of Γ = A Γ A' + noise, by doubling."""
 
-    def double(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def double(_: ArrayLike, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = pair
         return power @ power, total + power @ total @ power.mT
 
@@ -39,7 +39,7 @@ def stationary_covariance(transition: Any, noise: Any) -> Array:
 
 
 class _Constraint(constraints.Constraint):
-    def feasible_like(self, prototype: Any) -> Array:
+    def feasible_like(self, prototype: ArrayLike) -> Array:
         return jnp.zeros_like(prototype)
 
     def tree_flatten(self) -> tuple:

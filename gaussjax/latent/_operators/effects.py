@@ -41,7 +41,7 @@ class Levels(Operator):
         object.__setattr__(changed, "levels", levels)
         return changed
 
-    def _indicator(self, labels: Any) -> SparseMatrix:
+    def _indicator(self, labels: Data) -> SparseMatrix:
         return indicator(positions(read_labels(labels, "at"), self.levels, "at"), len(self.levels))
 
 

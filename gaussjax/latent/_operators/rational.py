@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 
 def rational_power(
-    beta: Array, order: int, largest: Array, decay: Array
+    beta: Array, order: int, largest: Array | float, decay: Array
 ) -> tuple[Float[Array, " {order}+2"], Float[Array, " {order}+1"]]:
     """Coefficients, lowest first, of p and q with p(x) / q(x) ≈ x^beta on [1, largest].
 
