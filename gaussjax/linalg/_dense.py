@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.embedding import clipped_sqrt
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._lapack import cholesky, solve_rows
-from gaussjax.linalg._precision import Precision
 
 
 def is_rounding(pivots: Array, diagonal: Array) -> Array:
@@ -23,9 +24,10 @@ def _is_regular(matrix: Array, lower: Array) -> Array:
     return ~jnp.any(jnp.isnan(pivots) | is_rounding(pivots, jnp.diagonal(matrix)))
 
 
-class DenseFactor(Precision):
-    """The inverse of a symmetric matrix. An invalid one is replaced by the identity."""
+class DenseFactor(Factor):
+    """A Cholesky factor. An invalid matrix is replaced by the identity."""
 
+    logdet: Float[Array, ""]
     matrix: Float[Array, "n n"]
     lower: Float[Array, "n n"]
 
@@ -42,15 +44,19 @@ class DenseFactor(Precision):
         return len(self.matrix)
 
     def solve(self, rows: Array) -> Array:
+        rows, lower = rows.astype(self.matrix.dtype), self.lower
         return lax.custom_linear_solve(
-            lambda x: x @ self.matrix,
-            rows.astype(self.matrix.dtype),
-            lambda _, b: solve_rows(self.lower, b),
-            symmetric=True,
+            lambda x: x @ self.matrix, rows, lambda _, b: solve_rows(lower, b), symmetric=True
         )
 
-    def quadratic(self, rows: Array) -> Array:
-        return jnp.sum(rows * self.solve(rows), axis=1)
+    quadratic = Factor.quadratic_by_solve
+
+
+def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> DenseFactor:
+    """Padding is independent and of unit variance, so with zeros as its data it adds nothing."""
+    if real is not None:
+        matrix = jnp.where(real[:, None] & real[None], matrix, jnp.eye(len(real)))
+    return DenseFactor(matrix)
 
 
 @jax.custom_jvp
@@ -86,7 +92,7 @@ def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[
 
     It is NaN if an eigenvalue is negative beyond rounding error, unless the matrix is `trusted`.
     """
-    # Points without variance, such as a path at time 0, would stop Cholesky's method.
+    # Points without variance, such as fBm at time 0, would stop Cholesky's method.
     silent = jnp.all(matrix == 0, axis=1)
     scale = jnp.max(jnp.diagonal(matrix))
     padded = matrix + jnp.diag(jnp.where(silent, jnp.where(scale > 0, scale, 1), 0))
@@ -94,12 +100,9 @@ def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[
 
     def by_eigenvalues() -> Array:
         values, vectors = jnp.linalg.eigh(padded)
-        rounding = 64 * jnp.finfo(matrix.dtype).eps * values[-1]
-        return jnp.where(
-            trusted | (values[0] >= -rounding), vectors * clipped_sqrt(values)[None], jnp.nan
-        )
+        is_valid = trusted | (values[0] >= -64 * jnp.finfo(matrix.dtype).eps * values[-1])
+        return jnp.where(is_valid, vectors * clipped_sqrt(values)[None], jnp.nan)
 
-    lower = jnp.linalg.cholesky(
-        jnp.where(definite, padded, jnp.eye(len(matrix), dtype=matrix.dtype))
-    )
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    lower = jnp.linalg.cholesky(jnp.where(definite, padded, identity))
     return jnp.where(silent[:, None], 0, with_fallback(definite, lower, by_eigenvalues))

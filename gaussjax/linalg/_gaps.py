@@ -7,17 +7,22 @@ on which P acts as the observed precision does.
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from gaussjax.linalg._dense import DenseFactor
-from gaussjax.linalg._precision import Precision
+from gaussjax.linalg._dense import DenseFactor, padded_factor
+from gaussjax.linalg._factor import Factor, Transformed
+from gaussjax.linalg._indexing import AnyArray
 
 
 class Gaps(eqx.Module):
-    observed: Int[Array, " n"]
-    missing: Int[Array, " m"]
-    # For every entry, an observation to stand in for it. A near one keeps the correction small.
-    source: Int[Array, " n+m"]
+    """Without `observed` and `source`, rows are whole already, with any rough value in each gap."""
+
+    observed: Int[AnyArray, " n"] | None
+    missing: Int[AnyArray, " m"]
+    # For every entry, an observation that fills it at first. A near one keeps the correction small.
+    source: Int[AnyArray, " whole"] | None
+    # If `missing` is padded to a fixed length, which of its entries are not padding.
+    real: Bool[AnyArray, " m"] | None = None
 
     @classmethod
     def among(cls, observed: np.ndarray, size: int, stride: int = 1) -> "Gaps":
@@ -28,34 +33,33 @@ class Gaps(eqx.Module):
         columns = source.reshape(-1, stride)
         first = columns[np.argmax(columns >= 0, axis=0), np.arange(stride)]
         filled = np.maximum(np.maximum.accumulate(columns, axis=0), first)
-        return cls(observed, missing, filled.ravel())  # type: ignore[arg-type]
+        return cls(observed, missing, filled.ravel())
 
 
-class Marginal(Precision):
-    whole: Precision
+class Marginal(Transformed):
+    """The covariance of the observed entries, given the factor of the whole vector's."""
+
     gaps: Gaps
     block: DenseFactor
 
-    def __init__(self, whole: Precision, gaps: Gaps):
-        self.whole, self.gaps = whole, gaps
+    def __init__(self, whole: Factor, gaps: Gaps):
+        self.inner, self.gaps = whole, gaps
         block = whole.submatrix(gaps.missing)
-        self.block = DenseFactor((block + block.T) / 2)
+        self.block = padded_factor((block + block.T) / 2, gaps.real)
         self.logdet, self.valid = whole.logdet + self.block.logdet, whole.valid & self.block.valid
 
     @property
     def size(self) -> int:
-        return len(self.gaps.observed)
+        return self.inner.size if self.gaps.observed is None else len(self.gaps.observed)
 
     def solve(self, rows: Array) -> Array:
-        return self.whole.solve(self._filled(rows))[:, self.gaps.observed]
+        solved = self.inner.solve(self.transform(rows))
+        return solved if self.gaps.observed is None else solved[:, self.gaps.observed]
 
-    def gram(self, rows: Array) -> Array:
-        return self.whole.gram(self._filled(rows))
-
-    def quadratic(self, rows: Array) -> Array:
-        return self.whole.quadratic(self._filled(rows))
-
-    def _filled(self, rows: Float[Array, "k n"]) -> Float[Array, "k n+m"]:
-        rough = rows[:, self.gaps.source]
-        correction = self.block.solve(self.whole.solve(rough)[:, self.gaps.missing])
-        return rough.at[:, self.gaps.missing].add(-correction)
+    def transform(self, rows: Array) -> Array:
+        """Whole rows, with their conditional means in the gaps."""
+        gaps = self.gaps
+        rough = rows if gaps.source is None else rows[:, gaps.source]
+        slopes = self.inner.solve(rough)[:, gaps.missing]
+        correction = self.block.solve(slopes if gaps.real is None else slopes * gaps.real[None])
+        return rough.at[:, gaps.missing].add(-correction)

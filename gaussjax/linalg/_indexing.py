@@ -3,15 +3,17 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from gaussjax._core.checks import is_concrete
-from gaussjax.linalg._sparse.pattern import narrow
+
+# Plans are made on the host, and become JAX arrays on their way into a compiled function.
+AnyArray: TypeAlias = Array | np.ndarray
 
 
 def same_rank(*arrays: Any) -> list[Any]:
@@ -40,6 +42,12 @@ def fresh_views(*names: str) -> Callable[[Any, str], Any]:
         return value.view() if name in names and isinstance(value, np.ndarray) else value
 
     return get
+
+
+def narrow(indices: ArrayLike) -> np.ndarray:
+    """32-bit indices where they fit, which halves the traffic of a gather."""
+    array = np.asarray(indices)
+    return array.astype(np.int32 if array.max(initial=0) < 2**31 - 1 else np.int64)
 
 
 def _opaque(indices: Any, beside: Any) -> Any:

@@ -7,7 +7,7 @@ plus an off-diagonal part that is zero in value and enters the log-determinant a
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.fourier import Convolver
 from gaussjax.linalg._indexing import product
 from gaussjax.linalg._lapack import eigh
-from gaussjax.linalg._precision import Precision
 from gaussjax.linalg._toeplitz.factor import ToeplitzFactor, factorise
+
+# The weights of the off-diagonal part, as a function of the other arguments.
+Weigh: TypeAlias = Callable[..., Array]
 
 
 def multiply_axes(matrices: Sequence[Array | None], tensor: Array) -> Array:
@@ -53,40 +56,33 @@ def _diagonal_in_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arra
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _off_diagonal_term(
-    weigh: Callable[..., Array], matrix: Array, vectors: Array, rest: Any
-) -> Array:
+def _off_diagonal_term(weigh: Weigh, matrix: Array, vectors: Array, rest: tuple) -> Array:
     """-sum(W O²) / 2, for the off-diagonal part O and W = weigh(*rest). Its value is zero."""
     return jnp.zeros((), matrix.dtype)
 
 
 @_off_diagonal_term.defjvp
-def _off_diagonal_term_jvp(weigh: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
-    value, slope = (
-        with_rule_kept(functools.partial(function, weigh), *primals)
-        for function in (_off_diagonal_term, _off_diagonal_slope)
-    )
+def _off_diagonal_term_jvp(weigh: Weigh, primals: tuple, tangents: tuple) -> tuple:
+    value = with_rule_kept(functools.partial(_off_diagonal_term, weigh), *primals)
+    slope = with_rule_kept(functools.partial(_off_diagonal_slope, weigh), *primals)
     return value, jnp.sum(slope * tangents[0])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _off_diagonal_slope(
-    weigh: Callable[..., Array], matrix: Array, vectors: Array, rest: Any
-) -> Array:
+def _off_diagonal_slope(weigh: Weigh, matrix: Array, vectors: Array, rest: tuple) -> Array:
     return jnp.zeros_like(matrix)
 
 
 @_off_diagonal_slope.defjvp
-def _off_diagonal_slope_jvp(weigh: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
+def _off_diagonal_slope_jvp(weigh: Weigh, primals: tuple, tangents: tuple) -> tuple:
     matrix, vectors, rest = _last_order(primals)
     weights = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, weigh(*rest))
-    return jnp.zeros_like(matrix), -vectors @ (
-        weights * (vectors.T @ tangents[0] @ vectors)
-    ) @ vectors.T
+    rotated = vectors.T @ tangents[0] @ vectors
+    return jnp.zeros_like(matrix), -vectors @ (weights * rotated) @ vectors.T
 
 
 @jax.custom_jvp
-def _last_order(values: Any) -> Any:
+def _last_order(values: tuple) -> tuple:
     return values
 
 
@@ -97,9 +93,10 @@ def _last_order_jvp(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-class KroneckerFactor(Precision):
+class KroneckerFactor(Factor):
     """The inverse of kron(*matrices) + variance I, by one eigendecomposition for each factor."""
 
+    logdet: Float[Array, ""]
     matrices: list[Array]
     variance: Float[Array, ""]
     vectors: list[Array]
@@ -112,19 +109,17 @@ class KroneckerFactor(Precision):
         spectrum = jnp.where(self.valid, spectrum, 1)
         self.matrices, self.variance, self.vectors = list(matrices), variance, list(vectors)
         self.spectrum = lax.stop_gradient(spectrum)
-        self.logdet = jnp.log(spectrum).sum() + sum(
-            _off_diagonal_term(
-                functools.partial(_axis_weights, axis), matrix, vectors[axis], (values, spectrum)
-            )
-            for axis, matrix in enumerate(matrices)
-        )
+        weighs = [functools.partial(_axis_weights, axis) for axis in range(len(matrices))]
+        axes = zip(weighs, matrices, vectors, strict=True)
+        rest = sum(_off_diagonal_term(*axis, (values, spectrum)) for axis in axes)
+        self.logdet = jnp.log(spectrum).sum() + rest
 
     @property
     def size(self) -> int:
         return self.spectrum.size
 
     def solve(self, rows: Array) -> Array:
-        def divide(_: Any, tensor: Array) -> Array:
+        def divide(_: Callable, tensor: Array) -> Array:
             rotated = multiply_axes([vectors.T for vectors in self.vectors], tensor)
             return multiply_axes(self.vectors, rotated / self.spectrum[None])
 
@@ -141,12 +136,13 @@ def _axis_weights(axis: int, values: Sequence[Array], spectrum: Array) -> Array:
     return ratios @ ratios.T
 
 
-class KroneckerToeplitzFactor(Precision):
+class KroneckerToeplitzFactor(Factor):
     """The inverse of kron(matrix, T) + variance I, for a long Toeplitz matrix T.
 
     In the eigenbasis of `matrix` it is one Toeplitz matrix for each eigenvalue.
     """
 
+    logdet: Float[Array, ""]
     matrix: Float[Array, "s s"]
     acf: Float[Array, " t"]
     variance: Float[Array, ""]
@@ -159,10 +155,8 @@ class KroneckerToeplitzFactor(Precision):
         blocks = lax.map(lambda value: _block(value, acf, variance), values)
         self.blocks = lax.stop_gradient(blocks)
         self.valid = jnp.all(blocks.valid) & ((variance > 0) | regular)
-        rest = (values, acf, variance)
-        self.logdet = blocks.logdet.sum() + _off_diagonal_term(
-            _block_weights, matrix, self.vectors, rest
-        )
+        rest = _off_diagonal_term(_block_weights, matrix, self.vectors, (values, acf, variance))
+        self.logdet = blocks.logdet.sum() + rest
 
     @property
     def size(self) -> int:
@@ -171,7 +165,7 @@ class KroneckerToeplitzFactor(Precision):
     def solve(self, rows: Array) -> Array:
         convolver = Convolver(len(self.acf))
 
-        def divide(_: Any, tensor: Array) -> Array:
+        def divide(_: Callable, tensor: Array) -> Array:
             solved = jax.vmap(ToeplitzFactor.solve, (0, 1), 1)(self.blocks, self.vectors.T @ tensor)
             return self.vectors @ solved
 
@@ -190,14 +184,13 @@ def _block(value: Array, acf: Array, variance: Array) -> ToeplitzFactor:
 def _block_weights(values: Array, acf: Array, variance: Array) -> Array:
     """tr(A⁻¹ T B⁻¹ T) for each pair of blocks: a divided difference of tr(A⁻¹ T)."""
 
-    def trace(value: Array) -> Array:
-        return jax.jvp(
-            lambda v: _block(v, acf, variance).logdet, (value,), (jnp.ones_like(value),)
-        )[1]
+    def with_slope(function: Callable[[Array], Array], value: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (value,), (jnp.ones_like(value),))
 
-    traces, slopes = lax.map(
-        lambda value: jax.jvp(trace, (value,), (jnp.ones_like(value),)), values
-    )
+    def trace(value: Array) -> Array:
+        return with_slope(lambda v: _block(v, acf, variance).logdet, value)[1]
+
+    traces, slopes = lax.map(functools.partial(with_slope, trace), values)
     rise = traces[:, None] - traces[None]
     close = jnp.abs(rise) <= 1e-4 * traces[None]
     run = jnp.where(close, 1, values[None] - values[:, None])

@@ -1,9 +1,9 @@
-"""The contract that structured covariance matrices share."""
+"""The public face of a `Factor`: it takes columns, checks its input, and raises on failure."""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
 from gaussjax._core.module import Module
+from gaussjax.linalg._factor import Factor
 
 _REMEDY = (
     "Check that it is a valid covariance; if it is merely singular, add noise to its diagonal."
@@ -27,13 +28,15 @@ def apply_to_columns(function: Callable[[Array], Array], z: ArrayLike, n: int) -
     return function(array[None])[0] if array.ndim == 1 else function(array.T).T
 
 
-def check_positive_definite(valid: Any, result: Any, what: str, remedy: str = _REMEDY) -> None:
+def check_positive_definite(
+    valid: ArrayLike, result: object, what: str, remedy: str = _REMEDY
+) -> None:
     """Raise unless `result` is traced. Under `grad` it is, though `valid` is still known."""
     if is_concrete(result) and is_false(valid):
         raise ValueError(f"{what} is not positive definite, to working precision. {remedy}")
 
 
-def require_positive_definite(valid: Any, result: Array, what: str) -> Array:
+def require_positive_definite(valid: Array, result: Array, what: str = "The matrix") -> Array:
     """Raise if the matrix is invalid. Under a trace, give NaN instead."""
     check_positive_definite(valid, result, what)
     return _nan_unless(valid, result)
@@ -42,6 +45,11 @@ def require_positive_definite(valid: Any, result: Array, what: str) -> Array:
 @jax.jit
 def _nan_unless(valid: Array, result: Array) -> Array:
     return jnp.where(valid, result, jnp.nan)
+
+
+@jax.jit
+def _solve(factor: Factor, rows: Array) -> Array:
+    return factor.solve(rows)
 
 
 class Operator(Module):
@@ -53,6 +61,7 @@ class Operator(Module):
 
     # Makes NumPy leave `array @ operator` to `__rmatmul__`.
     __array_ufunc__ = None
+    _name_in_errors: ClassVar[str] = "The matrix"
 
     @property
     @abc.abstractmethod
@@ -81,11 +90,12 @@ class Operator(Module):
         shape = as_sample_shape(sample_shape)
         draws = self._sample_rows(key, math.prod(shape))
         valid = jnp.isfinite(draws).all()
-        return require_positive_definite(valid, draws, "The matrix").reshape(*shape, self.size)
+        return require_positive_definite(valid, draws).reshape(*shape, self.size)
 
-    @abc.abstractmethod
     def logdet(self) -> Float[Array, ""]:
         """The logarithm of the determinant."""
+        factor = self._factor()
+        return require_positive_definite(factor.valid, factor.logdet, self._name_in_errors)
 
     @abc.abstractmethod
     def to_dense(self) -> Float[Array, "n n"]:
@@ -95,7 +105,12 @@ class Operator(Module):
     def _multiply_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
 
     @abc.abstractmethod
-    def _solve_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
-
-    @abc.abstractmethod
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]: ...
+
+    def _factor(self) -> Factor:
+        """A subclass gives this, or else its own `logdet` and `_solve_rows`."""
+        raise NotImplementedError(f"{type(self).__name__} must define logdet and _solve_rows.")
+
+    def _solve_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        factor = self._factor()
+        return require_positive_definite(factor.valid, _solve(factor, rows), self._name_in_errors)

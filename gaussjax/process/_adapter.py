@@ -21,10 +21,9 @@ from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._fitting.many import replicated_problem, separate_problems
 from gaussjax.process._fitting.problem import make_problem
 from gaussjax.process._fitting.singular import repeated_rows, why_singular
-from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._prediction.conditioned import NOT_DEFINITE, ConditionedProcess
+from gaussjax.process._observed import NOT_DEFINITE, Observed
+from gaussjax.process._prediction.conditioned import ConditionedProcess
 from gaussjax.process._prediction.residuals import one_step_residuals
-from gaussjax.process._solvers.exact import Solver
 from gaussjax.process._specification import Specification
 
 # Each new pattern of gaps compiles afresh, so small data sets are validated from one inverse.
@@ -36,11 +35,9 @@ class ProcessAdapter(Adapter):
     spec: Specification
 
     def problem(self, y: Any, mesh: Mesh | None = None) -> Problem:
-        spec = self.spec
         if self.holds_replicates(y):
-            return replicated_problem(spec, in_one_order(list(y)), mesh)
-        values, mask = spec.read(y)
-        return make_problem(spec.parameters, spec.plan(mask), values, spec.covariates)
+            return replicated_problem(self.spec, in_one_order(list(y)), mesh)
+        return make_problem(self.spec, y)
 
     def condition(
         self,
@@ -57,8 +54,7 @@ class ProcessAdapter(Adapter):
     def residuals(self, y: Data) -> Float[Array, "..."]:
         spec, (values, mask) = self.spec, self.spec.read(y)
         self.warn_about(y)
-        errors = one_step_residuals(spec.parameters, spec.plan(mask), values, spec.regressors)
-        return errors.reshape(spec.shape)
+        return one_step_residuals(spec, spec.plan(mask), values).reshape(spec.shape)
 
     def holds_replicates(self, y: Any) -> bool:
         """Whether y is a list of data sets, or an array with one more axis in front."""
@@ -83,9 +79,7 @@ class ProcessAdapter(Adapter):
         if np.isfinite(values).sum() > _DENSE_PRECISION_UP_TO:
             return None
         plan = spec.plan(mask)
-        precision, weights, valid = _inverse(
-            spec.parameters, plan.solver, plan.order, values, spec.regressors
-        )
+        precision, weights, valid = _inverse(spec.observed(plan, values))
         check_positive_definite(valid, weights, *NOT_DEFINITE)
         return DensePrecision(plan.entries, np.asarray(precision), np.asarray(weights))
 
@@ -106,24 +100,15 @@ class ProcessAdapter(Adapter):
     def repeated_rows(self, y: Any) -> str | None:
         if not self.spec.where.has_repeats:
             return None
-        values, _ = self.spec.read(y[0] if self.holds_replicates(y) else y)
-        return repeated_rows(self.spec.parameters, self.spec.where, values)
+        return repeated_rows(self.spec, y[0] if self.holds_replicates(y) else y)
 
     def why_singular(self, y: Any) -> str | None:
         y = max(y, key=len) if self.holds_replicates(y) else y
-        values, mask = (spec := self.spec.for_data(y)).read(y)
-        return why_singular(spec.parameters, spec.plan(mask), values)
+        return why_singular(self.spec.for_data(y), y)
 
 
 @compiled
-def _inverse(
-    parameters: ProcessParameters,
-    solver: Solver,
-    order: Array | None,
-    values: Array,
-    regressors: Regressors,
-) -> tuple[Array, Array, Array]:
-    precision = solver.precision(parameters.covariance, parameters.noise)
-    residuals = parameters.residuals(values, regressors, order)
-    solved = precision.solve(jnp.concatenate([residuals[None], jnp.eye(len(residuals))]))
-    return solved[1:], solved[0], precision.valid
+def _inverse(data: Observed) -> tuple[Array, Array, Array]:
+    factor, residuals = data.factor(), data.residuals()
+    solved = factor.solve(jnp.concatenate([residuals[None], jnp.eye(len(residuals))]))
+    return solved[1:], solved[0], factor.valid

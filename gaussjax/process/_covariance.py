@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax.kernels import Kernel
-from gaussjax.linalg._indexing import same_rank
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._indexing import AnyArray, same_rank
+from gaussjax.process._layout import Layout, Where, points_of
 
 
 class Sites(NamedTuple):
@@ -23,11 +26,42 @@ class Sites(NamedTuple):
             return cls(points)
         return cls(points.repeat(components, axis=0), np.tile(np.arange(components), len(points)))
 
+    @classmethod
+    def of(cls, x: Where, kernel: Kernel, entries: np.ndarray) -> "Sites":
+        """Those of some entries of the flattened data."""
+        points, p = shifted(points_of(x), x, kernel), kernel._components
+        return cls(points[entries]) if p is None else cls(points[entries // p], entries % p)
+
+    def noise_variance(self, noise: Array | None) -> Float[Array, "*batch"]:
+        variance = nugget(noise)
+        if variance.ndim:
+            return variance[self.component]
+        return jnp.broadcast_to(variance, self.x.shape[:-1])
+
     def take(self, index: Any) -> "Sites":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def as_column(self) -> "Sites":
         return self.take((slice(None), None))
+
+
+def shifted(points: AnyArray, x: Where, kernel: Kernel) -> AnyArray:
+    """Points relative to the start of x, if the kernel allows: large coordinates carry rounding."""
+    if not isinstance(x, Layout) or kernel._kind is Kind.GENERAL:
+        return points
+    if x.grid is None or not is_concrete(points):
+        return points - (x.points[:1] if x.grid is None else np.array([x.grid.start]))
+    points = np.asarray(points)
+    steps = np.round((points - x.grid.start) / x.grid.step)
+    return np.where(points == x.grid._at(steps), steps * x.grid.step, points - x.grid.start)
+
+
+def successive_pairs(entries: np.ndarray, components: int | None) -> Int[np.ndarray, "2 m"]:
+    """Each observation that has an earlier one of its component, under the latest such."""
+    component = entries % (components or 1)
+    grouped = np.argsort(component, kind="stable")
+    pairs = np.stack([grouped[:-1], grouped[1:]])[:, np.diff(component[grouped]) == 0]
+    return pairs[:, np.argsort(pairs[1])]
 
 
 def _aligned(*sites: Sites) -> list[Sites]:
@@ -40,9 +74,8 @@ def _pick(values: Array, a: Sites, b: Sites) -> Array:
         return values
     p = values.shape[-1]
     which = jnp.broadcast_to(a.component * p + b.component, values.shape[:-2])
-    return jnp.take_along_axis(values.reshape(*which.shape, p * p), which[..., None], axis=-1)[
-        ..., 0
-    ]
+    flat = values.reshape(*which.shape, p * p)
+    return jnp.take_along_axis(flat, which[..., None], axis=-1)[..., 0]
 
 
 def between(kernel: Kernel, a: Sites, b: Sites) -> Array:
@@ -52,7 +85,7 @@ def between(kernel: Kernel, a: Sites, b: Sites) -> Array:
 
 
 def with_increment(kernel: Kernel, a: Sites, start: Sites, end: Sites) -> Array:
-    """Cov(X(a), X(end) - X(start)) of a path, up to a term that does not depend on a."""
+    """Cov(X(a), X(end) - X(start)) of an intrinsic process, up to a term that is free of a."""
     a, start, end = _aligned(a, start, end)
     return _pick(kernel._change(start.x - a.x, end.x - start.x), a, start)
 
@@ -77,10 +110,6 @@ def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
     return jnp.where(((offset >= 0) & (offset < width)) | (offset <= -width), half, half.T)
 
 
-def noise_variance(noise: Array | None, sites: Sites) -> Float[Array, "*batch"]:
-    variance = jnp.zeros(()) if noise is None else noise**2
-    return (
-        variance[sites.component]
-        if variance.ndim
-        else jnp.broadcast_to(variance, sites.x.shape[:-1])
-    )
+def nugget(noise: Array | None) -> Array:
+    """The variance of the measurement noise."""
+    return jnp.zeros(()) if noise is None else noise**2

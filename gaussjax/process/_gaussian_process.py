@@ -1,7 +1,7 @@
 """The model that users build."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from gaussjax._core.checks import (
-    as_count,
-    as_sample_shape,
-    check_choice,
-    check_key,
-    is_concrete,
-)
+from gaussjax._core.checks import as_count, as_sample_shape, check_choice, check_key, is_concrete
 from gaussjax._core.devices import Devices
 from gaussjax._core.module import compiled
 from gaussjax._data.covariates import (
@@ -38,21 +32,22 @@ from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
 from gaussjax.process._grid import Grid
 from gaussjax.process._initial_value import check_start
-from gaussjax.process._layout import Layout
+from gaussjax.process._layout import Layout, Mask
+from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._prediction.conditioned import NOT_DEFINITE, ConditionedProcess
-from gaussjax.process._sampling.draws import sample_observations
-from gaussjax.process._sampling.marginals import to_marginal
-from gaussjax.process._solvers.choice import SOLVERS
-from gaussjax.process._solvers.exact import Solver
-from gaussjax.process._specification import Mask, Specification
+from gaussjax.process._prediction.conditioned import ConditionedProcess
+from gaussjax.process._sampling.draws import draw_data
+from gaussjax.process._sampling.marginals import Quantiles, to_marginal
+from gaussjax.process._solvers.choice import solver_names
+from gaussjax.process._specification import Specification
 
 
 class GaussianProcess(Model):
     """y(x) = mean + covariates @ beta + X(x) + noise, where X has the covariance `kernel`.
 
-    The likelihood of a path, such as `kernels.FBM`, is that of its increments between observed
-    points. Its level drops out, so `mean` is not estimated and only shifts samples.
+    The likelihood of a process with stationary increments (an intrinsic process), such as
+    `kernels.FBM`, is that of its increments between observed points. Its level drops out, so
+    `mean` is not estimated and only shifts samples.
 
     Args:
         kernel: the covariance of X.
@@ -60,8 +55,8 @@ class GaussianProcess(Model):
             order and with holes. Data have the grid's shape, or (n,), and then one more axis if the
             kernel has several components. NaN marks a missing value.
         mean: the intercept. `fixed(0.0)` drops it.
-        noise: the standard deviation of independent measurement errors, or None for none. With
-            several components it may hold one for each.
+        noise: the standard deviation of independent measurement errors, or None for none. Its
+            square is the nugget. With several components it may hold one for each.
         covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
             a category is a factor, and gives an indicator for each level but the first.
         beta: their coefficients, of shape (k,) or (k, components). Zero by default.
@@ -95,7 +90,7 @@ class GaussianProcess(Model):
             raise ValueError(
                 f"x must be a Grid or an array of points. For {x} steps, pass Grid({x})."
             )
-        check_choice(solver, "solver", SOLVERS)
+        check_choice(solver, "solver", solver_names())
         neighbours, layout = as_count(neighbours, "neighbours"), None
         if is_concrete(x):
             layout, points = Layout.of(x), None
@@ -104,7 +99,7 @@ class GaussianProcess(Model):
             points = as_points(x, "x").astype(float)
             dimension, shape = points.shape[1], points.shape[:1]
         kernel._check_dimension(dimension)
-        check_start(kernel, layout or points)
+        check_start(kernel, layout or points)  # type: ignore[arg-type]
         design, columns = read_covariates(covariates, shape)
         components = () if kernel._components is None else (kernel._components,)
         beta = read_beta(beta, design, components)
@@ -166,7 +161,7 @@ class GaussianProcess(Model):
         sample_shape: tuple[int, ...] = (),
         *,
         include_noise: bool = True,
-        marginal: Any = None,
+        marginal: Quantiles | None = None,
         devices: Devices = None,
     ) -> Float[Array, "..."]:
         """Exact draws of the data, of shape `sample_shape + self.shape`.
@@ -176,24 +171,21 @@ class GaussianProcess(Model):
             sample_shape: how many draws.
             include_noise: whether to add the measurement noise.
             marginal: a NumPyro or SciPy distribution. Each value is mapped to the same quantile
-                of it, which keeps the dependence and changes the marginal law.
+                of it, which keeps the dependence and changes the marginal distribution.
             devices: `"all"`, a number or a list of devices, among which to divide the draws. They
                 are then the same for any number of devices, but not those of `devices=None`.
         """
         check_key(key)
         shape = as_sample_shape(sample_shape)
         if devices is not None:
-            return sample_on(
-                devices, self, key, shape, include_noise=include_noise, marginal=marginal
-            )
+            options = {"include_noise": include_noise, "marginal": marginal}
+            return sample_on(devices, self, key, shape, **options)
         spec, noise = self._spec, self.noise if include_noise else None
-        kernel = spec.parameters.covariance
-        neighbours = spec.neighbours if spec.solver == "vecchia" else None
-        draws = sample_observations(key, kernel, spec.where, noise, math.prod(shape), neighbours)
+        draws = draw_data(spec, key, math.prod(shape), noise)
         if marginal is None:
             draws = _add_trend(draws, spec.parameters, spec.regressors)
         else:
-            draws = to_marginal(draws, kernel, spec.where, noise, marginal)
+            draws = to_marginal(draws, spec, noise, marginal)
         return draws.reshape(*shape, *self.shape)
 
     def log_prob(self, y: Data, observed: Data | None = None) -> Float[Array, "*batch"]:
@@ -209,12 +201,10 @@ class GaussianProcess(Model):
         if mask is None or mask.ndim == 1:
             return self._log_prob(rows, mask).reshape(values.shape[:-1])
         patterns, which = np.unique(mask.reshape(rows.shape), axis=0, return_inverse=True)
-        parts = [
-            self._log_prob(rows[which.ravel() == k], pattern) for k, pattern in enumerate(patterns)
-        ]
-        return jnp.concatenate(parts)[np.argsort(np.argsort(which.ravel(), kind="stable"))].reshape(
-            values.shape[:-1]
-        )
+        which = which.ravel()
+        parts = [self._log_prob(rows[which == k], pattern) for k, pattern in enumerate(patterns)]
+        unsort = np.argsort(np.argsort(which, kind="stable"))
+        return jnp.concatenate(parts)[unsort].reshape(values.shape[:-1])
 
     def condition(self, y: Data, observed: Data | None = None) -> ConditionedProcess:
         """The process given y. It factorises once, and then serves any number of predictions."""
@@ -229,35 +219,29 @@ class GaussianProcess(Model):
         include_noise: bool = False,
         observed: Data | None = None,
     ) -> Prediction:
-        """The law of the process at `x_new`, given y. See `ConditionedProcess.predict`."""
+        """The distribution of the process at `x_new`, given y. See `ConditionedProcess.predict`."""
         return self.condition(y, observed).predict(x_new, covariates, include_noise=include_noise)
 
     def forecast(
-        self,
-        y: Data,
-        steps: int,
-        covariates: Data | None = None,
-        *,
-        include_noise: bool = False,
+        self, y: Data, steps: int, covariates: Data | None = None, *, include_noise: bool = False
     ) -> Prediction:
-        """The law of the next `steps` values of a series on a 1-D grid, given y."""
+        """The distribution of the next `steps` values of a series on a 1-D grid, given y."""
         return self.condition(y).forecast(steps, covariates, include_noise=include_noise)
 
     def residuals(self, y: Data) -> Float[Array, "..."]:
         """Standardised one-step prediction errors, which are white noise if the model is right.
 
-        They have the shape of y, with NaN where y is missing and at the first point of a path.
-        Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N²) on a
-        complete 1-D grid, and that of the dense solver elsewhere, unless Vecchia's is chosen.
+        They have the shape of y, with NaN where y is missing and at the first point of an intrinsic
+        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N²)
+        on a complete 1-D grid, and that of the dense solver elsewhere, unless Vecchia's is chosen.
         """
         return self._adapter.residuals(y)
 
     def __repr__(self) -> str:
         count = math.prod(self._spec.point_shape)
         where = self.x if isinstance(self.x, Grid) else f"{count:,} points"
-        return (
-            f"GaussianProcess({type(self.kernel).__name__} on {where}: {self._describe_values()})"
-        )
+        kernel = type(self.kernel).__name__
+        return f"GaussianProcess({kernel} on {where}: {self._describe_values()})"
 
     def _slots(self) -> list[Slot]:
         slots = [slot.inside("_spec", "parameters") for slot in self._spec.parameters._slots()]
@@ -277,10 +261,8 @@ class GaussianProcess(Model):
         return eqx.tree_at(lambda model: model._spec, self, self._spec.for_data(y))
 
     def _log_prob(self, rows: Float[Array, "k entries"], mask: Mask) -> Float[Array, " k"]:
-        spec, plan = self._spec, self._spec.plan(mask)
-        density, valid = _log_density(
-            spec.parameters, plan.solver, plan.order, rows, spec.regressors, plan.count
-        )
+        plan = self._spec.plan(mask)
+        density, valid = _log_density(self._spec.observed(plan, rows), plan.count)
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
 
@@ -301,25 +283,13 @@ def _step_for(kernel: Kernel, layout: Layout | None, dimension: int) -> np.ndarr
 
 @compiled
 def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regressors) -> Array:
-    return (
-        draws
-        + parameters.trend(regressors, draws.shape[1] // (parameters.kernel._components or 1))[None]
-    )
+    size = draws.shape[1] // (parameters.kernel._components or 1)
+    return draws + parameters.trend(regressors, size)[None]
 
 
 @compiled
-def _log_density(
-    parameters: ProcessParameters,
-    solver: Solver,
-    order: Array | None,
-    rows: Array,
-    regressors: Regressors,
-    count: int,
-) -> tuple[Array, Array]:
-    precision = solver.precision(parameters.covariance, parameters.noise)
-    residuals = parameters.residuals(rows, regressors, order)
-    density = -0.5 * (
-        precision.quadratic(residuals) + precision.logdet + count * math.log(2 * math.pi)
-    )
-    valid = precision.valid & parameters._in_range()
+def _log_density(data: Observed, count: int) -> tuple[Array, Array]:
+    factor, constant = data.factor(), count * math.log(2 * math.pi)
+    density = -0.5 * (factor.quadratic(data.residuals()) + factor.logdet + constant)
+    valid = factor.valid & data.parameters._in_range()
     return jnp.where(valid, density, -jnp.inf), valid

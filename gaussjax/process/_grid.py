@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
 
 from gaussjax._core.checks import as_count, as_finite, is_concrete
+from gaussjax._data.types import Data
 
 
 @jax.tree_util.register_static
@@ -24,7 +26,7 @@ class Grid:
     step: tuple[float, ...]
     start: tuple[float, ...]
 
-    def __init__(self, shape: Any, step: Any = 1.0, start: Any = 0.0):
+    def __init__(self, shape: int | Sequence[int], step: Data = 1.0, start: Data = 0.0):
         sizes = shape if isinstance(shape, tuple | list) and len(shape) else (shape,)
         object.__setattr__(self, "shape", tuple(as_count(size, "Grid's shape") for size in sizes))
         for name, given in (("step", step), ("start", start)):
@@ -52,9 +54,8 @@ class Grid:
     @property
     def axes(self) -> tuple[Float[np.ndarray, " n"], ...]:
         """The coordinates along each axis."""
-        return tuple(
-            a + h * np.arange(n) for n, h, a in zip(self.shape, self.step, self.start, strict=True)
-        )
+        axes = zip(self.shape, self.step, self.start, strict=True)
+        return tuple(start + step * np.arange(n) for n, step, start in axes)
 
     @property
     def points(self) -> Float[np.ndarray, "n *d"]:
@@ -63,7 +64,7 @@ class Grid:
             return self.axes[0]
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.points, dtype)
 
     def _at(self, index: Int[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:

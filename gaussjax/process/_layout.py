@@ -4,15 +4,20 @@ import dataclasses
 import functools
 import hashlib
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from gaussjax._data.types import Data
 from gaussjax.kernels._arguments import as_points
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._grid import Grid
 
 _MOST_CELLS = 2**40
+# Which entries of the flattened data count. None stands for all.
+Mask: TypeAlias = Bool[np.ndarray, "*batch entries"] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,10 +33,10 @@ class Layout:
     # Each point's place on `grid`. None if the points are the whole grid, in order.
     places: Int[np.ndarray, "n d"] | None = None
     # How far from its place rounding may have moved a point.
-    tolerance: Any = 0.0
+    tolerance: float | np.ndarray = 0.0
 
     @classmethod
-    def of(cls, x: Any, name: str = "x") -> "Layout":
+    def of(cls, x: Data, name: str = "x") -> "Layout":
         if isinstance(x, Grid):
             reach = np.abs(x.start) + np.multiply(x.step, x.shape)
             return cls(x, x, tolerance=_rounding(reach, np.array(x.step), np.dtype(float)))
@@ -62,11 +67,15 @@ class Layout:
     @functools.cached_property
     def index(self) -> Int[np.ndarray, "n d"]:
         assert self.grid is not None
-        return (
-            np.indices(self.grid.shape).reshape(self.grid.ndim, -1).T
-            if self.places is None
-            else self.places
-        )
+        if self.places is not None:
+            return self.places
+        return np.indices(self.grid.shape).reshape(self.grid.ndim, -1).T
+
+    @property
+    def step(self) -> Float[np.ndarray, " d"]:
+        """That of the grid, in JAX's precision."""
+        assert self.grid is not None
+        return np.array(self.grid.step, jnp.result_type(float))
 
     @functools.cached_property
     def cells(self) -> Int[np.ndarray, " n"]:
@@ -111,7 +120,7 @@ class Layout:
             return self
         return Layout.of(np.unique(self.points[:, axis]))
 
-    def subset(self, kept: Any) -> "Layout":
+    def subset(self, kept: np.ndarray) -> "Layout":
         """Some of the points, on the coarsest and smallest grid that still holds them."""
         if self.grid is None:
             return Layout(self.points[kept], None)
@@ -123,7 +132,7 @@ class Layout:
         return Layout(self.points[kept], grid, index, self.tolerance)
 
     @functools.cached_property
-    def _key(self) -> Any:
+    def _key(self) -> Grid | tuple:
         if isinstance(self.source, Grid):
             return self.source
         return self.source.shape, hashlib.blake2b(self.source.tobytes()).digest()
@@ -133,6 +142,14 @@ class Layout:
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+
+# A layout, or the points themselves if they are traced.
+Where: TypeAlias = Layout | Float[Array, "n d"]
+
+
+def points_of(x: Where | np.ndarray) -> Float[AnyArray, "n d"]:
+    return x.points if isinstance(x, Layout) else x
 
 
 def _rounding(magnitude: Any, step: Any, dtype: np.dtype) -> Any:

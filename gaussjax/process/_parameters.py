@@ -1,27 +1,30 @@
 """The parameters of a Gaussian process, apart from where it was observed."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax.kernels import Kernel
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.params import Parameterised, Slot, Value, parameter
 from gaussjax.process._initial_value import starts_from_value
+from gaussjax.process._layout import Where, points_of
 
 
 class Regressors(NamedTuple):
     """What the mean depends on, at each point."""
 
-    covariates: Float[Any, "n k"] | None
+    covariates: Float[AnyArray, "n k"] | None
     # Only for a process that starts from a given value.
-    times: Float[Any, " n"] | None
+    times: Float[AnyArray, " n"] | None
 
     @classmethod
-    def at(cls, x: Any, kernel: Kernel, covariates: Any) -> "Regressors":
-        return cls(covariates, getattr(x, "points", x)[:, 0] if starts_from_value(kernel) else None)
+    def at(cls, x: Where | np.ndarray, kernel: Kernel, covariates: AnyArray | None) -> Self:
+        return cls(covariates, points_of(x)[:, 0] if starts_from_value(kernel) else None)
 
 
 class ProcessParameters(Parameterised):
@@ -30,7 +33,7 @@ class ProcessParameters(Parameterised):
     kernel: Kernel
     # The grid's step, for a kernel that counts steps.
     step: Float[Any, " d"] | None
-    # A path has no mean to estimate. Its level only shifts its samples.
+    # An intrinsic process has no mean to estimate. Its level only shifts its samples.
     level: Value
     mean: Value = parameter(default=None)
     beta: Value = parameter(default=None, ndim=(1, 2))
@@ -60,11 +63,3 @@ class ProcessParameters(Parameterised):
         if regressors.covariates is not None:
             total = total + (regressors.covariates @ self.beta).reshape(size, -1)
         return jnp.broadcast_to(total, (size, self.kernel._components or 1)).ravel()
-
-    def residuals(
-        self, data: Float[Array, "*batch entries"], regressors: Regressors, order: Array | None
-    ) -> Array:
-        """The observed entries less their means, in a solver's order."""
-        trend = self.trend(regressors, data.shape[-1] // (self.kernel._components or 1))
-        residuals = data - jnp.broadcast_to(trend, data.shape)
-        return residuals if order is None else residuals[..., order]

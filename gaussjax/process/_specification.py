@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn_if_float32
 from gaussjax._data.covariates import Columns
@@ -15,14 +15,14 @@ from gaussjax._data.types import Data
 from gaussjax._data.values import read_mask, read_values
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._grid import Grid
 from gaussjax.process._initial_value import starts_from_value, without_initial
-from gaussjax.process._layout import Layout
+from gaussjax.process._layout import Layout, Mask
+from gaussjax.process._observed import Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._solvers.choice import Plan, make_plan
-
-# Which entries of the flattened data count. None stands for all.
-Mask = Bool[np.ndarray, "*batch entries"] | None
+from gaussjax.process._solvers.base import Plan
+from gaussjax.process._solvers.choice import make_plan
 
 
 class Specification(eqx.Module):
@@ -86,9 +86,12 @@ class Specification(eqx.Module):
 
     def plan(self, mask: Mask, *, for_prediction: bool = False) -> Plan:
         self.check_observed(mask)
-        choice = self.kernel, self.where, mask, self.solver, self.neighbours
-        noisy = self.parameters.noise is not None
-        return make_plan(*choice, noisy=noisy, for_prediction=for_prediction)
+        given = self.kernel, self.where, mask, self.solver
+        noisy, count = self.parameters.noise is not None, self.neighbours
+        return make_plan(*given, neighbours=count, noisy=noisy, for_prediction=for_prediction)
+
+    def observed(self, plan: Plan, values: AnyArray) -> Observed:
+        return Observed(self.parameters, self.regressors, values, plan.solver, plan.order)
 
     def for_data(self, y: Any) -> Self:
         """On a 1-D grid, that of a series of this length."""

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import gaussjax as gj
 from gaussjax import GaussianProcess, Grid, kernels
 from gaussjax.process._layout import Layout
-from gaussjax.process._solvers.neighbours import earlier_neighbours
+from gaussjax.process._neighbours import earlier_neighbours
 from tests.process import dense
 from tests.support import KEY, assert_close, real_data
 

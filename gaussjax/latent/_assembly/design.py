@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gaussjax.linalg import SparseMatrix
-from gaussjax.linalg._indexing import sum_into, take
-from gaussjax.linalg._sparse.pattern import Indices, Pattern, narrow, ranges
+from gaussjax.linalg._indexing import narrow, sum_into, take
+from gaussjax.linalg._sparse.pattern import Indices, Pattern, ranges
 
 
 class Design(eqx.Module):

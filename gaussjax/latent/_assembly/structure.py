@@ -21,8 +21,9 @@ from gaussjax.latent._noises.families import Drive, Noise
 from gaussjax.latent._operators.base import Rows, filter_or_identity, outline
 from gaussjax.latent._places import read_known
 from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._indexing import narrow
 from gaussjax.linalg._sparse.matrix import from_blocks
-from gaussjax.linalg._sparse.pattern import Pattern, narrow, plan_gram
+from gaussjax.linalg._sparse.pattern import Pattern, plan_gram
 from gaussjax.linalg._sparse.symbolic import analyse
 
 

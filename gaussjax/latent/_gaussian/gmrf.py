@@ -1,8 +1,12 @@
-"""The Gaussian law of the nodes, given the data and the variance of every row."""
+"""The nodes as a GMRF, given the data and the variance of every row, and the marginal likelihood.
 
+See Rue and Held (2005) for Gaussian Markov random fields, and for their linear constraints.
+"""
+
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -30,9 +34,9 @@ LIFTS = (1.0, 2.0, 3.0)
 class GMRF(eqx.Module):
     """Its precision is P = M' W M, for the weights W.
 
-    A constraint C x = 0 would make P dense. So P is factorised with a sparse pinning row E in its
-    place, and a correction of low rank removes E and imposes C: with U = [E', C'], the covariance
-    is P⁻¹ - P⁻¹ U S⁻¹ U' P⁻¹.
+    A constraint C x = 0 would make P dense. So P is factorised with a sparse corner constraint E
+    in its place, and a correction of low rank removes E and imposes C: with U = [E', C'], the
+    covariance is P⁻¹ - P⁻¹ U S⁻¹ U' P⁻¹.
     """
 
     system: System
@@ -55,38 +59,34 @@ class GMRF(eqx.Module):
         terms = take(values * take(weights, system.rows), left) * take(values, right)
         lower = sum_into(terms, target, len(elimination.rows))
         if system.is_fixed is not None:
-            lower += take(system.is_fixed, elimination.rows) & (
-                elimination.rows == elimination.columns
-            )
+            on_diagonal = elimination.rows == elimination.columns
+            lower += take(system.is_fixed, elimination.rows) & on_diagonal
         self.factor = SparseFactor(elimination, lower)
         self.correction = None if system.corners is None else self._correct(variances)
 
     def _correct(self, variances: Array) -> tuple[Array, Array, Array]:
         system, count = self.system, len(self.system.constraints)
         assert system.corners is not None
-        chosen = (jnp.arange(len(variances))[:, None] == system.corners[None]) * variances[
-            :, None
-        ] ** -0.5
-        sides = jnp.concatenate(
-            [system.transposed(self.values, chosen), system.constraints.T], axis=1
-        )
-        solved = self.factor.solve(sides)
+        is_corner = jnp.arange(len(variances))[:, None] == system.corners[None]
+        corners = system.transposed(self.values, is_corner * variances[:, None] ** -0.5)
+        sides = jnp.concatenate([corners, system.constraints.T], axis=1)
+        solved = self.factor.solve(sides.T).T
         middle = sides.T @ solved - jnp.diag(jnp.arange(2 * count) < count)
         return solved, jnp.linalg.inv(middle), jnp.linalg.slogdet(middle)[1]
 
     def logdet(self) -> Array:
-        return self.factor.logdet() + (0 if self.correction is None else self.correction[2])
+        return self.factor.logdet + (0 if self.correction is None else self.correction[2])
 
     def marginal_logdet(self, variances: Array, observed: Array) -> Array:
         """That of the covariance of the observations, plus twice log |det K|."""
         return self.logdet() + self.system.counted(observed) @ jnp.log(variances)
 
-    def is_swamped(self, leverage: Any = 0.0) -> Bool[Array, ""]:
+    def is_swamped(self, leverage: Array | float = 0.0) -> Bool[Array, ""]:
         """Whether the observations weigh so much that P has lost the prior to rounding.
 
-        That matters in the directions that they leave open, which no pivot need show: the error
-        of log det P is about eps times their part of its diagonal, times the nodes' variances.
-        `leverage` adds the error of a minimiser.
+        That matters in the directions that they do not constrain, and no pivot need show it: the
+        error of log det P is about eps times their part of its diagonal, times the nodes'
+        variances. `leverage` adds the error of a minimiser.
         """
         if not self.system.design.mixes:
             return jnp.array(False)
@@ -98,14 +98,14 @@ class GMRF(eqx.Module):
         """The covariance times these columns."""
         if self.system.is_fixed is not None:
             columns = jnp.where(self.system.is_fixed[:, None], 0, columns)
-        solved = self.factor.solve(columns)
+        solved = self.factor.solve(columns.T).T
         if self.correction is None:
             return solved
         sides, inverse, _ = self.correction
         return solved - sides @ (inverse @ (sides.T @ columns))
 
     def minimiser(self, data: Float[Array, "rows k"]) -> Float[Array, "nodes k"]:
-        """The x with the least weighted sum of squares of M x + data. Held nodes get 0."""
+        """The x with the least weighted sum of squares of M x + data. Fixed nodes get 0."""
         return -self.solve(self.system.transposed(self.values, self.weights[:, None] * data))
 
     def least_squares(
@@ -121,16 +121,15 @@ class GMRF(eqx.Module):
         return nodes, gram, nodes[:, 0] ** 2 / jnp.maximum(gram[0, 0] / self.system.observations, 1)
 
     def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
-        """Data whose minimisers are draws with mean 0 from this law."""
-        return _perturbations(self.weights, key, count)
+        """Data whose minimisers are draws with mean 0 from this distribution."""
+        scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
+        return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
 
     def row_variances(self) -> tuple[Float[Array, " rows"], Float[Array, " entries"]]:
         """The variance of each row of M x, and M Σ at the entries of M."""
-        system, height = self.system, len(self.weights)
-        moves = self.times_covariance(
-            self.values, system.rows, system.columns, height, system.products
-        )
-        return jnp.maximum(sum_into(self.values * moves, system.rows, height), 0), moves
+        system, rows, height = self.system, self.system.rows, len(self.weights)
+        moves = self.times_covariance(self.values, rows, system.columns, height, system.products)
+        return jnp.maximum(sum_into(self.values * moves, rows, height), 0), moves
 
     def times_covariance(
         self, values: Array, rows: Array, columns: Array, count: int, products: Products
@@ -149,11 +148,6 @@ class GMRF(eqx.Module):
         return total - jnp.sum(take(by_row, rows) * sides, axis=1)
 
 
-def _perturbations(weights: Array, key: PRNGKeyArray, count: int) -> Array:
-    scale = jnp.where(weights > 0, weights, 1) ** -0.5
-    return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
-
-
 def _diagonal(system: System, values: Array, weights: Array, entries: slice) -> Array:
     """The part of the diagonal of P that these entries of M give."""
     squares = values[entries] ** 2 * take(weights, system.rows[entries])
@@ -167,7 +161,7 @@ def _has_lost(factor: SparseFactor, of_data: Array, leverage: Array, allowed: fl
         error = factor.inverse_trace(rounding + rounding**2 * leverage)
         return ~factor.valid | (error > allowed)
 
-    outweighs = of_data > _OUTWEIGHS * (factor.diagonal - of_data)
+    outweighs = of_data > _OUTWEIGHS * (factor.matrix_diagonal - of_data)
     return with_fallback(~jnp.any(outweighs), jnp.array(False), measure)
 
 
@@ -176,7 +170,7 @@ def tolerance(system: System) -> float:
     return float(jnp.finfo(system.counts.dtype).eps) ** (1 / 3) * math.sqrt(system.observations)
 
 
-def lifted(system: System, values: Array, variances: Array, times: Any) -> Float[Array, " rows"]:
+def lifted(system: System, values: Array, variances: Array, times: Array) -> Float[Array, " rows"]:
     """The variances, with enough added to those of the observations that they swamp nothing."""
     frozen, weights = lax.stop_gradient((values, 1 / variances))
     of_prior = _diagonal(system, frozen, weights, slice(len(values) - system.design.size))
@@ -200,7 +194,7 @@ def can_extrapolate(system: System, logdets: Sequence[Array] | Array) -> Bool[Ar
 
 
 class Extrapolated(eqx.Module):
-    """Stands in for a `GMRF` that is swamped, given one at each of `LIFTS`."""
+    """Replaces a swamped `GMRF`, by Richardson extrapolation from one at each of `LIFTS`."""
 
     parts: tuple[GMRF, ...]
     # Those of the true noise.
@@ -226,8 +220,7 @@ class Extrapolated(eqx.Module):
     def times_covariance(self, *arguments: Any) -> Array:
         return self._of(GMRF.times_covariance, *arguments)
 
-    def perturbations(self, key: PRNGKeyArray, count: int) -> Array:
-        return _perturbations(self.weights, key, count)
+    perturbations: ClassVar[Callable[..., Array]] = GMRF.perturbations
 
 
 def too_little_noise() -> ValueError:
@@ -250,9 +243,8 @@ _least_squares = jax.custom_jvp(_residual_products)
 @_least_squares.defjvp
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # At a minimum the nodes' own change has no effect, which saves the gradient a solve.
-    return jax.jvp(
-        lambda *moving: _residual_products(*moving, *primals[3:]), primals[:3], tangents[:3]
-    )
+    at_nodes = functools.partial(_residual_products, nodes=primals[3], system=primals[4])
+    return jax.jvp(at_nodes, primals[:3], tangents[:3])
 
 
 def gaussian_terms(
@@ -266,7 +258,7 @@ def gaussian_terms(
 ) -> tuple[Array, Float[Array, "k k"], Array]:
     """log det Σ, the products under Σ⁻¹ of the columns, and whether they are valid and accurate.
 
-    Σ is the covariance of the observations and the held nodes, given the mixing variables. The
+    Σ is the covariance of the observations and the fixed nodes, given the mixing variables. The
     first column is the data less their trend, from which the noise's mean is taken too.
     `extrapolated` serves a tiny measurement noise, at three times the cost.
     """
@@ -285,10 +277,8 @@ def gaussian_terms(
         return logdet, gram, conditional.factor.valid & is_accurate
 
     if extrapolated:
-        logdets, grams, each = lax.map(
-            lambda times: terms(lifted(system, equations.values, variances, times)),
-            jnp.array(LIFTS),
-        )
+        at_lift = functools.partial(lifted, system, equations.values, variances)
+        logdets, grams, each = lax.map(lambda times: terms(at_lift(times)), jnp.array(LIFTS))
         logdet, gram = extrapolate(logdets), extrapolate(grams)
         valid = each.all() & can_extrapolate(system, logdets)
     else:
@@ -307,14 +297,12 @@ def log_density(
     extrapolated: bool = False,
 ) -> tuple[Array, Array]:
     """log p(y | V), which is minus infinity unless it is valid, and whether it is."""
-    logdet, gram, valid = gaussian_terms(
-        parameters, system, residuals[:, None], observed, mixed, extrapolated=extrapolated
-    )
+    given = parameters, system, residuals[:, None], observed, mixed
+    logdet, gram, valid = gaussian_terms(*given, extrapolated=extrapolated)
     count = observed.sum() + system.fixed_count
     valid &= parameters._in_range()
-    return jnp.where(
-        valid, -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi)), -jnp.inf
-    ), valid
+    density = -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi))
+    return jnp.where(valid, density, -jnp.inf), valid
 
 
 def noise_share(parameters: LatentParameters, residuals: Float[np.ndarray, " seen"]) -> float:

@@ -1,7 +1,6 @@
-"""The exact law of targets, given the data, under Gaussian noise."""
+"""The exact distribution of targets, given the data, under Gaussian noise."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,19 +14,11 @@ from gaussjax._core.module import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Targets
 from gaussjax.latent._assembly.system import System
-from gaussjax.latent._gaussian.gmrf import (
-    GMRF,
-    LIFTS,
-    Extrapolated,
-    can_extrapolate,
-    extrapolate,
-    lifted,
-    tolerance,
-    too_little_noise,
-)
+from gaussjax.latent._gaussian import gmrf
+from gaussjax.latent._gaussian.gmrf import GMRF, LIFTS, Extrapolated
 from gaussjax.latent._gaussian.simulation import draw_errors
-from gaussjax.linalg._indexing import same_rank, sum_into, take, take_or_zero
-from gaussjax.linalg._sparse.pattern import Pattern, Products, narrow, pairs_in_rows
+from gaussjax.linalg._indexing import AnyArray, narrow, same_rank, sum_into, take, take_or_zero
+from gaussjax.linalg._sparse.pattern import Pattern, Products, pairs_in_rows
 
 
 class Kriging(eqx.Module):
@@ -41,8 +32,8 @@ class Kriging(eqx.Module):
 def krige(
     parameters: LatentParameters,
     system: System,
-    residuals: Float[Any, " n"],
-    observed: Bool[Any, " n"],
+    residuals: Float[AnyArray, " n"],
+    observed: Bool[AnyArray, " n"],
     *,
     matched: bool = False,
 ) -> Kriging:
@@ -55,10 +46,10 @@ def krige(
     if not (is_concrete(kriging.mean) and is_swamped):
         return kriging
     parts, _, logdets = zip(*(_krige(*given, np.array(times)) for times in LIFTS), strict=True)
-    if not (all(part.valid for part in parts) and can_extrapolate(system, logdets)):
-        raise too_little_noise()
+    if not (all(part.valid for part in parts) and gmrf.can_extrapolate(system, logdets)):
+        raise gmrf.too_little_noise()
     conditional = Extrapolated(tuple(p.conditional for p in parts), kriging.conditional.weights)
-    mean = extrapolate([part.mean for part in parts])
+    mean = gmrf.extrapolate([part.mean for part in parts])
     return Kriging(parameters, conditional, kriging.filter, mean, parts[0].valid)
 
 
@@ -77,27 +68,27 @@ def _krige(
     if matched:
         variances = jnp.concatenate([dist.variance() for dist in equations.dists])
     if lift is not None:
-        variances = lifted(system, equations.values, variances, lift)
+        variances = gmrf.lifted(system, equations.values, variances, lift)
     conditional = GMRF(system, equations.values, variances, observed)
     data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
     nodes, _, leverage = conditional.least_squares(data)
     mean = nodes[:, 0] + (0 if system.fixed_values is None else system.fixed_values)
     # The mean, in standard deviations, errs by the root of what the sum of squares does.
-    is_swamped = conditional.is_swamped(leverage / tolerance(system))
+    is_swamped = conditional.is_swamped(leverage / gmrf.tolerance(system))
     valid = conditional.factor.valid & ~is_swamped
-    kriging = Kriging(
-        parameters, conditional, equations.filter, jnp.where(valid, mean, jnp.nan), valid
-    )
+    mean = jnp.where(valid, mean, jnp.nan)
+    kriging = Kriging(parameters, conditional, equations.filter, mean, valid)
     logdet = None if lift is None else conditional.marginal_logdet(variances, observed)
     return kriging, is_swamped, logdet
 
 
 @compiled
 def draw_nodes(kriging: Kriging, key: PRNGKeyArray, count: int) -> Float[Array, "count nodes"]:
-    return (
-        kriging.mean[None]
-        + kriging.conditional.minimiser(kriging.conditional.perturbations(key, count)).T
-    )
+    return kriging.mean[None] + _node_deviations(kriging, key, count).T
+
+
+def _node_deviations(kriging: Kriging, key: PRNGKeyArray, count: int) -> Array:
+    return kriging.conditional.minimiser(kriging.conditional.perturbations(key, count))
 
 
 class PredictiveDistribution:
@@ -133,7 +124,7 @@ class PredictiveDistribution:
         return np.where(entries < starts[1:, None], entries, starts[-1])
 
 
-def _error_moments(targets: Targets) -> tuple[Any, Any]:
+def _error_moments(targets: Targets) -> tuple[Array | float, Array]:
     return (0.0, jnp.zeros(targets.count)) if targets.errors is None else targets.errors.moments()
 
 
@@ -160,13 +151,10 @@ def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) 
 
     def chunk(entries: Array) -> Array:
         index = take_or_zero(targets.columns, entries), jnp.arange(len(entries))[:, None]
-        columns = (
-            jnp.zeros((system.size, len(entries))).at[index].add(take_or_zero(values, entries))
-        )
+        weights = take_or_zero(values, entries)
+        columns = jnp.zeros((system.size, len(entries))).at[index].add(weights)
         solved = kriging.conditional.solve(columns)
-        return (
-            targets.read(kriging.filter, solved).T if whole else jnp.sum(columns * solved, axis=0)
-        )
+        return targets.read(kriging.filter, solved).T if whole else (columns * solved).sum(axis=0)
 
     result = map_in_chunks(chunk, entries, system.size + whole * len(values))
     result, variance = jnp.where(kriging.valid, result, jnp.nan), _error_moments(targets)[1]
@@ -174,9 +162,8 @@ def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) 
         return result + variance
     if targets.errors is not None and (partner := targets.errors.partner) is not None:
         own = jnp.arange(targets.count)
-        between = (
-            (partner != own) * kriging.parameters.rho * jnp.sqrt(variance * take(variance, partner))
-        )
+        scale = jnp.sqrt(variance * take(variance, partner))
+        between = (partner != own) * kriging.parameters.rho * scale
         result = result.at[own, partner].add(2 * between)
     return (result + result.T) / 2 + jnp.diag(variance)
 
@@ -184,8 +171,7 @@ def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) 
 @compiled
 def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: int) -> Array:
     node_key, error_key = jax.random.split(key)
-    nodes = kriging.conditional.minimiser(kriging.conditional.perturbations(node_key, count))
-    draws = targets.read(kriging.filter, nodes).T
+    draws = targets.read(kriging.filter, _node_deviations(kriging, node_key, count)).T
     if targets.errors is None:
         return draws
     errors = draw_errors(targets.errors, kriging.parameters.rho, error_key, count)

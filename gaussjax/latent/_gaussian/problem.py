@@ -19,8 +19,7 @@ from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.gmrf import gaussian_terms, may_swamp, too_little_noise
 from gaussjax.latent._gaussian.starting_values import candidates
 from gaussjax.latent._operators.products import gathered, prefixed
-
-SOLVER = "sparse Cholesky"
+from gaussjax.linalg._indexing import AnyArray
 
 
 class Sparse(Likelihood):
@@ -31,7 +30,7 @@ class Sparse(Likelihood):
     regression: Regression
     count: int = eqx.field(static=True)
     system: System
-    columns: Float[Array, "n k+1"]
+    columns: Float[Array, "n columns"]
     observed: Bool[Array, " n"]
     extrapolated: bool = eqx.field(static=True, default=False)
 
@@ -47,7 +46,7 @@ class Sparse(Likelihood):
 def gaussian_problem(
     parameters: LatentParameters,
     structure: Structure,
-    covariates: Any,
+    covariates: AnyArray | None,
     y: Float[np.ndarray, " n"],
     observed: Bool[np.ndarray, " n"],
 ) -> Problem:
@@ -64,13 +63,14 @@ def gaussian_problem(
     likelihood = Sparse(parameters, regression, count, structure.system, *data)
     if "sigma" in parameters.noise._fixed and may_swamp(parameters, structure.system, rows[0]):
         likelihood = _for_tiny_noise(likelihood, starts)
+    fields, nodes = " + ".join(field.name for field in parameters.fields), structure.system.size
     return Problem(
         likelihood=likelihood,
         amplitudes=_amplitudes(parameters),
         candidates=starts,
         surrogate=None,
-        description=describe(parameters, len(seen), structure.system.size),
-        solver=SOLVER,
+        description=f"Latent model ({fields}) with {nodes:,} nodes on {len(seen):,} observations",
+        solver="sparse Cholesky",
         advice=lambda fitted: None,
         units=step_units(starts[0], structure),
     )
@@ -79,7 +79,7 @@ def gaussian_problem(
 def _for_tiny_noise(plain: Sparse, starts: list[LatentParameters]) -> Sparse:
     """The form of the likelihood that is accurate at the most starting values."""
     forms = [plain, dataclasses.replace(plain, extrapolated=True)]
-    # Where rows mix nodes, the plain one would at best be too rough to climb.
+    # Where rows mix nodes, the plain one would at best be too rough to maximise.
     forms = forms[::-1] if plain.system.design.mixes else forms
     counts = []
     for form in forms:
@@ -97,17 +97,11 @@ def _is_valid(likelihood: Sparse, parameters: LatentParameters) -> Array:
 
 
 def step_units(parameters: LatentParameters, structure: Structure) -> dict[str, Any]:
-    units = gathered(
-        {field.name: field.operator for field in parameters.fields}, lambda o: o._units()
-    )
+    operators = {field.name: field.operator for field in parameters.fields}
+    units = gathered(operators, lambda operator: operator._units())
     for (name, noise), drive in zip(parameters.noises.items(), structure.drives, strict=True):
         units |= prefixed(name, noise._units(drive))
     return units
-
-
-def describe(parameters: LatentParameters, observations: int, nodes: int) -> str:
-    fields = " + ".join(field.name for field in parameters.fields)
-    return f"Latent model ({fields}) with {nodes:,} nodes on {observations:,} observations"
 
 
 def _amplitudes(parameters: LatentParameters) -> tuple[str, ...]:
@@ -115,13 +109,9 @@ def _amplitudes(parameters: LatentParameters) -> tuple[str, ...]:
     slots = {slot.name: slot for slot in parameters._slots()}
     powers = prefixed("noise", {s.name: 1 for s in parameters.noise._slots() if s.amplitude})
     for field in parameters.fields:
-        own = field.operator._amplitudes() or {
-            s.name: 1 for s in field.noise._slots() if s.amplitude
-        }
-        powers |= prefixed(field.name, own)
-    # A skewed noise with a held V has a mean, which a scale in the operator would move too.
-    is_plain = all(
-        not (f.operator._amplitudes() and hasattr(f.noise, "mu")) for f in parameters.fields
-    )
+        of_noise = {s.name: 1 for s in field.noise._slots() if s.amplitude}
+        powers |= prefixed(field.name, field.operator._amplitudes() or of_noise)
+    # A skewed noise with a fixed V has a mean, which a scale in the operator would move too.
+    moves_mean = any(f.operator._amplitudes() and hasattr(f.noise, "mu") for f in parameters.fields)
     are_free = all(power == 1 and not slots[name].fixed for name, power in powers.items())
-    return tuple(powers) if are_free and is_plain else ()
+    return tuple(powers) if are_free and not moves_mean else ()

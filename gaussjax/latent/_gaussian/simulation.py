@@ -1,7 +1,5 @@
 """Draws from the prior: of noise, of the nodes that it drives, and of measurement errors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -14,6 +12,7 @@ from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.gmrf import GMRF
 from gaussjax.latent._noises.families import RowDistribution
 from gaussjax.linalg._indexing import take
+from gaussjax.params import Value
 
 # The normal equations square the condition number of K, and each round wins those digits back.
 _REFINEMENTS = 3
@@ -33,7 +32,8 @@ def _draw_noise(dist: RowDistribution, key: PRNGKeyArray, count: int) -> Float[A
     return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape, mean.dtype)
 
 
-def draw_errors(errors: Errors, rho: Any, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+def draw_errors(errors: Errors, rho: Value, key: PRNGKeyArray, count: int) -> Array:
+    """Measurement errors, of shape (count, targets)."""
     mixing_key, key = jax.random.split(key)
     mean, variance = draw_moments(errors.noise._distribution(errors.drive), mixing_key, count)
     white = jax.random.normal(key, mean.shape, mean.dtype)
@@ -51,9 +51,7 @@ def draw_prior(
     unseen = jnp.zeros(system.observations, bool)
     equations = system.equations(parameters, unseen)
     error_key, *keys = jax.random.split(key, len(equations.dists))
-    noise = [
-        _draw_noise(dist, key, count) for dist, key in zip(equations.dists, keys, strict=False)
-    ]
+    noise = [_draw_noise(*pair, count) for pair in zip(equations.dists, keys, strict=False)]
     data = -jnp.concatenate([*noise, jnp.zeros((count, system.observations))], axis=1).T
     prior = GMRF(system, equations.values, equations.moments()[1], unseen)
 

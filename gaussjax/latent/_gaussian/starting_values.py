@@ -36,9 +36,8 @@ def candidates(
     of_noise = _mean_ratio(np.bincount(groups, squares), np.bincount(groups, observed))
     pairs = zip(parameters.fields, structure.designs, strict=True)
     of_fields = [_node_variance(field, design, squares, observed) for field, design in pairs]
-    for guess in joint_guesses(
-        {field.name: field.operator._guesses() for field in parameters.fields}
-    ):
+    guesses = {field.name: field.operator._guesses() for field in parameters.fields}
+    for guess in joint_guesses(guesses):
         shaped = with_free(parameters, guess)
         for share in _NOISE_SHARES:
             scales = prefixed("noise", _noise_scales(parameters.noise, np.sqrt(share * of_noise)))
@@ -66,9 +65,8 @@ def _node_variance(
         smoother = filter_or_identity(outline(field.operator))._pattern
         node = smoother.columns[smoother.starts[design.columns]]
         component = field.operator._rows().component[np.minimum(node, len(field.operator.mass) - 1)]
-    gains = np.bincount(
-        design.rows * count + component, np.abs(design.values), len(squares) * count
-    )
+    cells = design.rows * count + component
+    gains = np.bincount(cells, np.abs(design.values), len(squares) * count)
     gains = gains.reshape(-1, count) * observed[:, None]
     return _mean_ratio(squares @ (gains > 0), np.sum(gains**2, axis=0))
 

@@ -15,12 +15,13 @@ from gaussjax.latent._assembly.structure import Structure
 from gaussjax.latent._field import Field
 from gaussjax.latent._gibbs.problem import augmented
 from gaussjax.latent._places import select
+from gaussjax.linalg._indexing import AnyArray
 
 
 def in_batches(
     parameters: LatentParameters,
     structure: Structure,
-    covariates: Any,
+    covariates: AnyArray | None,
     y: np.ndarray,
     observed: np.ndarray,
     count: int,
@@ -35,11 +36,8 @@ def in_batches(
         # Rows that count as missing fill a batch up.
         rows = np.resize(own, max(map(len, batches)))
         is_real = np.arange(len(rows)) < len(own)
-        pairs = (
-            None
-            if structure.partner is None
-            else np.where(is_real, structure.partner[rows], -np.arange(len(rows)))
-        )
+        pairs = structure.partner
+        pairs = None if pairs is None else np.where(is_real, pairs[rows], -np.arange(len(rows)))
         fields = list(_fields_at(parameters, structure, rows))
         part = Structure(fields, None if groups is None else groups[rows], labels[rows], pairs)
         part.groups = structure.groups
@@ -47,9 +45,8 @@ def in_batches(
         for name, variation in noise._variations.items():
             # A basis may cover one replicate, and then serves each.
             noise = noise._with_basis(name, variation.basis[rows % len(variation.basis)])
-        own_parameters = eqx.tree_at(
-            lambda p: (p.fields, p.noise), parameters, (part.place(noise), noise)
-        )
+        placed = part.place(noise), noise
+        own_parameters = eqx.tree_at(lambda p: (p.fields, p.noise), parameters, placed)
         chosen = None if covariates is None else np.asarray(covariates)[rows]
         found.append(augmented(own_parameters, part, chosen, y[rows], observed[rows] & is_real))
     return found
@@ -59,17 +56,15 @@ def _fields_at(
     parameters: LatentParameters, structure: Structure, rows: np.ndarray
 ) -> Iterator[Field]:
     present = distinct(structure.labels.replicates[rows])
-    for field, own, placement in zip(
-        structure.fields, parameters.fields, structure.placements, strict=True
-    ):
+    fields = zip(structure.fields, parameters.fields, structure.placements, strict=True)
+    for field, own, placement in fields:
         operators: Any = own.operator.parts  # type: ignore[attr-defined]
         if len(operators) > 1:
             kept = np.flatnonzero(find(placement.replicates, present) >= 0)
             operators = {placement.replicates[k]: operators[k] for k in kept}
         subset = None if field.subset is None else np.asarray(field.subset)[rows]
-        yield dataclasses.replace(
-            field, operator=operators, noise=own.noise, at=select(field.at, rows), subset=subset
-        )
+        at = select(field.at, rows)
+        yield dataclasses.replace(field, operator=operators, noise=own.noise, at=at, subset=subset)
 
 
 def _check_divisible(parameters: LatentParameters, structure: Structure, count: int) -> None:

@@ -28,7 +28,7 @@ class Stretch(NamedTuple):
 
     parameters: LatentParameters
     filter: Float[Array, " z"] | None
-    # Averaged over the means given V, which is more accurate than over the draws.
+    # Rao-Blackwellised: the average of the means given V, and not of the draws.
     mean: Float[Array, " nodes"]
     nodes: Float[Array, "sweeps nodes"]
     # V, for each field and then for the measurements.
@@ -54,7 +54,9 @@ def run_sampler(
     state, kept = _first_state(settings[0], system, observed), []
     with progress_bar("gibbs", len(schedule) * _SWEEPS_PER_CALL, None) as bar:
         for parameters, is_kept in schedule:
-            state, key, stretch = _advance(parameters, system, covariates, y, observed, state, key)
+            state, key, stretch = _advance(
+                parameters, system, (covariates, y, observed), state, key
+            )
             kept += [stretch] * is_kept
             jax.block_until_ready(key)
             bar.update(_SWEEPS_PER_CALL)
@@ -68,25 +70,16 @@ def _first_state(parameters: LatentParameters, system: System, observed: Array) 
 
 @compiled
 def _advance(
-    parameters: LatentParameters,
-    system: System,
-    covariates: Array | None,
-    y: Array,
-    observed: Array,
-    state: Mixed,
-    key: PRNGKeyArray,
+    parameters: LatentParameters, system: System, data: tuple, state: Mixed, key: PRNGKeyArray
 ) -> tuple[Mixed, PRNGKeyArray, Stretch]:
+    covariates, y, observed = data
     equations = system.equations(parameters, observed)
     residuals = y - parameters.trend(covariates, len(y))
     fixed_values = 0 if system.fixed_values is None else system.fixed_values[None]
 
     def step(state: Mixed, key: PRNGKeyArray) -> tuple[Mixed, tuple]:
         swept = sweep(system, equations, residuals, observed, state, key)
-        blocks = [
-            (dist, s)
-            for dist, s in zip(equations.dists, swept.mixed, strict=True)
-            if not dist.is_extra
-        ]
+        blocks = [b for b in zip(equations.dists, swept.mixed, strict=True) if not b[0].is_extra]
         mixing = tuple(
             None if s is None else drive.mass * dist.by_row(jnp.exp(s))
             for (dist, s), drive in zip(blocks, system.drives, strict=True)
@@ -95,11 +88,8 @@ def _advance(
 
     keys = jax.random.split(key, _SWEEPS_PER_CALL + 1)
     state, (nodes, mixing) = lax.scan(step, state, keys[1:])
-    return (
-        state,
-        keys[0],
-        Stretch(parameters, equations.filter, nodes[:, 0].mean(axis=0), nodes[:, 1], mixing),
-    )
+    stretch = Stretch(parameters, equations.filter, nodes[:, 0].mean(axis=0), nodes[:, 1], mixing)
+    return state, keys[0], stretch
 
 
 def predict_from(
@@ -107,9 +97,8 @@ def predict_from(
 ) -> SampledPrediction:
     parts = [_read(stretch, targets, key, np.asarray(k)) for k, stretch in enumerate(stretches)]
     means, draws = zip(*jax.device_get(parts), strict=True)
-    return SampledPrediction(
-        jnp.asarray(np.concatenate(draws)), jnp.asarray(np.mean(means, axis=0))
-    )
+    mean = jnp.asarray(np.mean(means, axis=0))
+    return SampledPrediction(jnp.asarray(np.concatenate(draws)), mean)
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""A latent model with its mixing variables as hidden ones, for stochastic fits and for HMC."""
+"""A latent model with its mixing variables as latent variables, for stochastic fits and for HMC."""
 
 from typing import Any
 
@@ -40,8 +40,8 @@ class WithMixing(LatentVariableLikelihood):
         )
         swept = sweep(system, *lax.stop_gradient((equations, residuals)), self.observed, state, key)
         data = system.data(equations, residuals[:, None])[:, 0]
-        both, controls = surrogates(system, equations, data, self.observed, state, swept)
-        return both + system.logdet(parameters), controls, swept.mixed
+        both, variates = surrogates(system, equations, data, self.observed, state, swept)
+        return both + system.logdet(parameters), variates, swept.mixed
 
     def log_density(self, parameters: LatentParameters, standard: Mixed) -> Array:
         total, state = jnp.zeros(()), []
@@ -52,7 +52,5 @@ class WithMixing(LatentVariableLikelihood):
                 log_u, log_slope = dist.mixing.from_standard(z, dist.shape)
                 total += jnp.sum(dist.mixing.log_density(log_u, dist.shape) + log_slope)
             state.append(log_u)
-        given = log_density(
-            parameters, self.system, self._residuals(parameters), self.observed, tuple(state)
-        )
-        return total + given[0]
+        given = self._residuals(parameters), self.observed, tuple(state)
+        return total + log_density(parameters, self.system, *given)[0]

@@ -1,7 +1,7 @@
 """A score test of Gaussian noise against skewed or heavy-tailed noise, at a Gaussian fit.
 
 The scores for the third and fourth cumulants are Hermite polynomials of each row's weighted
-residual. Their law under the Gaussian model is found by simulation.
+residual. Their distribution under the Gaussian model is found by simulation.
 """
 
 import jax
@@ -12,12 +12,7 @@ from jaxtyping import Array, Bool, Float
 from gaussjax._core.module import compiled_outermost
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.system import System
-from gaussjax.latent._gaussian.gmrf import (
-    GMRF,
-    check_noise_for_sampler,
-    noise_share,
-    too_little_noise,
-)
+from gaussjax.latent._gaussian import gmrf
 
 _SIMULATIONS, _AT_ONCE = 200, 10
 
@@ -30,10 +25,11 @@ def normality_p_values(
 ) -> Float[np.ndarray, " blocks"]:
     """One for each block of rows."""
     if "sigma" in parameters.noise._fixed:
-        check_noise_for_sampler(parameters, system, residuals, observed)
+        gmrf.check_noise_for_sampler(parameters, system, residuals, observed)
         # These scores, and those of the fit that follows, divide rounding error by that variance.
-        if noise_share(parameters, residuals[observed]) < 100 * jnp.finfo(system.counts.dtype).eps:
-            raise too_little_noise()
+        share = gmrf.noise_share(parameters, residuals[observed])
+        if share < 100 * jnp.finfo(system.counts.dtype).eps:
+            raise gmrf.too_little_noise()
     scores = np.asarray(_scores(parameters, system, residuals, observed))
     skew, tails = np.moveaxis(scores / np.maximum(scores[1:].std(axis=0), 1e-300), -1, 0)
     statistic = skew**2 + np.maximum(tails, 0) ** 2
@@ -47,15 +43,12 @@ def _scores(
     """For the data, and then for simulated data."""
     equations = system.equations(parameters, observed)
     means, variances = equations.moments()
-    conditional = GMRF(system, equations.values, variances, observed)
+    conditional = gmrf.GMRF(system, equations.values, variances, observed)
     data = system.data(equations, residuals[:, None]) - means[:, None]
     weights = conditional.weights[:, None]
     spread = weights * jnp.maximum(1 - weights * conditional.row_variances()[0][:, None], 0)
     drives = iter(system.drives)
-    masses = [
-        jnp.ones(len(dist.spread)) if dist.is_extra else next(drives).mass
-        for dist in equations.dists
-    ]
+    masses = [jnp.ones(len(d.spread)) if d.is_extra else next(drives).mass for d in equations.dists]
     mass = jnp.concatenate(masses)[:, None]
     unit = jnp.sqrt(variances[:, None] / mass)
 
@@ -64,10 +57,8 @@ def _scores(
         columns = jnp.where((index == 0) & (jnp.arange(_AT_ONCE) == 0), data, columns)
         left = system.multiply(conditional.values, conditional.minimiser(columns)) + columns
         x, v = unit * weights * left, unit**2 * spread
-        terms = mass[..., None] * jnp.stack(
-            [x**3 - 3 * v * x, x**4 - 6 * v * x**2 + 3 * v**2], axis=-1
-        )
-        blocks = zip(equations.by_block(terms), equations.dists, strict=True)
+        hermite = jnp.stack([x**3 - 3 * v * x, x**4 - 6 * v * x**2 + 3 * v**2], axis=-1)
+        blocks = zip(equations.by_block(mass[..., None] * hermite), equations.dists, strict=True)
         return jnp.stack([block.sum(axis=0) for block, dist in blocks if not dist.is_extra], axis=1)
 
     scores = jax.lax.map(batch, jnp.arange(_SIMULATIONS // _AT_ONCE))

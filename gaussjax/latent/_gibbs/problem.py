@@ -1,4 +1,4 @@
-"""Posing the fit of a model whose noise is not Gaussian, from the fit of its Gaussian twin."""
+"""Posing the fit of a model whose noise is not Gaussian, from its fit with Gaussian noise."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -17,9 +17,10 @@ from gaussjax.latent._gibbs.likelihood import WithMixing
 from gaussjax.latent._gibbs.normality import normality_p_values
 from gaussjax.latent._noises.families import GAL, Drive, Mixture, NormalNIG
 from gaussjax.latent._operators.products import prefixed
+from gaussjax.linalg._indexing import AnyArray
 
 _LEVEL = 0.05
-# Shapes of the mixing law. At the first the excess kurtosis is 0.3, and at the second 0.0003.
+# Shapes of the mixing distribution, at which the excess kurtosis is 0.3 and 0.0003.
 _NEARLY_GAUSSIAN, _GAUSSIAN = 10.0, 1e4
 _SLOWEST_GAL = 0.05
 
@@ -27,7 +28,7 @@ _SLOWEST_GAL = 0.05
 def augmented(
     parameters: LatentParameters,
     structure: Structure,
-    covariates: Any,
+    covariates: AnyArray | None,
     y: np.ndarray,
     observed: np.ndarray,
 ) -> WithMixing:
@@ -39,7 +40,7 @@ def augmented(
 def stochastic_problem(
     parameters: LatentParameters,
     structure: Structure,
-    covariates: Any,
+    covariates: AnyArray | None,
     y: np.ndarray,
     observed: np.ndarray,
     batches: Callable[[int], list[LatentVariableLikelihood]],
@@ -50,53 +51,34 @@ def stochastic_problem(
 
     def initialise(gaussian: Mapping[str, Any]) -> InitialValues:
         fitted = twin._with_values(gaussian)
-        trend = np.asarray(fitted.mean) + (
-            0 if covariates is None else np.asarray(covariates) @ np.asarray(fitted.beta)
-        )
-        p_values = normality_p_values(
-            fitted, structure.system, np.where(observed, y - trend, 0), observed
-        )
+        effects = 0 if covariates is None else np.asarray(covariates) @ np.asarray(fitted.beta)
+        residuals = np.where(observed, y - (np.asarray(fitted.mean) + effects), 0)
+        p_values = normality_p_values(fitted, structure.system, residuals, observed)
         values, limits = dict(gaussian), []
-        free = {
-            slot.name: slot.get(parameters).shape for slot in parameters._slots() if not slot.fixed
-        }
+        free = {s.name: s.get(parameters).shape for s in parameters._slots() if not s.fixed}
 
         def of_free(prefix: str, own: dict[str, Any]) -> dict[str, np.ndarray]:
-            return {
-                k: np.broadcast_to(v, free[k])
-                for k, v in prefixed(prefix, own).items()
-                if k in free
-            }
+            named = prefixed(prefix, own).items()
+            return {name: np.broadcast_to(v, free[name]) for name, v in named if name in free}
 
-        for (name, noise), drive, p_value in zip(
-            parameters.noises.items(), structure.drives, p_values, strict=True
-        ):
+        blocks = zip(parameters.noises.items(), structure.drives, p_values, strict=True)
+        for (name, noise), drive, p_value in blocks:
             if not isinstance(noise, Mixture) or noise._is_gaussian:
                 continue
             mass = _typical_mass(drive)
             per_shape = 1 / float(noise._mixing_family.shape(np.ones(()), np.array(mass)))
             sd = np.asarray(fitted.noises[name].sigma)
-            scales = (
-                {"sigma": sd / 2**0.5, "sigma_normal": np.mean(sd) / 2**0.5}
-                if isinstance(noise, NormalNIG)
-                else {"sigma": sd}
-            )
+            scales = {"sigma": sd}
+            if isinstance(noise, NormalNIG):
+                scales = {"sigma": sd / 2**0.5, "sigma_normal": np.mean(sd) / 2**0.5}
             calm = {k: 0.0 for k in ("mu", "mu_beta", "nu_beta", "sigma_normal_beta")} | scales
-            first = calm | {"nu": noise.min_nu + noise._mixing_family.usual_shape * per_shape}
-            values |= of_free(name, first)
+            usual = noise._mixing_family.usual_shape * per_shape
+            values |= of_free(name, calm | {"nu": noise.min_nu + usual})
             if f"{name}.nu" in free:
                 # One V for all rows does not show in the skewness or the kurtosis of one row.
                 doubt = None if noise.single else float(p_value)
                 last = of_free(name, calm | {"nu": noise.min_nu + _GAUSSIAN * per_shape})
-                limits.append(
-                    _limit(
-                        name,
-                        last,
-                        noise.min_nu,
-                        per_shape * noise._mixing_family.usual_shape,
-                        doubt,
-                    )
-                )
+                limits.append(_limit(name, last, noise.min_nu, usual, doubt))
         start = parameters._with_values(values)
         return InitialValues(start.parameters, step_units(start, structure), limits)
 
@@ -114,7 +96,7 @@ def _typical_mass(drive: Drive) -> float:
 
 
 def _slow_mixing(fitted: LatentParameters, structure: Structure) -> str | None:
-    """Nearly every V is then next to zero, where it pins the noise that would move it."""
+    """At a small shape nearly every V is near zero, as is its noise, and neither can move."""
     for (name, noise), drive in zip(fitted.noises.items(), structure.drives, strict=True):
         if not isinstance(noise, GAL) or noise._is_gaussian:
             continue
@@ -135,16 +117,15 @@ def _limit(
     whose = "the measurement noise" if name == "noise" else f"the field {name!r}"
     enough = f"The Gaussian model is enough for {whose}"
     advice = "Use latent.Normal() there, which has an exact likelihood."
+    scales = f"{name}.sigma", f"{name}.sigma_beta"
+    otherwise = None
+    if p_value is not None and not is_evident:
+        finding = f"a score test finds no skewness or heavy tails (p = {p_value:.2f})"
+        otherwise = f"{enough}: {finding}. {advice}"
     return GaussianLimit(
         parameter=f"{name}.nu",
         bound=bound,
-        values={
-            k: v for k, v in values.items() if k != f"{name}.sigma" and k != f"{name}.sigma_beta"
-        },
+        values={k: v for k, v in values.items() if k not in scales},
         reached=f"{enough}: {name}.nu runs to infinity, and is reported at its limit. {advice}",
-        otherwise=None
-        if is_evident or p_value is None
-        else (
-            f"{enough}: a score test finds no skewness or heavy tails (p = {p_value:.2f}). {advice}"
-        ),
+        otherwise=otherwise,
     )

@@ -31,9 +31,8 @@ def lattice_through(
     low, high, here = (mixing.squeezed(s, shape) for s in (*mixing.bulk(shape), log_u))
     step = (high - low) / POINTS
     before = jnp.floor((here - low) / step) % POINTS
-    points, log_slope = mixing.stretched(
-        here + step * (jnp.arange(POINTS)[:, None] - before), shape
-    )
+    offsets = step * (jnp.arange(POINTS)[:, None] - before)
+    points, log_slope = mixing.stretched(here + offsets, shape)
     u = bounded_exp(points)
     energy = mixing.energy(points, u, 1 / u)
     return Lattice(points, u, energy, log_slope - shape * energy + mixing.slope * points)

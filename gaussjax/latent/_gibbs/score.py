@@ -1,12 +1,14 @@
 """Estimates of the score from one state of the Gibbs sampler.
 
 By Fisher's identity, the score is the posterior mean of the gradient of log p(y, W, V), which is a
-sum over rows. The complete score integrates W out of it. The smoothed one also integrates out each
-row's own V, against the Gaussian law that all the other rows give that row's noise. A node that the
-data say nothing about then adds nothing, where it would add most of the variance.
+sum over rows. The complete score integrates W out of it. The Rao-Blackwellised score also
+integrates out each row's own V, against the cavity distribution that all the other rows give that
+row's noise. A node that the data say nothing about then adds nothing, where it would add most of
+the variance. docs/stochastic-score.md derives both, and the Stein control variates (Mira, Solgi
+and Imparato 2013).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +35,14 @@ class _Cavity(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Of a row's expected log-density: in the parts of its law, and in its noise's variance."""
+    """Of a row's expected log-density: in the parts of its moments, and in its noise's variance."""
 
     offset: Array
     shift: Array
     floor: Array
     spread: Array
     variance: Array
-    energy: Any
+    energy: Array | None
 
 
 def surrogates(
@@ -51,20 +53,15 @@ def surrogates(
     mixed: Mixed,
     state: Sweep,
 ) -> tuple[Float[Array, " 2"], Float[Array, " c"]]:
-    """Numbers whose gradients, with that of log |K| added, are the smoothed and complete scores.
+    """Numbers whose gradients, with that of log |K|, are the Rao-Blackwellised and complete scores.
 
-    The controls come with them. Only `equations` and `data` may carry derivatives.
+    The Stein control variates come with them. Only `equations` and `data` may carry derivatives.
     """
     frozen, weights, rows = lax.stop_gradient(equations), state.conditional.weights, system.rows
     variance, moves = state.conditional.row_variances()
     mean = state.noise[:, 0]
-    whole = _Cavity(
-        mean,
-        variance,
-        jnp.maximum(1 - variance * weights, 0),
-        weights * (mean - state.means),
-        weights > 0,
-    )
+    rest, pull = jnp.maximum(1 - variance * weights, 0), weights * (mean - state.means)
+    whole = _Cavity(mean, variance, rest, pull, weights > 0)
     cavities = map(_Cavity, *map(frozen.by_block, whole))
     blocks = list(zip(frozen.dists, mixed, cavities, strict=True))
     # The rows of a stationary start count for less than one each in the normalising constant.
@@ -73,46 +70,39 @@ def surrogates(
     def surrogate(slopes: list[_Slopes]) -> Array:
         pull = jnp.concatenate([-part.offset for part in slopes])
         stiffness = jnp.concatenate([part.variance for part in slopes])
-        by_entry = (
-            take(pull, rows) * take(state.nodes[:, 0], system.columns)
-            + take(stiffness, rows) * moves
-        )
-        total = by_entry @ equations.values + pull @ data
+        of_mean = take(pull, rows) * take(state.nodes[:, 0], system.columns)
+        total = (of_mean + take(stiffness, rows) * moves) @ equations.values + pull @ data
         for dist, part, more in zip(equations.dists, slopes, surplus, strict=True):
-            total += (
-                part.offset @ dist.offset
-                + part.shift @ dist.shift
-                + (part.spread + more) @ dist.spread
-            )
+            of_moments = part.offset @ dist.offset + part.shift @ dist.shift
+            total += of_moments + (part.spread + more) @ dist.spread
             if dist.floor is not None:
                 total += part.floor @ dist.floor
             if dist.mixing is not None:
                 total += jnp.sum(dist.mixing.log_constant(dist.shape) - dist.shape * part.energy)
         return total
 
-    smoothed, complete = ([_slopes(*block, how) for block in blocks] for how in (True, False))
+    averaged, complete = ([_slopes(*block, how) for block in blocks] for how in (True, False))
     parts = zip(frozen.dists, mixed, complete, strict=True)
-    controls = [_control(dist, log_u, slopes) for dist, log_u, slopes in parts if log_u is not None]
-    return jnp.stack([surrogate(smoothed), surrogate(complete)]), jnp.stack(controls)
+    variates = [_stein_variate(dist, s, slopes) for dist, s, slopes in parts if s is not None]
+    return jnp.stack([surrogate(averaged), surrogate(complete)]), jnp.stack(variates)
 
 
-def _control(dist: RowDistribution, log_u: Array, slopes: _Slopes) -> Array:
+def _stein_variate(dist: RowDistribution, log_u: Array, slopes: _Slopes) -> Array:
     ones = jnp.ones_like(log_u)
-    flow, divergence = jax.jvp(dist.mixing.flow, (log_u,), (ones,))
+    field, divergence = jax.jvp(dist.mixing.flow, (log_u,), (ones,))
     _, of_prior = jax.jvp(lambda s: dist.mixing.log_density(s, dist.shape), (log_u,), (ones,))
     of_data = dist.by_variable(slopes.shift * dist.shift + slopes.spread * dist.spread)
-    return jnp.sum(flow * (of_prior + of_data) + divergence)
+    return jnp.sum(field * (of_prior + of_data) + divergence)
 
 
-def _slopes(dist: RowDistribution, log_u: Array | None, cavity: _Cavity, smoothed: bool) -> _Slopes:
-    """Rows that share their variable have no law of their own, and are never smoothed."""
+def _slopes(dist: RowDistribution, log_u: Array | None, cavity: _Cavity, average: bool) -> _Slopes:
+    """With `average`, Rao-Blackwellised over each row's own V, unless rows share their V."""
     if dist.mixing is None or log_u is None:
         return _Slopes._make([*_given(dist, cavity, 1.0)[1], None])
-    if not smoothed or dist.owner is not None:
+    if not average or dist.owner is not None:
         u = bounded_exp(log_u)
-        return _Slopes._make(
-            [*_given(dist, cavity, dist.by_row(u))[1], dist.mixing.energy(log_u, u, 1 / u)]
-        )
+        energy = dist.mixing.energy(log_u, u, 1 / u)
+        return _Slopes._make([*_given(dist, cavity, dist.by_row(u))[1], energy])
     lattice = lattice_through(log_u, dist.mixing, dist.shape)
     (exponent, width), slopes = _given(dist, _Cavity(*(part[None] for part in cavity)), lattice.u)
     exponent += lattice.log_prior
@@ -122,7 +112,7 @@ def _slopes(dist: RowDistribution, log_u: Array | None, cavity: _Cavity, smoothe
 
 
 def _given(
-    dist: RowDistribution, cavity: _Cavity, u: Any
+    dist: RowDistribution, cavity: _Cavity, u: Array | float
 ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
     """The likelihood of u, as exp(first) / √second, and the slopes there."""
     mean, variance = dist.moments(u)
@@ -133,10 +123,5 @@ def _given(
     in_variance = (in_mean**2 - cavity.rest * inverse) / 2
     ahead = offset + variance * pull
     exponent = (in_mean * offset + pull * cavity.variance * ahead * inverse) / 2
-    return (exponent, width), (
-        in_mean,
-        in_mean * u,
-        in_variance,
-        in_variance * u,
-        -(in_mean * ahead + 1) * inverse,
-    )
+    in_noise = -(in_mean * ahead + 1) * inverse
+    return (exponent, width), (in_mean, in_mean * u, in_variance, in_variance * u, in_noise)

@@ -14,7 +14,7 @@ from gaussjax.latent._noises.families import RowDistribution
 
 
 class Sweep(NamedTuple):
-    """The Gaussian law of the nodes at the old V, a draw from it, and the new V."""
+    """The GMRF of the nodes at the old V, a draw from it, and the new V."""
 
     conditional: GMRF
     means: Float[Array, " rows"]
@@ -59,7 +59,7 @@ def _update(
     if dist.floor is not None:
         jump_key, split_key, key = jax.random.split(key, 3)
         log_u = _jump(dist, log_u, noise, active, jump_key)
-        # The part of the noise that V scales is drawn, so that V has a GIG law again.
+        # The part of the noise that V scales is drawn, so that V is GIG again.
         u = dist.by_row(jnp.exp(log_u))
         mean, variance = dist.moments(u)
         share, white = dist.spread * u / variance, jax.random.normal(split_key, u.shape, u.dtype)

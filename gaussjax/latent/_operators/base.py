@@ -355,7 +355,7 @@ def check_operator(value: object, name: str) -> None:
 def definite_logdet(matrix: SparseMatrix) -> Array:
     """NaN unless the matrix is positive definite."""
     factor = factorise(matrix)
-    return jnp.where(factor.valid, factor.logdet(), jnp.nan)
+    return jnp.where(factor.valid, factor.logdet, jnp.nan)
 
 
 def general_logdet(matrix: SparseMatrix) -> Array:

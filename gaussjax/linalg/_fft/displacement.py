@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from gaussjax.linalg._fft.fourier import Convolver
+from gaussjax.linalg._indexing import AnyArray
 
 # One column by FFT costs about as much as the matrix products that it saves for this many.
 _INDICES_PER_ANCHOR = 24
@@ -22,7 +23,7 @@ def displaced_diagonal(generators: Float[Array, "2 n"]) -> Float[Array, " n"]:
 
 
 def displaced_submatrix(
-    generators: Float[Array, "2 n"], index: Int[Array, " m"]
+    generators: Float[Array, "2 n"], index: Int[AnyArray, " m"]
 ) -> Float[Array, "m m"]:
     """B at the given rows and columns, without a solve for each.
 
@@ -55,9 +56,8 @@ def displaced_submatrix(
         return total + jnp.where(wanted, entries, 0), None
 
     windows = jax.vmap(lambda end: window(end, spacing))(index)
-    signed = jnp.where(
-        jnp.arange(spacing)[None, None] < walk[:, None, None], windows * jnp.array([[[1], [-1]]]), 0
-    )
+    is_walked = jnp.arange(spacing)[None, None] < walk[:, None, None]
+    signed = jnp.where(is_walked, windows * jnp.array([[[1], [-1]]]), 0)
     walks = windows.reshape(m, -1) @ signed.reshape(m, -1).T
     step = jax.checkpoint(add_anchors, prevent_cse=False)
     return lax.scan(step, walks, batch * jnp.arange(batches))[0]

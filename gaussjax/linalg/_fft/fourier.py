@@ -1,15 +1,15 @@
 """Fast transforms for long 1-D signals.
 
 A cyclic convolution of length rows * columns, with coprime factors, is a 2-D cyclic convolution
-of the same numbers in another order (Good and Thomas). XLA's 2-D FFT is vectorised, threaded and
-kind to the cache, and runs up to three times as fast as its 1-D FFT. Callers stay in the folded
+of the same numbers in another order (Good 1958; Thomas 1963). XLA's 2-D FFT is vectorised, threaded
+and kind to the cache, and runs up to three times as fast as its 1-D FFT. Callers stay in the folded
 order for as long as they can.
 """
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from gaussjax.linalg._indexing import product, same_rank
+
+Position = TypeVar("Position", int, Array)
+Folded: TypeAlias = Float[Array, "*batch rows columns"]
 
 # Below this length, reordering costs more than the 2-D transform gains.
 _FOLD_FROM = 20_000
@@ -53,12 +56,8 @@ def _fast_shape(minimum: int, even: bool) -> tuple[int, int]:
         return 1, min(length for length in lengths if length >= minimum)
     sides = _smooth_numbers(4 * math.isqrt(minimum), (2, 3, 5, 7, 11))
     # The even factor counts rows: rows of a power-of-two length would share cache lines.
-    shapes = [
-        (rows, columns)
-        for rows in sides
-        for columns in sides
-        if rows % 2 == 0 and minimum <= rows * columns and math.gcd(rows, columns) == 1
-    ]
+    pairs = [(rows, columns) for rows in sides for columns in sides if rows % 2 == 0]
+    shapes = [pair for pair in pairs if minimum <= math.prod(pair) and math.gcd(*pair) == 1]
     return min(shapes, key=lambda s: math.prod(s) * (200 + _cost_per_point(math.prod(s))))
 
 
@@ -86,21 +85,19 @@ class Folding:
         raw = self.unreduced_positions()
         return jnp.where(raw < self.size, raw, raw - self.size)
 
-    def cell_of(self, position: Any) -> tuple[Any, Any]:
+    def cell_of(self, position: Position) -> tuple[Position, Position]:
         """The row and the column of an entry, or of an array of entries."""
         row = position % self.rows * pow(self.columns, -1, self.rows) % self.rows
         column = position % self.columns * pow(self.rows, -1, self.columns) % self.columns
         return row, column
 
-    def fold(self, signal: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+    def fold(self, signal: Float[Array, "*batch n"]) -> Folded:
         """Pad with zeros and reorder."""
         padding = [(0, 0)] * (signal.ndim - 1) + [(0, self.size - signal.shape[-1])]
         padded = jnp.pad(signal, padding)
         return padded[..., None, :] if self.rows == 1 else _permute(padded, self.positions())
 
-    def unfold(
-        self, folded: Float[Array, "*batch rows columns"], n: int
-    ) -> Float[Array, "*batch n"]:
+    def unfold(self, folded: Folded, n: int) -> Float[Array, "*batch n"]:
         """The first n entries, in their natural order."""
         if self.rows == 1:
             return folded[..., 0, :n]
@@ -116,9 +113,8 @@ class Folding:
 
 
 def _permute(values: Array, index: Array) -> Array:
-    return values.at[..., index].get(
-        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    )
+    chosen = values.at[..., index]
+    return chosen.get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 @dataclass(frozen=True)
@@ -140,13 +136,13 @@ class Convolver:
     def size(self) -> int:
         return self.folding.size
 
-    def fold(self, signal: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+    def fold(self, signal: Float[Array, "*batch n"]) -> Folded:
         return self.folding.fold(signal)
 
-    def unfold(self, folded: Float[Array, "*batch rows columns"]) -> Float[Array, "*batch n"]:
+    def unfold(self, folded: Folded) -> Float[Array, "*batch n"]:
         return self.folding.unfold(folded, self.n)
 
-    def forward(self, folded: Float[Array, "*batch rows columns"]) -> Complex[Array, "..."]:
+    def forward(self, folded: Folded) -> Complex[Array, "..."]:
         cos, sin = self._twist(folded.dtype)
         return self.folding.fft(lax.complex(product(folded, cos), product(folded, sin)))
 
@@ -158,15 +154,14 @@ class Convolver:
         """`backward`, and the coefficients from `size` on, which it drops."""
         twisted = self.folding.ifft(spectrum)
         twisted, cos, sin = same_rank(twisted, *self._twist(twisted.real.dtype))
-        kept = jnp.where(
-            self.folding.positions() < self.n, twisted.real * cos + twisted.imag * sin, 0
-        )
+        is_kept = self.folding.positions() < self.n
+        kept = jnp.where(is_kept, twisted.real * cos + twisted.imag * sin, 0)
         return kept, twisted.imag * cos - twisted.real * sin
 
     def spectrum(self, signal: Float[Array, "*batch n"]) -> Complex[Array, "*batch rows columns"]:
         return self.forward(self.fold(signal))
 
-    def eigenvalues(self, acf: Float[Array, "*batch n"]) -> Float[Array, "*batch rows columns"]:
+    def eigenvalues(self, acf: Float[Array, "*batch n"]) -> Folded:
         """The spectrum by which the symmetric Toeplitz matrix of `acf` multiplies."""
         return 2 * self.spectrum(acf).real - acf[..., 0, None, None]
 

@@ -1,5 +1,6 @@
 """Stationary covariances on lattices of any dimension, by circulant embedding.
 
+The method is that of Wood and Chan (1994) and of Dietrich and Newsam (1997).
 Covariances are even in each axis, and are given on the non-negative lags alone.
 """
 
@@ -11,17 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import fast_length
-from gaussjax.linalg._precision import Precision
+from gaussjax.linalg._indexing import AnyArray
 
 Shape = tuple[int, ...]
-
-_MAX_ITERATIONS = 2000
 
 
 def embedding_halves(shape: Shape) -> Shape:
@@ -29,7 +27,7 @@ def embedding_halves(shape: Shape) -> Shape:
     return tuple(fast_length(n - 1) if n > 1 else 0 for n in shape)
 
 
-def lattice_lags(halves: Shape, step: Float[Array, " d"]) -> Float[Array, "... d"]:
+def lattice_lags(halves: Shape, step: Float[AnyArray, " d"]) -> Float[Array, "... d"]:
     axes = [jnp.arange(half + 1) * step[axis] for axis, half in enumerate(halves)]
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
 
@@ -55,10 +53,8 @@ def find_embedding(
             # Only the axes along which the covariance is still large at the edge need to grow.
             reach = np.where(np.array(halves) > 0, np.nan_to_num(np.asarray(edges)), 0)
             grows = reach >= 0.1 * reach.max()
-            halves = tuple(
-                fast_length(math.ceil(1.5 * half)) if grow and half else half
-                for half, grow in zip(halves, grows, strict=True)
-            )
+            grown = [fast_length(math.ceil(1.5 * half)) if half else 0 for half in halves]
+            halves = tuple(np.where(grows, grown, halves).tolist())
             if not any(halves) or math.prod(max(2 * half, 1) for half in halves) > largest:
                 return roots, valid
 
@@ -80,13 +76,13 @@ def _corner(array: Array, shape: Shape) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def draw_lattice(
-    key: PRNGKeyArray, roots: Array, shape: Shape, count: int
-) -> Float[Array, "count cells"]:
-    draws = draw_pairs(
-        key, count, roots, lambda noise: _corner(_fftn(roots[None] * noise, len(shape)), shape)
-    )
-    return draws.reshape(count, math.prod(shape))
+def draw_lattice(key: PRNGKeyArray, roots: Array, shape: Shape, count: int) -> Array:
+    """Of shape (count, cells)."""
+
+    def transform(noise: Array) -> Array:
+        return _corner(_fftn(roots[None] * noise, len(shape)), shape)
+
+    return draw_pairs(key, count, roots, transform).reshape(count, math.prod(shape))
 
 
 class LatticeCovariance(eqx.Module):
@@ -108,52 +104,3 @@ class LatticeCovariance(eqx.Module):
         transformed = jnp.fft.rfftn(field.reshape(self.shape), self.padded, axes)
         product = jnp.fft.irfftn(self.spectrum * transformed, self.padded, axes)
         return _corner(product, self.shape).ravel()[wanted]
-
-
-class ConjugateGradients(Precision):
-    """Solves with the covariance of some cells of a lattice, plus noise.
-
-    It has no log-determinant. A solve that does not converge is NaN.
-    """
-
-    covariance: LatticeCovariance
-    cells: Int[Array, " n"]
-    variance: Float[Array, ""]
-    preconditioner: Precision
-
-    def __init__(
-        self,
-        covariance: LatticeCovariance,
-        cells: Array,
-        variance: Array,
-        preconditioner: Precision,
-    ):
-        self.covariance, self.cells, self.variance = covariance, cells, variance
-        self.preconditioner = lax.stop_gradient(preconditioner)
-        self.logdet, self.valid = jnp.array(jnp.nan), preconditioner.valid
-
-    @property
-    def size(self) -> int:
-        return len(self.cells)
-
-    def solve(self, rows: Array) -> Array:
-        def multiply(row: Array) -> Array:
-            return self.covariance.multiply(row, self.cells, self.cells) + self.variance * row
-
-        def precondition(row: Array) -> Array:
-            return self.preconditioner.solve(row[None])[0]
-
-        def iterate(_: Callable, target: Array) -> Array:
-            tolerance = float(jnp.finfo(target.dtype).eps) ** 0.7
-            solution, _ = jax.scipy.sparse.linalg.cg(
-                multiply, target, tol=tolerance, maxiter=_MAX_ITERATIONS, M=precondition
-            )
-            error = jnp.linalg.norm(multiply(solution) - target)
-            return jnp.where(error <= 1e3 * tolerance * jnp.linalg.norm(target), solution, jnp.nan)
-
-        return lax.map(
-            lambda row: lax.custom_linear_solve(multiply, row, iterate, symmetric=True), rows
-        )
-
-    def quadratic(self, rows: Array) -> Array:
-        return jnp.sum(rows * self.solve(rows), axis=1)

@@ -2,44 +2,49 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_sample_shape, check_key, is_concrete
 from gaussjax._core.module import compiled
 from gaussjax._core.rules import with_rule_kept
-from gaussjax.linalg._indexing import sum_into, take
+from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._indexing import narrow, sum_into, take
 from gaussjax.linalg._operator import Operator, require_positive_definite
 from gaussjax.linalg._sparse import frontal as _frontal
 from gaussjax.linalg._sparse.frontal import Panels
-from gaussjax.linalg._sparse.matrix import SparseMatrix
-from gaussjax.linalg._sparse.pattern import Indices, Pattern, narrow
+from gaussjax.linalg._sparse.matrix import Matrix, SparseMatrix
+from gaussjax.linalg._sparse.pattern import Indices, Pattern
 from gaussjax.linalg._sparse.symbolic import Elimination, analyse
 
 _PROBES = 4
 
 
-class SparseFactor(eqx.Module):
-    """The factor of a lower triangle. An invalid one gives finite results that mean nothing."""
+class SparseFactor(Factor):
+    """The factor of a lower triangle. An invalid one gives finite results that mean nothing.
+
+    Its passes gather whole nodes, so inside they work on columns. A caller that has columns too
+    writes `solve(columns.T).T`, and XLA cancels both pairs of transposes.
+    """
 
     elimination: Elimination
     values: Float[Array, " entries"]
-    # That of the matrix, without derivatives.
-    diagonal: Float[Array, " n"]
+    # Without derivatives.
+    matrix_diagonal: Float[Array, " n"]
     panels: Panels
-    valid: Bool[Array, ""]
 
     def __init__(self, elimination: Elimination, values: Float[Array, " entries"]):
         frozen = lax.stop_gradient(values)
         panels = _factorise(elimination, frozen)
         pivots = _frontal.inverse_pivots(elimination, panels)
         on_diagonal = jnp.where(elimination.rows == elimination.columns, frozen, 0)
-        self.diagonal = diagonal = sum_into(on_diagonal, elimination.rows, len(pivots))
+        self.matrix_diagonal = diagonal = sum_into(on_diagonal, elimination.rows, len(pivots))
         # A pivot at rounding level is a singular matrix that happened to get through.
         self.valid = jnp.all(4 * jnp.finfo(values.dtype).eps * diagonal * pivots**2 < 1)
         self.panels = tuple(jnp.where(self.valid, panel, 0) for panel in panels)
@@ -49,36 +54,39 @@ class SparseFactor(eqx.Module):
     def size(self) -> int:
         return len(self.elimination.node_places)
 
-    def logdet(self) -> Float[Array, ""]:
+    @property  # type: ignore[misc]
+    def logdet(self) -> Float[Array, ""]:  # type: ignore[override]
         return _logdet(self.values, self.elimination, self.panels)
 
     def selected_inverse(self) -> Float[Array, " entries"]:
         return _inverse(self.values, self.elimination, self.panels)
 
-    def multiply(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    def multiply(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return self._multiply_columns(rows.T).T
+
+    def _multiply_columns(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
         rows, others = self.elimination.rows, self.elimination.columns
         half = (self.values * _multiplicity(self.elimination) / 2)[:, None]
         below = sum_into(half * take(columns, others), rows, self.size)
         return below + sum_into(half * take(columns, rows), others, self.size)
 
-    def solve(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        return lax.custom_linear_solve(
-            self.multiply,
-            columns.astype(self.values.dtype),
-            lambda _, right: _solve(self.elimination, self.panels, right),
-            symmetric=True,
-        )
+    def solve(self, rows: Array) -> Array:
+        def divide(_: Callable, columns: Array) -> Array:
+            return _solve(self.elimination, self.panels, columns)
+
+        columns = rows.T.astype(self.values.dtype)
+        return lax.custom_linear_solve(self._multiply_columns, columns, divide, symmetric=True).T
 
     def inverse_trace(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
-        """A rough estimate of the inverse's diagonal times these weights. It has no derivative."""
+        """Hutchinson's (1989) rough estimate of tr(Σ⁻¹ diag(weights)). It has no derivative."""
         probes = jax.random.normal(jax.random.key(0), (self.size, _PROBES), weights.dtype)
         blocks = _frontal.by_front(self.elimination, jnp.sqrt(weights)[:, None] * probes)
         halves = _frontal.forward(self.elimination, self.panels, blocks)
         return jnp.stack([jnp.sum(half**2) for half in halves]).sum() / _PROBES
 
-    def colour(self, white: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    def colour(self, white: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """Turns white noise into draws whose precision is the matrix."""
-        return _colour(self.values, white, self.elimination, self.panels)
+        return _colour(self.values, white.T, self.elimination, self.panels).T
 
 
 def _multiplicity(elimination: Elimination) -> Array:
@@ -155,6 +163,9 @@ def _factor_of(elimination: Elimination, shares: Array, places: Array) -> Sparse
     return SparseFactor(elimination, sum_into(shares, places, len(elimination.rows)))
 
 
+_logdet_of = compiled(lambda factor: factor.logdet)
+
+
 class SparseCholesky(Operator):
     """A sparse symmetric positive definite matrix, factorised.
 
@@ -166,26 +177,26 @@ class SparseCholesky(Operator):
     """
 
     _pattern: Pattern = eqx.field(static=True)
-    _factor: SparseFactor
+    _cholesky: SparseFactor
 
-    def __init__(self, matrix: SparseMatrix):
+    def __init__(self, matrix: Matrix):
         matrix = SparseMatrix.of(matrix)
         if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
             raise ValueError(f"The matrix must be square and not empty, but is {matrix.shape}.")
         if is_concrete(matrix):
             _check_symmetric(matrix)
-        self._pattern, self._factor = matrix._pattern, factorise(matrix)
+        self._pattern, self._cholesky = matrix._pattern, factorise(matrix)
 
     @property
     def size(self) -> int:
         return self._pattern.shape[0]
 
     def logdet(self) -> Float[Array, ""]:
-        return self._checked(compiled(SparseFactor.logdet)(self._factor))
+        return self._checked(_logdet_of(self._cholesky))
 
     def selected_inverse(self) -> SparseMatrix:
         """The entries of the inverse where the matrix has entries, such as the diagonal."""
-        return self._whole(self._checked(self._factor.selected_inverse()))
+        return self._whole(self._checked(self._cholesky.selected_inverse()))
 
     def sample_precision(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
@@ -193,29 +204,29 @@ class SparseCholesky(Operator):
         """Exact zero-mean Gaussian draws whose covariance is the inverse of this matrix."""
         check_key(key)
         shape = as_sample_shape(sample_shape)
-        return self._checked(self._draws(key, math.prod(shape)).T).reshape(*shape, self.size)
+        return self._checked(self._draws(key, math.prod(shape))).reshape(*shape, self.size)
 
     def to_dense(self) -> Float[Array, "n n"]:
-        return self._whole(self._factor.values).to_dense()
+        return self._whole(self._cholesky.values).to_dense()
 
     def _whole(self, lower: Array) -> SparseMatrix:
         return SparseMatrix(self._pattern, take(lower, _lower_half(self._pattern)[1]))
 
     def _checked(self, result: Array) -> Array:
-        return require_positive_definite(self._factor.valid, result, "The matrix")
+        return require_positive_definite(self._cholesky.valid, result)
 
-    def _draws(self, key: PRNGKeyArray, count: int) -> Float[Array, "n count"]:
-        white = jax.random.normal(key, (self.size, max(count, 1)), self._factor.values.dtype)
-        return compiled(SparseFactor.colour)(self._factor, white)[:, :count]
+    def _draws(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]:
+        white = jax.random.normal(key, (self.size, max(count, 1)), self._cholesky.values.dtype)
+        return compiled(SparseFactor.colour)(self._cholesky, white.T)[:count]
 
     def _multiply_rows(self, rows: Array) -> Array:
-        return compiled(SparseFactor.multiply)(self._factor, rows.T).T
+        return compiled(SparseFactor.multiply)(self._cholesky, rows)
 
-    def _solve_rows(self, rows: Array) -> Array:
-        return self._checked(compiled(SparseFactor.solve)(self._factor, rows.T).T)
+    def _factor(self) -> SparseFactor:
+        return self._cholesky
 
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Array:
-        return self._checked(self._multiply_rows(self._draws(key, count).T))
+        return self._checked(self._multiply_rows(self._draws(key, count)))
 
 
 def _check_symmetric(matrix: SparseMatrix) -> None:

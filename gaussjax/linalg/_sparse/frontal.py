@@ -1,11 +1,12 @@
 """The passes of a multifrontal Cholesky factorisation, in dense batched algebra.
 
+The method is that of Duff and Reid (1983).
+
 With F the front, L L' its own block and F₁₂ the rest of its own rows, each front keeps the panel
 L⁻¹ [I, F₁₂]. Every later pass then needs matrix products alone.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def _times(left: Array, right: Array) -> Array:
     return left @ right
 
 
-def _scan(step: Callable, carry: Array, items: Any, *, reverse: bool = False) -> tuple[Array, Any]:
+def _scan(step: Callable, carry: Array, items: tuple, *, reverse: bool = False) -> tuple:
     """`lax.scan`, in which a single step is no loop."""
     if len(jax.tree.leaves(items)[0]) > 1:
         return lax.scan(step, carry, items, reverse=reverse)
@@ -79,14 +80,13 @@ def _panel_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     own = panel.shape[1]
     inverse, upper = panel[..., :own], jnp.triu(change[..., :own])
     whitened = inverse @ (upper + jnp.triu(upper, 1).mT) @ inverse.mT
-    growth = (
-        whitened * (jnp.tri(own, dtype=panel.dtype) - jnp.eye(own, dtype=panel.dtype) / 2)[None]
-    )
+    lower_half = jnp.tri(own, dtype=panel.dtype) - jnp.eye(own, dtype=panel.dtype) / 2
+    growth = whitened * lower_half[None]
     direct = jnp.pad(inverse @ change[..., own:], ((0, 0), (0, 0), (own, 0)))
     return panel, direct - growth @ panel
 
 
-def _assemble(stage: Stage, values: Array, size: int, below: Any) -> Array:
+def _assemble(stage: Stage, values: Array, size: int, below: tuple[Stage, Array] | None) -> Array:
     """The fronts of a stage before its own updates. The first stage needs its own rows alone."""
     steps, batch, own = stage.own.shape
     front = stage.origin.shape[-1]
@@ -174,7 +174,7 @@ def _descend(
         # The leaves pass nothing down, so only their own rows are kept.
         kept = own if stage is elimination.stages[0] else None
 
-        def step(known: Array, item: tuple, stage: Stage = stage, kept: Any = kept) -> tuple:
+        def step(known: Array, item: tuple, stage: Stage = stage, kept: int | None = kept) -> tuple:
             whole = extend(known, *item[1:])
             return pick(whole, _batch(stage), item[0]), whole[:, :kept]
 
@@ -196,15 +196,17 @@ def backward(elimination: Elimination, panels: Panels, blocks: list[Array]) -> F
 
     count = blocks[0].shape[-1]
     root = jnp.zeros((1, 1, count), blocks[0].dtype)
-    results = _descend(
-        elimination, list(zip(panels, blocks, strict=True)), _pick_rows, extend, root
-    )
+    items = list(zip(panels, blocks, strict=True))
+    results = _descend(elimination, items, _pick_rows, extend, root)
     flat = jnp.concatenate([result.reshape(-1, count) for result in results])
     return take(flat, elimination.node_places)
 
 
 def selected_inverse(elimination: Elimination, panels: Panels) -> Float[Array, " entries"]:
-    """The inverse at the entries of the matrix, by Takahashi's recursion."""
+    """The inverse at the entries of the matrix, by the Takahashi equations.
+
+    See Takahashi, Fagan and Chen (1973).
+    """
 
     def extend(known: Array, panel: Array) -> Array:
         own = panel.shape[1]

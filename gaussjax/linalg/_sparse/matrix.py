@@ -1,7 +1,7 @@
 """Sparse matrices whose pattern is known, and whose values may be traced."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias, Union
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from scipy import sparse
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete
 from gaussjax._core.module import Module
-from gaussjax.linalg._indexing import fresh_views, product, sum_into, take, take_or_zero
-from gaussjax.linalg._sparse.pattern import Indices, Pattern, narrow, plan_product, plan_sum
+from gaussjax.linalg._indexing import fresh_views, narrow, product, sum_into, take, take_or_zero
+from gaussjax.linalg._sparse.pattern import Indices, Pattern, plan_product, plan_sum
+
+# What `SparseMatrix.of` takes.
+Matrix: TypeAlias = Union["SparseMatrix", sparse.sparray, sparse.spmatrix, ArrayLike, Sequence]
 
 
 class SparseMatrix(Module):
@@ -33,20 +36,18 @@ class SparseMatrix(Module):
     __getattribute__ = fresh_views("values")
 
     @classmethod
-    def of(cls, matrix: Any) -> "SparseMatrix":
+    def of(cls, matrix: Matrix) -> "SparseMatrix":
         """From a SciPy sparse matrix, whose stored zeros stay entries, or from a dense one."""
         if isinstance(matrix, SparseMatrix):
             return matrix
-        if not sparse.issparse(matrix):
-            matrix = as_finite(matrix, "The matrix")
-            if not is_concrete(matrix) and matrix.ndim == 2:
-                return full(matrix)
-        if matrix.ndim != 2:
-            raise ValueError(f"Expected a matrix, but got shape {matrix.shape}.")
-        entries = sparse.coo_array(matrix)
-        return cls.from_entries(
-            as_finite(entries.data, "The matrix"), entries.row, entries.col, matrix.shape
-        )
+        given: Any = matrix if sparse.issparse(matrix) else as_finite(matrix, "The matrix")
+        if given.ndim != 2:
+            raise ValueError(f"Expected a matrix, but got shape {given.shape}.")
+        if not is_concrete(given):
+            return full(given)
+        entries = sparse.coo_array(given)
+        values = as_finite(entries.data, "The matrix")
+        return cls.from_entries(values, entries.row, entries.col, given.shape)
 
     @classmethod
     def from_entries(
@@ -61,9 +62,8 @@ class SparseMatrix(Module):
         for index, name, size in zip(indices, ("rows", "columns"), shape, strict=True):
             if index.shape != entries.shape:
                 raise ValueError(f"{name} has shape {index.shape}, but values has {entries.shape}.")
-            if index.size and (
-                index.dtype.kind not in "iu" or not 0 <= index.min() <= index.max() < size
-            ):
+            is_whole = index.dtype.kind in "iu"
+            if index.size and not (is_whole and 0 <= index.min() <= index.max() < size):
                 raise ValueError(f"{name} must hold integers from 0 to {size - 1}.")
         pattern, places = Pattern.of(indices[0].astype(int), indices[1].astype(int), shape)
         if len(pattern) < len(places):
@@ -106,16 +106,14 @@ class SparseMatrix(Module):
             )
         return SparseMatrix(self._pattern, entries)
 
-    def kron(self, other: Any) -> "SparseMatrix":
+    def kron(self, other: Matrix) -> "SparseMatrix":
         """The Kronecker product, in which the index of `other` runs fastest."""
         other = SparseMatrix.of(other)
         height, width = other.shape
-        return self.from_entries(
-            self.values[:, None] * other.values[None],
-            self.rows[:, None] * height + other.rows,
-            self.columns[:, None] * width + other.columns,
-            (self.shape[0] * height, self.shape[1] * width),
-        )
+        rows = self.rows[:, None] * height + other.rows
+        columns = self.columns[:, None] * width + other.columns
+        shape = self.shape[0] * height, self.shape[1] * width
+        return self.from_entries(self.values[:, None] * other.values[None], rows, columns, shape)
 
     def to_dense(self) -> Float[Array, "m n"]:
         return jnp.zeros(self.shape).at[narrow(self.rows), narrow(self.columns)].set(self.values)
@@ -123,18 +121,17 @@ class SparseMatrix(Module):
     def to_scipy(self) -> sparse.csr_array:
         return self._pattern.to_scipy(np.asarray(self.values)).copy()
 
-    def __add__(self, other: Any) -> "SparseMatrix":
+    def __add__(self, other: Matrix) -> "SparseMatrix":
         other = SparseMatrix.of(other)
         if other.shape != self.shape:
             raise ValueError(f"Cannot add matrices of shapes {self.shape} and {other.shape}.")
         if other._pattern == self._pattern:
             return SparseMatrix(self._pattern, self.values + other.values)
         pattern, left, right = plan_sum(self._pattern, other._pattern)
-        return SparseMatrix(
-            pattern, take_or_zero(self.values, left) + take_or_zero(other.values, right)
-        )
+        total = take_or_zero(self.values, left) + take_or_zero(other.values, right)
+        return SparseMatrix(pattern, total)
 
-    def __mul__(self, factor: Any) -> "SparseMatrix":
+    def __mul__(self, factor: ArrayLike) -> "SparseMatrix":
         if isinstance(factor, SparseMatrix) or np.ndim(factor):
             raise ValueError(
                 "* takes a scalar. To scale rows, write SparseMatrix.diagonal(vector) @ matrix."
@@ -143,13 +140,13 @@ class SparseMatrix(Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "SparseMatrix":
+    def __truediv__(self, divisor: ArrayLike) -> "SparseMatrix":
         return self * (1 / divisor)
 
     def __neg__(self) -> "SparseMatrix":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "SparseMatrix":
+    def __sub__(self, other: Matrix) -> "SparseMatrix":
         return self + -SparseMatrix.of(other)
 
     def __matmul__(self, other: Any) -> Any:
@@ -186,12 +183,9 @@ def from_blocks(
     """Each block comes after the row and the column of its first corner."""
     values = [block.values for _, _, block in blocks]
     xp = np if all(isinstance(part, np.ndarray) for part in values) else jnp
-    return SparseMatrix.from_entries(
-        xp.concatenate(values),
-        np.concatenate([row + block.rows for row, _, block in blocks]),
-        np.concatenate([column + block.columns for _, column, block in blocks]),
-        shape,
-    )
+    rows = np.concatenate([row + block.rows for row, _, block in blocks])
+    columns = np.concatenate([column + block.columns for _, column, block in blocks])
+    return SparseMatrix.from_entries(xp.concatenate(values), rows, columns, shape)
 
 
 def block_diagonal(blocks: Sequence[SparseMatrix]) -> SparseMatrix:

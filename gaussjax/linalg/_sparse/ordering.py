@@ -5,7 +5,7 @@ are eliminated side by side, each a block at a time. There are three kinds:
 
 - a sweep: one group that crosses the graph. Its program is one short loop, so it compiles at once;
 - segments of a narrow sweep, side by side, and then the nodes between them;
-- nested dissection, whose cost grows more slowly, and whose program grows with its depth.
+- nested dissection (George 1973), whose cost grows more slowly, and whose program grows with depth.
 """
 
 import math
@@ -50,8 +50,8 @@ def candidate_orders(graph: sparse.csr_array, last: Indices | None) -> Iterator[
     choices = [dense]
     if last is not None and 0 < len(last) < n:
         choices.append(dense | np.isin(np.arange(n), last))
-    for held in choices:
-        yield from _orders(graph, held)
+    for deferred in choices:
+        yield from _orders(graph, deferred)
 
 
 def front_cost(own: int, boundary: int) -> float:
@@ -59,11 +59,11 @@ def front_cost(own: int, boundary: int) -> float:
     return own**2 * (1.5 * own + boundary) + 2 * own * boundary**2 + _MOVE * (own + boundary) ** 2
 
 
-def _orders(whole: sparse.csr_array, held: Bool[np.ndarray, " n"]) -> Iterator[list[Level]]:
+def _orders(whole: sparse.csr_array, deferred: Bool[np.ndarray, " n"]) -> Iterator[list[Level]]:
     # Slow to import.
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    kept, root = np.flatnonzero(~held), np.flatnonzero(held)
+    kept, root = np.flatnonzero(~deferred), np.flatnonzero(deferred)
     graph, n = whole[kept][:, kept] if len(root) else whole, len(kept)
     sweeps = [reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)]
     widths = [_width(graph, sweeps[0])]

@@ -8,13 +8,9 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
+from gaussjax.linalg._indexing import narrow
+
 Indices = Int[np.ndarray, " k"]
-
-
-def narrow(indices: Any) -> np.ndarray:
-    """32-bit indices where they fit, which halves the traffic of a gather."""
-    array = np.asarray(indices)
-    return array.astype(np.int32 if array.max(initial=0) < 2**31 - 1 else np.int64)
 
 
 def ranges(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
@@ -66,7 +62,7 @@ class Pattern:
         places = np.searchsorted(self.keys, keys)
         return np.where(np.append(self.keys, -1)[places] == keys, places, -1)
 
-    def to_scipy(self, values: Any) -> sparse.csr_array:
+    def to_scipy(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, self.columns, self.starts), self.shape)
 
 

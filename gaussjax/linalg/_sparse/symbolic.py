@@ -15,8 +15,9 @@ from jaxtyping import Int
 from scipy import sparse
 
 from gaussjax._core.checks import outside_jit
+from gaussjax.linalg._indexing import narrow
 from gaussjax.linalg._sparse.ordering import Level, candidate_orders, front_cost
-from gaussjax.linalg._sparse.pattern import Indices, Pattern, narrow, ranges
+from gaussjax.linalg._sparse.pattern import Indices, Pattern, ranges
 
 
 class Stage(NamedTuple):
@@ -102,9 +103,8 @@ class _Fronts:
         )
 
     def _steps(self, k: int) -> int:
-        return (
-            int(self.step[self.levels[k].nodes].max(initial=0)) + 1 if k < len(self.levels) else 1
-        )
+        is_level = k < len(self.levels)
+        return int(self.step[self.levels[k].nodes].max(initial=0)) + 1 if is_level else 1
 
     def _spans(self, k: int, group: Indices, node: Indices, start: Indices) -> _Spans:
         n, steps, batch = len(self.level), self._steps(k), len(self.levels[k].parent)
@@ -115,9 +115,8 @@ class _Fronts:
         earliest = np.diff(keys, prepend=-1) > 0
         (group, node), start = np.divmod(keys[earliest], n), start[earliest]
         end = np.where(self.level[node] == k, self.step[node], steps)
-        joins, leaves = (
-            np.bincount(t * batch + group, minlength=(steps + 1) * batch) for t in (start, end)
-        )
+        cells = (steps + 1) * batch
+        joins, leaves = (np.bincount(t * batch + group, minlength=cells) for t in (start, end))
         boundary = np.cumsum((joins - leaves).reshape(-1, batch), axis=0).max()
         arrival, following = np.full(batch, self._steps(k + 1) - 1), self.level[node] == k + 1
         np.minimum.at(arrival, group[following], self.step[node[following]])
@@ -167,15 +166,8 @@ class _Fronts:
         front = self.step[first] * batch + self.group[first]
         places = (front * level.block + self.slot[first]) * size
         places += self._locate(k, front, self.second[entries])
-        shape = spans.steps, batch, -1
-        return Stage(
-            own.reshape(shape),
-            onward.reshape(shape),
-            origin.reshape(shape),
-            parent,
-            entries,
-            places,
-        )
+        by_step = [index.reshape(spans.steps, batch, -1) for index in (own, onward, origin)]
+        return Stage._make([*by_step, parent, entries, places])
 
     def elimination(self) -> Elimination:
         stages = tuple(map(self._stage, range(len(self.levels))))
@@ -187,6 +179,5 @@ class _Fronts:
         own = np.concatenate([stage.own.ravel() for stage in stages])
         entries = np.concatenate([stage.entries for stage in stages])
         node_places = np.argsort(own, kind="stable")[: len(self.level)]
-        return Elimination(
-            stages, self.lower.rows, self.lower.columns, node_places, np.argsort(entries)
-        )
+        rows, columns = self.lower.rows, self.lower.columns
+        return Elimination(stages, rows, columns, node_places, np.argsort(entries))

@@ -1,8 +1,8 @@
 """The inverse of a block Toeplitz matrix, in O(N log² N) time and O(N) memory.
 
-The first and last block rows determine the inverse (Gohberg and Heinig), as the first column does
-in `_factor`, and the derivative rule has the same form. Vectors hold the p components of one time
-next to each other.
+The first and last block rows determine the inverse (Gohberg and Heinig 1974), as the first column
+does in `factor.py`, and the derivative rule has the same form. Vectors hold the p components of one
+time next to each other.
 """
 
 import jax
@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.fourier import Convolver
-from gaussjax.linalg._precision import Precision
-from gaussjax.linalg._toeplitz.block_schur import block_schur, small_inverse, times
+from gaussjax.linalg._toeplitz.block_schur import block_schur, delayed, small_inverse, times
 
 
-class BlockFactor(Precision):
+class BlockFactor(Factor):
     """Block (i, j) of the matrix is acf[j - i], and acf[-k] is the transpose of acf[k]."""
 
+    logdet: Float[Array, ""]
     edges: Float[Array, "2 p p n"]
 
     def __init__(self, acf: Float[Array, "n p p"]):
@@ -33,13 +34,13 @@ class BlockFactor(Precision):
         return _solve(self.edges, series).swapaxes(1, 2).reshape(rows.shape)
 
 
-def _generators(edges: Array) -> tuple[Float[Array, "2p p n"], Float[Array, "2p p n"]]:
+def _generators(edges: Array) -> tuple[Float[Array, "terms p n"], Float[Array, "terms p n"]]:
     """g and h such that T⁻¹ is the sum over c of L(g[c]) L(h[c])'."""
     first, last = edges
-    delayed = jnp.pad(last[..., :-1], ((0, 0), (0, 0), (1, 0)))
+    shifted = delayed(last)
     weights = small_inverse(first[..., 0])[0], -small_inverse(last[..., -1])[0]
-    weighted = [times(w[..., None], g) for w, g in zip(weights, (first, delayed), strict=True)]
-    return jnp.concatenate([first, delayed]), jnp.concatenate(weighted)
+    weighted = [times(w[..., None], g) for w, g in zip(weights, (first, shifted), strict=True)]
+    return jnp.concatenate([first, shifted]), jnp.concatenate(weighted)
 
 
 def _solve(edges: Array, series: Float[Array, "k p n"]) -> Float[Array, "k p n"]:
@@ -65,9 +66,8 @@ def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
     edges, logdet = block_schur(acf / units)
     logdet = logdet + 2 * n * jnp.log(scale).sum()
     valid = jnp.isfinite(logdet)
-    identity = jnp.eye(p, dtype=acf.dtype)[None, ..., None] * jax.nn.one_hot(
-        jnp.array([0, n - 1])[:, None, None], n, dtype=acf.dtype
-    )
+    ends = jax.nn.one_hot(jnp.array([0, n - 1])[:, None, None], n, dtype=acf.dtype)
+    identity = jnp.eye(p, dtype=acf.dtype)[None, ..., None] * ends
     return jnp.where(valid, edges / units[None], identity), jnp.where(valid, logdet, 0), valid
 
 
@@ -76,15 +76,13 @@ def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     edges, logdet, valid = with_rule_kept(_factorise, *primals)
     (change,) = tangents
     p, _, n = change.shape
-    edges_change = -_solve(edges, _multiply(change, edges.reshape(2 * p, p, n))).reshape(
-        edges.shape
-    )
+    moved = _multiply(change, edges.reshape(2 * p, p, n))
+    edges_change = -_solve(edges, moved).reshape(edges.shape)
     # Block diagonal l of T⁻¹ sums to the sum over c and i of (n - i - l) g[c, i] h[c, i + l]'.
     convolver = Convolver(n)
     g, h = _generators(edges)
     ramped = convolver.spectrum(h * jnp.arange(n, 0, -1, dtype=h.dtype)[None, None])
-    sums = convolver.unfold(
-        convolver.backward(times(convolver.spectrum(g).conj().swapaxes(0, 1), ramped))
-    )
+    products = times(convolver.spectrum(g).conj().swapaxes(0, 1), ramped)
+    sums = convolver.unfold(convolver.backward(products))
     logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(n) == 0, 1, 2)[None, None])
     return (edges, logdet, valid), (edges_change, logdet_change, np.zeros((), jax.dtypes.float0))

@@ -1,6 +1,6 @@
 """Schur's algorithm for block Toeplitz matrices, whose block (i, j) is acf[j - i].
 
-The scalar algorithm of `_schur` carries over with p x p coefficients, except that the forward and
+The scalar algorithm of `schur.py` carries over with p x p coefficients, except that the forward and
 the backward predictor no longer mirror each other. A block of steps is then a full 2 x 2 matrix of
 polynomials. Arrays here have time as their last axis.
 """
@@ -14,6 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from gaussjax.linalg._toeplitz.schur import recursion_plan, spectrum_of_delay
+
+# The variances of the forward and of the backward prediction error.
+Pair = tuple[Array, Array]
 
 
 def small_inverse(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
@@ -42,14 +45,11 @@ def _rotate(upper: Array, lower: Array, at: Array, variance: Array) -> tuple[Arr
     forward = overlap @ small_inverse(lower[:, :p, at])[0]
     backward = overlap.T @ small_inverse(variance)[0]
     variance = variance - forward @ overlap.T
-    upper, lower = (
-        upper - times(forward[..., None], lower),
-        lower - times(backward[..., None], upper),
-    )
-    return upper, lower, (variance + variance.T) / 2
+    new_upper = upper - times(forward[..., None], lower)
+    return new_upper, lower - times(backward[..., None], upper), (variance + variance.T) / 2
 
 
-def _delayed(series: Array) -> Array:
+def delayed(series: Array) -> Array:
     return jnp.pad(series[..., :-1], ((0, 0), (0, 0), (1, 0)))
 
 
@@ -60,12 +60,10 @@ def block_schur(acf: Float[Array, "p p n"]) -> tuple[Float[Array, "2 p p n"], Fl
     radix, depth, size = recursion_plan(n)
     padded = jnp.pad(acf.swapaxes(0, 1), ((0, 0), (0, 0), (0, size + 1 - n)))
     series = jnp.concatenate([padded[..., 1:], padded[..., :-1]])
-    start = acf[..., 0]
-    steps, variances, logdet = _block(
-        series, (start, start), jnp.asarray(n - 1, jnp.int32), radix, depth
-    )
+    start, count = acf[..., 0], jnp.asarray(n - 1, jnp.int32)
+    steps, variances, logdet = _block(series, (start, start), count, radix, depth)
     steps = jnp.pad(steps, ((0, 0), (0, 0), (0, 1)))
-    predictors = steps[:, :p] + _delayed(steps[:, p:])
+    predictors = steps[:, :p] + delayed(steps[:, p:])
     # Each idle step past the end has delayed the backward predictor once more.
     forward, backward = predictors[:p, :, :n], predictors[p:, :, size + 1 - n :]
     rows = [
@@ -76,12 +74,8 @@ def block_schur(acf: Float[Array, "p p n"]) -> tuple[Float[Array, "2 p p n"], Fl
 
 
 def _block(
-    series: Float[Array, "2p p m"],
-    variances: tuple[Array, Array],
-    steps_left: Array,
-    radix: int,
-    depth: int,
-) -> tuple[Float[Array, "2p 2p m"], tuple[Array, Array], Array]:
+    series: Float[Array, "both p m"], variances: Pair, steps_left: Array, radix: int, depth: int
+) -> tuple[Float[Array, "both both m"], Pair, Array]:
     """m steps as one matrix polynomial, the prediction variances after them, and their log det."""
     if depth == 0:
         return _leaf(series, variances, steps_left)
@@ -94,13 +88,11 @@ def _block(
 
     def advance(state: tuple, done: Array) -> tuple[tuple, Array]:
         series, composed, variances = state
-        steps, variances, logdet = _block(
-            series[..., :part], variances, steps_left - done, radix, depth - 1
-        )
+        head, left = series[..., :part], steps_left - done
+        steps, variances, logdet = _block(head, variances, left, radix, depth - 1)
         spectrum = final_factor * jnp.fft.rfft(steps, size)
-        moved = jnp.fft.irfft(
-            times(spectrum, jnp.fft.rfft(series)) * delay.conj()[None, None], size
-        )
+        product = times(spectrum, jnp.fft.rfft(series))
+        moved = jnp.fft.irfft(product * delay.conj()[None, None], size)
         series = jnp.where(jnp.arange(size) < size - part - done, moved, 0)
         return (series, times(spectrum, composed), variances), logdet
 
@@ -110,13 +102,10 @@ def _block(
     return jnp.fft.irfft(composed * final_factor.conj(), size), variances, logdets.sum()
 
 
-def _leaf(
-    series: Array, variances: tuple[Array, Array], steps_left: Array
-) -> tuple[Array, tuple, Array]:
+def _leaf(series: Array, variances: Pair, steps_left: Array) -> tuple[Array, Pair, Array]:
     _, p, size = series.shape
-    identity = (
-        jnp.eye(2 * p, dtype=series.dtype)[..., None] * (jnp.arange(size + 1) == 0)[None, None]
-    )
+    impulse = (jnp.arange(size + 1) == 0)[None, None]
+    identity = jnp.eye(2 * p, dtype=series.dtype)[..., None] * impulse
     both = jnp.concatenate([jnp.pad(series, ((0, 0), (0, 0), (0, 1))), identity], axis=1)
 
     def step(state: tuple, index: Array) -> tuple[tuple, Array]:
@@ -124,15 +113,12 @@ def _leaf(
         active = index < steps_left
         new_upper, new_lower, variance = _rotate(upper, lower, index, forward)
         upper, lower = jnp.where(active, new_upper, upper), jnp.where(active, new_lower, lower)
-        variances = (
-            jnp.where(active, variance, forward),
-            jnp.where(active, lower[:, :p, index], backward),
-        )
-        return (upper, _delayed(lower), variances), jnp.where(active, small_inverse(variance)[1], 0)
+        forward = jnp.where(active, variance, forward)
+        variances = forward, jnp.where(active, lower[:, :p, index], backward)
+        return (upper, delayed(lower), variances), jnp.where(active, small_inverse(variance)[1], 0)
 
-    (upper, lower, variances), logdets = lax.scan(
-        step, (both[:p], both[p:], variances), jnp.arange(size, dtype=jnp.int32)
-    )
+    start, indices = (both[:p], both[p:], variances), jnp.arange(size, dtype=jnp.int32)
+    (upper, lower, variances), logdets = lax.scan(step, start, indices)
     return jnp.concatenate([upper[:, p:, :-1], lower[:, p:, 1:]]), variances, logdets.sum()
 
 
@@ -150,7 +136,7 @@ def block_sweep(
         columns = jnp.where(jnp.arange(n) >= t, times(unroot[..., None], lower), 0)
         white = work[..., t] @ unroot.T if inverse else rows[:, t]
         work = work + times((-white if inverse else white)[..., None], columns)
-        rotated = _rotate(upper, _delayed(lower), jnp.minimum(t + 1, n - 1), variance)
+        rotated = _rotate(upper, delayed(lower), jnp.minimum(t + 1, n - 1), variance)
         return (*rotated, work), white
 
     work = rows.swapaxes(1, 2) if inverse else jnp.zeros_like(rows.swapaxes(1, 2))

@@ -98,10 +98,9 @@ def _first_inverse_column(
     # The residual is that of the recurrence. It is the true one if nothing has leaked from the
     # first n entries of the solution into the padding.
     error, leak = _sums(squared_modulus(residual), spill**2)
-    small = (error < convolver.size * (1e3 * tolerance) ** 2) & (
-        leak < (tolerance * column[0, 0]) ** 2
-    )
-    return convolver.unfold(column), small & (iteration < _MAX_ITERATIONS)
+    is_small = error < convolver.size * (1e3 * tolerance) ** 2
+    is_true = leak < (tolerance * column[0, 0]) ** 2
+    return convolver.unfold(column), is_small & is_true & (iteration < _MAX_ITERATIONS)
 
 
 def _sums(*terms: Array) -> tuple[Array, ...]:

@@ -44,9 +44,8 @@ class Circulant(Toeplitz):
 
     def logdet(self) -> Float[Array, ""]:
         eigenvalues = self.eigenvalues()
-        return require_positive_definite(
-            jnp.all(eigenvalues > 0), jnp.log(eigenvalues).sum(), _NAME
-        )
+        valid = jnp.all(eigenvalues > 0)
+        return require_positive_definite(valid, jnp.log(eigenvalues).sum(), _NAME)
 
     def _solve_rows(self, rows: Array) -> Array:
         eigenvalues = jnp.fft.rfft(self.acf).real

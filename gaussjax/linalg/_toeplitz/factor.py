@@ -1,6 +1,6 @@
 """A factorised Toeplitz matrix, and the derivative rules of everything built on it.
 
-The first column u of T⁻¹ determines all of T⁻¹ (Gohberg and Semencul). With L(v) the lower
+The first column u of T⁻¹ determines all of T⁻¹ (Gohberg and Semencul 1972). With L(v) the lower
 triangular Toeplitz matrix of v, and w = (0, u[n-1], ..., u[1]):
 
     T⁻¹ = (L(u) L(u)' - L(w) L(w)') / u[0]
@@ -19,10 +19,10 @@ from jaxtyping import Array, Float
 
 from gaussjax._core.devices import is_cpu
 from gaussjax._core.rules import with_rule_kept
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.fourier import Convolver, squared_modulus
 from gaussjax.linalg._indexing import product
-from gaussjax.linalg._precision import Precision
 from gaussjax.linalg._toeplitz.certified import certified
 from gaussjax.linalg._toeplitz.levinson import levinson
 from gaussjax.linalg._toeplitz.schur import schur
@@ -38,9 +38,10 @@ def resolve_method(method: str, n: int) -> str:
     return "levinson" if n <= (_LEVINSON_UP_TO if is_cpu() else 16) else "certified"
 
 
-class ToeplitzFactor(Precision):
+class ToeplitzFactor(Factor):
     """The inverse of a Toeplitz matrix. An invalid one is replaced by the identity."""
 
+    logdet: Float[Array, ""]
     eigenvalues: Float[Array, "rows columns"]
     column: Float[Array, " n"]
 
@@ -66,7 +67,7 @@ def factorise(acf: Float[Array, " n"], method: str = "auto") -> ToeplitzFactor:
     n = acf.shape[0]
     eigenvalues = Convolver(n).eigenvalues(acf)
     column, logdet, valid = _factorise(acf, eigenvalues, resolve_method(method, n))
-    return ToeplitzFactor(logdet, valid, eigenvalues, column)
+    return ToeplitzFactor(valid=valid, logdet=logdet, eigenvalues=eigenvalues, column=column)
 
 
 # The rules read a change of T from its eigenvalues alone. Reverse mode then adds up every term in
@@ -114,12 +115,12 @@ def _generator_spectra(column: Float[Array, " n"]) -> tuple[Array, Array]:
 
 def _solve_folded(column: Float[Array, " n"], spectrum: Array) -> Array:
     convolver = Convolver(column.shape[0])
-    first, second = (
-        product(
-            generator, convolver.forward(convolver.backward(product(generator.conj(), spectrum)))
-        )
-        for generator in _generator_spectra(column)
-    )
+
+    def term(generator: Array) -> Array:
+        half = convolver.backward(product(generator.conj(), spectrum))
+        return product(generator, convolver.forward(half))
+
+    first, second = map(term, _generator_spectra(column))
     return convolver.backward(first - second)
 
 
@@ -147,8 +148,7 @@ def _gram_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     cross = _inner_products(convolver.fold(rows_change), solved)
     # x' dT x, by Parseval's identity
     spectrum = convolver.forward(solved)
-    bend = sum(
-        _inner_products(product(change, part), part) for part in (spectrum.real, spectrum.imag)
-    )
+    parts = spectrum.real, spectrum.imag
+    bend = sum(_inner_products(product(change, part), part) for part in parts)
     gram_change = cross + jnp.swapaxes(cross, -1, -2) - bend / convolver.size
     return _inner_products(folded, solved), gram_change

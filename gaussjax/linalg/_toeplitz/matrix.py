@@ -10,11 +10,11 @@ from jax.scipy.linalg import toeplitz
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_vector, check_choice, is_concrete, outside_jit
-from gaussjax.linalg._fft.embedding import sample_acf
 from gaussjax.linalg._fft.fourier import Convolver
 from gaussjax.linalg._operator import Operator, apply_to_columns, require_positive_definite
 from gaussjax.linalg._toeplitz.cholesky import colour, whiten
 from gaussjax.linalg._toeplitz.factor import METHODS, ToeplitzFactor, factorise
+from gaussjax.linalg._toeplitz.sampling import sample_acf
 
 _NAME = "The Toeplitz matrix of acf"
 
@@ -33,6 +33,7 @@ class Toeplitz(Operator):
 
     acf: Float[Array, " n"]
     method: str = eqx.field(static=True)
+    _name_in_errors = _NAME
 
     def __init__(self, acf: ArrayLike, method: str = "auto"):
         check_choice(method, "method", METHODS)
@@ -46,10 +47,6 @@ class Toeplitz(Operator):
     def factorised(self) -> "Toeplitz":
         """The same matrix, carrying its factorisation: a solve then costs six FFTs."""
         return _Factorised(self.acf, self.method, self._factor())
-
-    def logdet(self) -> Float[Array, ""]:
-        factor = self._factor()
-        return require_positive_definite(factor.valid, factor.logdet, _NAME)
 
     def to_dense(self) -> Float[Array, "n n"]:
         return toeplitz(self.acf)
@@ -93,10 +90,6 @@ class Toeplitz(Operator):
     def _multiply_rows(self, rows: Array) -> Array:
         return _multiply(self.acf, self.acf, rows)
 
-    def _solve_rows(self, rows: Array) -> Array:
-        factor = self._factor()
-        return require_positive_definite(factor.valid, _solve(factor, rows), _NAME)
-
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Array:
         return sample_acf(key, self.acf, count)
 
@@ -130,9 +123,6 @@ def _multiply(column: Array, row: Array, rows: Array) -> Array:
     convolver = Convolver(max(column.shape[0], row.shape[0]))
     multiplier = convolver.spectrum(column) + convolver.spectrum(row).conj() - row[0]
     return convolver.multiply(multiplier, rows)[..., : column.shape[0]]
-
-
-_solve = jax.jit(ToeplitzFactor.solve)
 
 
 @functools.partial(jax.jit, static_argnums=2)

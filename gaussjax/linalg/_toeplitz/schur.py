@@ -1,5 +1,7 @@
 """The superfast Schur algorithm: O(N log² N) for any positive definite Toeplitz matrix.
 
+It follows Ammar and Gragg (1988).
+
 One step on the series f = (acf[1], acf[2], ...) and g = (acf[0], acf[1], ...) takes the reflection
 coefficient k = -f[0] / g[0] and sets f, g = (f + k g) / z, g + k f. Any m steps compose into two
 polynomials P and Q of degree below m, so a block of steps is applied by FFT. The parts of a block
@@ -74,9 +76,8 @@ def _block(
 
     one = jnp.ones_like(delay)
     start = (series, jnp.stack([one, jnp.zeros_like(one)]), one)
-    (_, composed, _), reflections = lax.scan(
-        advance, start, part * jnp.arange(radix, dtype=jnp.int32)
-    )
+    done = part * jnp.arange(radix, dtype=jnp.int32)
+    (_, composed, _), reflections = lax.scan(advance, start, done)
     return jnp.fft.irfft(composed, size), reflections.ravel()
 
 

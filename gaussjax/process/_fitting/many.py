@@ -1,7 +1,6 @@
 """Posing the fit of many series: each on its own, or all as replicates of one process."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,34 +9,30 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._core.devices import each, spread
+from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem, Stack, joined
 from gaussjax._model.regression import LeastSquares, Regression
 from gaussjax.kernels import Cosine
-from gaussjax.process._fitting.buckets import Member, in_buckets, planner, stacked
-from gaussjax.process._fitting.problem import (
-    Exact,
-    advice_of,
-    amplitudes_of,
-    design_of,
-    memory_of,
-    regressor,
-)
+from gaussjax.process._fitting import problem
+from gaussjax.process._fitting.buckets import Member, in_buckets, planner
+from gaussjax.process._fitting.problem import Exact, advice_of, amplitudes_of
 from gaussjax.process._fitting.starting_values import candidates
 from gaussjax.process._parameters import ProcessParameters
-from gaussjax.process._solvers.exact import Series
+from gaussjax.process._solvers.base import Plan
+from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._specification import Specification
 
 
-def _read(model: Specification, series: Sequence[Any]) -> tuple[dict[int, tuple], dict[int, str]]:
+def _read(model: Specification, series: Sequence[Data]) -> tuple[dict[int, tuple], dict[int, str]]:
     """The observed values, the covariates and the member of each series, or why it has none."""
-    by_length: dict[int, Any] = {}
+    by_length: dict[int, Specification] = {}
     found: dict[int, tuple] = {}
     failures = {}
     for index, y in enumerate(series):
         try:
-            length = len(y) if np.ndim(y) else 0
+            length = len(y) if np.ndim(y) else 0  # type: ignore[arg-type]
             own = by_length[length] = by_length.get(length) or model.for_data(y)
             found[index] = own, *own.read(y)
         except ValueError as error:
@@ -47,11 +42,7 @@ def _read(model: Specification, series: Sequence[Any]) -> tuple[dict[int, tuple]
     for position, (index, (own, values, _)) in enumerate(found.items()):
         try:
             chosen = member(position)
-            planned[index] = (
-                chosen.plan.select(values),
-                own.covariates,
-                chosen,
-            )
+            planned[index] = chosen.plan.select(values), own.covariates, chosen
         except ValueError as error:
             failures[index] = str(error)
     return planned, failures
@@ -62,32 +53,29 @@ def _stack(
 ) -> tuple[Exact, Exact]:
     """What the members' likelihoods share, and the rest with a leading axis."""
     first = members[0]
-    times, memory = zip(*(memory_of(parameters, first.plan, r) for r in regressions), strict=True)
-    own = Exact(
-        None,  # type: ignore[arg-type]
-        Regression(
-            regressions[0].shapes,
-            *(np.stack(part) for part in zip(*(r.arrays for r in regressions), strict=True)),
-        ),
-        np.array([member.plan.count for member in members]),
-        None if first.alike else stacked([member.solver for member in members]),  # type: ignore[arg-type]
-        np.stack([member.arranged(part) for member, part in zip(members, rows, strict=True)]),
-        None,
-        None if memory[0] is None else np.stack(memory),
-    )
-    shared = Exact(parameters, None, None, first.solver if first.alike else None, None, times[0])  # type: ignore[arg-type]
+    memories = [problem.memory_of(parameters, first.plan, r) for r in regressions]
+    times, memory = memories[0]
+    arrays = (np.stack(part) for part in zip(*(r.arrays for r in regressions), strict=True))
+    regression = Regression(regressions[0].shapes, *arrays)
+    counts = np.array([member.plan.count for member in members])
+    arranged = np.stack([member.arranged(part) for member, part in zip(members, rows, strict=True)])
+    solvers = [member.plan.solver for member in members]
+    stacked = None if first.alike else jax.tree.map(lambda *leaves: np.stack(leaves), *solvers)
+    memory = None if memory is None else np.stack([own for _, own in memories])
+    own = Exact(None, regression, counts, stacked, arranged, None, memory)  # type: ignore[arg-type]
+    shared = Exact(parameters, None, None, solvers[0] if first.alike else None, None, times)  # type: ignore[arg-type]
     return jax.device_put(shared), own
 
 
 def separate_problems(
-    model: Specification, series: Sequence[Any]
+    model: Specification, series: Sequence[Data]
 ) -> tuple[list[Stack], dict[int, str]]:
     parameters, (planned, failures) = model.parameters, _read(model, series)
     fitted, regressors = {}, {}
     for index, (y, covariates, member) in planned.items():
         try:
             if id(member) not in regressors:
-                regressors[id(member)] = regressor(parameters, member.plan, covariates)
+                regressors[id(member)] = problem.regressor(parameters, member.plan, covariates)
             fitted[index] = regressors[id(member)](y)
         except ValueError as error:
             failures[index] = str(error)
@@ -96,54 +84,36 @@ def separate_problems(
         members = [planned[index][2] for index in indices]
         regressions, rows = map(list, zip(*(fitted[index] for index in indices), strict=True))
         shared, own = _stack(parameters, members, rows, regressions)
-        solver = members[0].solver
-        stacks.append(
-            Stack(
-                np.array(indices),
-                shared,
-                own,
-                _starts(parameters, members, rows, own.regression),
-                amplitudes_of(parameters),
-                solver.name,
-                own.rows[0].size + solver.matrix_size,
-                advice_of,
-                prefers_batches=isinstance(solver, Series),
-            )
-        )
+        solver = members[0].plan.solver
+        starts = _starts(parameters, members, rows, own)
+        size, batched = own.rows[0].size + solver.matrix_size, isinstance(solver, Series)
+        posed = np.array(indices), shared, own, starts, amplitudes_of(parameters)
+        stacks.append(Stack(*posed, solver.name, size, advice_of, prefers_batches=batched))
     return stacks, failures
 
 
 def _starts(
-    parameters: ProcessParameters,
-    members: list[Member],
-    rows: list[np.ndarray],
-    regression: Regression,
+    parameters: ProcessParameters, members: list[Member], rows: list[np.ndarray], own: Exact
 ) -> dict[str, np.ndarray]:
     """Values of shape (series, candidates, ...). All but the cycles come from the first series."""
-    has_cycles = any(
-        isinstance(part, Cosine)
-        for part in jax.tree.leaves(parameters.kernel, lambda k: isinstance(k, Cosine))
-    )
+    parts = jax.tree.leaves(parameters.kernel, lambda part: isinstance(part, Cosine))
+    has_cycles = any(isinstance(part, Cosine) for part in parts)
     pairs = list(zip(members, rows, strict=True))
-    lists = [
-        [c.parameters for c in candidates(parameters, m.plan, r[0])]
-        for m, r in pairs[: None if has_cycles else 1]
-    ]
+    read = pairs if has_cycles else pairs[:1]
+    lists = [[c.parameters for c in candidates(parameters, m.plan, r[0])] for m, r in read]
     width, slots = max(map(len, lists)), {slot.name: slot for slot in parameters._slots()}
     sizes = np.array([np.sqrt(np.mean(m.plan.contrasts(r[0]) ** 2)) for m, r in pairs])
-    linear = regression.named(regression.least_squares)
+    linear = own.regression.named(own.regression.least_squares)
     starts = {}
     for name, slot in slots.items():
-        values = np.array([[own[k % len(own)][name] for k in range(width)] for own in lists])
+        values = np.array([[tried[k % len(tried)][name] for k in range(width)] for tried in lists])
         values = np.broadcast_to(values, (len(members), *values.shape[1:]))
         if slot.amplitude and not slot.fixed and not has_cycles:
             values = (values.T * sizes / sizes[0]).T
-        values = np.concatenate(
-            [values, np.broadcast_to(slot.get(parameters), values[:, :1].shape)], axis=1
-        )
-        starts[name] = (
-            np.broadcast_to(linear[name][:, None], values.shape) if name in linear else values
-        )
+        given = np.broadcast_to(slot.get(parameters), values[:, :1].shape)
+        starts[name] = np.concatenate([values, given], axis=1)
+        if name in linear:
+            starts[name] = np.broadcast_to(linear[name][:, None], starts[name].shape)
     return starts
 
 
@@ -156,11 +126,10 @@ class Replicates(Likelihood):
 
     @property
     def working_size(self) -> int:
-        sizes = [
+        return sum(
             own.rows.size + len(own.rows) * (shared.solver or own.solver).matrix_size
             for shared, own in self.buckets
-        ]
-        return sum(sizes)
+        )
 
     def terms(self, parameters: ProcessParameters) -> Terms:
         parts = []
@@ -170,41 +139,37 @@ class Replicates(Likelihood):
                 return joined(shared, member).terms(parameters)
 
             # A solver that all share is then factorised once.
-            parts.append(
-                spread(self.mesh, each(one) if shared.solver is None else jax.vmap(one), own)
-            )
+            over_members = each(one) if shared.solver is None else jax.vmap(one)
+            parts.append(spread(self.mesh, over_members, own))
         logdet, gram, valid = (jnp.concatenate(part) for part in zip(*parts, strict=True))
         return Terms(logdet.sum(), gram.sum(axis=0), valid.all())
 
 
-def replicated_problem(model: Specification, series: Sequence[Any], mesh: Mesh | None) -> Problem:
+def replicated_problem(model: Specification, series: Sequence[Data], mesh: Mesh | None) -> Problem:
     parameters, (planned, failures) = model.parameters, _read(model, series)
-    if failures or not planned:
-        index = min(failures, default=None)
-        raise ValueError(
-            "y holds no replicate." if index is None else f"Replicate {index}: {failures[index]}"
-        )
+    if failures:
+        raise ValueError(f"Replicate {min(failures)}: {failures[min(failures)]}")
+    if not planned:
+        raise ValueError("y holds no replicate.")
     ys, covariates, members = zip(*planned.values(), strict=True)
-    designs = [design_of(parameters, m.plan, x) for m, x in zip(members, covariates, strict=True)]
-    count, ends = sum(member.plan.count for member in members), np.cumsum([len(y) for y in ys])[:-1]
+    plans = [member.plan for member in members]
+    designs = [problem.design_of(parameters, *pair) for pair in zip(plans, covariates, strict=True)]
+    count, ends = sum(plan.count for plan in plans), np.cumsum([len(y) for y in ys])[:-1]
     check_enough(parameters, count)
 
     def contrasts(values: np.ndarray) -> np.ndarray:
-        parts = zip(members, np.split(values, ends), strict=True)
-        return np.concatenate([member.plan.contrasts(part) for member, part in parts])
+        return np.concatenate(list(map(Plan.contrasts, plans, np.split(values, ends))))
 
     blocks = {name: np.concatenate([design[name] for design in designs]) for name in designs[0]}
-    regression, joint = LeastSquares(sum(map(len, ys)), blocks, parameters, contrasts)(
-        np.concatenate(ys)
-    )
+    least_squares = LeastSquares(sum(map(len, ys)), blocks, parameters, contrasts)
+    regression, joint = least_squares(np.concatenate(ys))
     rows, buckets = np.split(joint, ends, axis=1), []
     for indices in in_buckets(dict(enumerate(members))):
         chosen = [members[k] for k in indices], [rows[k] for k in indices]
         buckets.append(jax.device_put(_stack(parameters, *chosen, [regression] * len(indices))))
     # The starting values need a series that varies, and a long one says most.
-    longest = max(
-        range(len(ys)), key=lambda k: len(ys[k]) * np.any(members[k].plan.contrasts(rows[k][0]))
-    )
+    varies = [np.any(m.plan.contrasts(r[0])) for m, r in zip(members, rows, strict=True)]
+    longest = max(range(len(ys)), key=lambda k: len(ys[k]) * varies[k])
     return Problem(
         likelihood=Replicates(parameters, regression, count, tuple(buckets), mesh),
         amplitudes=amplitudes_of(parameters),
@@ -212,6 +177,6 @@ def replicated_problem(model: Specification, series: Sequence[Any], mesh: Mesh |
         surrogate=None,
         description=f"{type(parameters.kernel).__name__} on {len(ys):,} replicates with "
         f"{joint.shape[1]:,} observations",
-        solver=", ".join(dict.fromkeys(member.solver.name for member in members)),
+        solver=", ".join(dict.fromkeys(member.plan.solver.name for member in members)),
         advice=advice_of,
     )

@@ -1,4 +1,4 @@
-"""Posing the fit of a Gaussian process: its likelihood, a cheap stand-in, and starting values."""
+"""Posing the fit of a Gaussian process: its likelihood, a cheap surrogate, and starting values."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem
@@ -18,11 +19,15 @@ from gaussjax.linalg._fft.fourier import Convolver, squared_modulus
 from gaussjax.process._fitting.starting_values import candidates
 from gaussjax.process._initial_value import starts_from_value
 from gaussjax.process._parameters import ProcessParameters
-from gaussjax.process._solvers.choice import Plan, make_plan
-from gaussjax.process._solvers.exact import Dense, Series, Solver, WithGaps
+from gaussjax.process._solvers.base import Plan, Solver
+from gaussjax.process._solvers.choice import make_plan
+from gaussjax.process._solvers.dense import Dense
+from gaussjax.process._solvers.gaps import WithGaps
+from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._solvers.vecchia import Vecchia
+from gaussjax.process._specification import Specification
 
-# Below these sizes, compiling a stand-in takes longer than the exact evaluations that it saves.
+# Below these sizes, compiling a surrogate likelihood takes longer than the evaluations it saves.
 _WHITTLE_FROM = 8_000
 _WHITTLE_FROM_GAPS = 300
 _VECCHIA_FROM = 400
@@ -34,29 +39,30 @@ class Exact(Likelihood):
     regression: Regression
     count: Any
     solver: Solver
-    rows: Float[Any, "k+1 n"]
+    rows: Float[Any, "*members rows n"]
     # For a process that starts from a value: the times, and how much of that memory each row lacks.
     times: Float[Array, " n"] | None = None
-    memory: Float[Any, " k+1"] | None = None
+    memory: Float[Any, "*members rows"] | None = None
 
     @property
     def working_size(self) -> int:
         return self.rows.size + self.solver.matrix_size
 
     def terms(self, parameters: ProcessParameters) -> Terms:
-        precision = self.solver.precision(parameters.covariance, parameters.noise)
+        factor = self.solver.factorise(parameters.covariance, parameters.noise)
         rows = self.rows
         if self.memory is not None:
             kernel: Any = parameters.kernel
             rows = rows + self.memory[:, None] * kernel._memory(self.times)[None]
-        return Terms(precision.logdet, precision.gram(rows), precision.valid)
+        return Terms(factor.logdet, factor.gram(rows), factor.valid)
 
 
 class Whittle(Likelihood):
     """The periodogram of the least-squares residual, against its exact expectation.
 
     Using the expectation, rather than the spectral density, removes the bias of Whittle's
-    likelihood, allows for gaps, and needs nothing but the autocovariance.
+    likelihood, allows for gaps, and needs nothing but the autocovariance. This is the debiased
+    Whittle likelihood of Sykulski, Olhede, Guillaumin, Lilly and Early (2019).
     """
 
     parameters: ProcessParameters
@@ -81,10 +87,10 @@ class Whittle(Likelihood):
         return Terms(self.count * jnp.mean(jnp.log(expected)), gram, valid)
 
 
-def make_problem(
-    parameters: ProcessParameters, plan: Plan, values: np.ndarray, covariates: Any
-) -> Problem:
-    regression, rows = regressor(parameters, plan, covariates)(plan.select(values))
+def make_problem(spec: Specification, y: Data) -> Problem:
+    values, mask = spec.read(y)
+    parameters, plan = spec.parameters, spec.plan(mask)
+    regression, rows = regressor(parameters, plan, spec.covariates)(plan.select(values))
     memory = memory_of(parameters, plan, regression)
     exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
     increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
@@ -100,28 +106,19 @@ def make_problem(
 
 
 def regressor(
-    parameters: ProcessParameters, plan: Plan, covariates: Any
+    parameters: ProcessParameters, plan: Plan, covariates: Array | None
 ) -> Callable[[np.ndarray], tuple[Regression, np.ndarray]]:
     """Least squares for any values that follow this plan, once they have been checked."""
-    check_enough(
-        parameters,
-        plan.count,
-        "increments" if plan.kernel._kind is Kind.INTRINSIC else "observed values",
-    )
-    p = plan.kernel._components
-    fit = LeastSquares(
-        plan.size, design_of(parameters, plan, covariates), parameters, plan.contrasts
-    )
+    counted = "increments" if plan.kernel._kind is Kind.INTRINSIC else "observed values"
+    check_enough(parameters, plan.count, counted)
+    p, design = plan.kernel._components, design_of(parameters, plan, covariates)
+    fit = LeastSquares(plan.size, design, parameters, plan.contrasts)
 
     def checked(y: np.ndarray) -> tuple[Regression, np.ndarray]:
-        for component in range(p or 1):
-            check_varies(
-                *(
-                    (y[plan.entries % p == component], f"Component {component} of y")
-                    if p
-                    else (y, "y")
-                )
-            )
+        if p is None:
+            check_varies(y, "y")
+        for component in range(p or 0):
+            check_varies(y[plan.entries % p == component], f"Component {component} of y")
         return fit(y)
 
     return checked
@@ -140,7 +137,9 @@ def advice_of(fitted: ProcessParameters) -> str | None:
     return fitted.kernel._advice()
 
 
-def design_of(parameters: ProcessParameters, plan: Plan, covariates: Any) -> dict[str, np.ndarray]:
+def design_of(
+    parameters: ProcessParameters, plan: Plan, covariates: Array | None
+) -> dict[str, np.ndarray]:
     rows, component = np.divmod(plan.entries, (p := plan.kernel._components) or 1)
     indicators = None if p is None else np.eye(p)[component]
     return design_blocks(rows, covariates, indicators, has_mean=parameters.mean is not None)
@@ -159,33 +158,28 @@ def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any,
 
 
 def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
+    if plan.kernel._components is not None:
+        return None
     solver = plan.solver
     whole, gaps = (solver.whole, solver.gaps) if isinstance(solver, WithGaps) else (solver, None)
-    if plan.kernel._components is not None or (
-        exact.memory is not None and isinstance(whole, Series)
-    ):
-        return None
+    missing = 0 if gaps is None else len(gaps.missing)
     if isinstance(whole, Series):
-        if whole.length < _WHITTLE_FROM and (
-            gaps is None or len(gaps.missing) < _WHITTLE_FROM_GAPS
-        ):
+        is_cheap = whole.length < _WHITTLE_FROM and missing < _WHITTLE_FROM_GAPS
+        if is_cheap or exact.memory is not None:
             return None
         series = rows[0]
         if gaps is not None:
-            series = np.full(len(gaps.source), np.nan)
+            series = np.full(plan.size + missing, np.nan)
             series[gaps.observed] = rows[0]
-        series = np.diff(series) if plan.kernel._kind is Kind.INTRINSIC else series
-        return Whittle(
-            exact.parameters, exact.regression, exact.count, whole, *_periodogram(series)
-        )
-    costly = isinstance(whole, Dense) or (gaps is not None and len(gaps.missing) > _VECCHIA_FROM)
-    if plan.size < _VECCHIA_FROM or not (
-        costly or (isinstance(whole, Vecchia) and whole.neighbours.shape[1] > 2 * _FEW_NEIGHBOURS)
-    ):
+        spectrum = _periodogram(np.diff(series) if plan.kernel._kind is Kind.INTRINSIC else series)
+        return Whittle(exact.parameters, exact.regression, exact.count, whole, *spectrum)
+    is_wide = isinstance(whole, Vecchia) and whole.neighbours.shape[1] > 2 * _FEW_NEIGHBOURS
+    is_costly = is_wide or isinstance(whole, Dense) or missing > _VECCHIA_FROM
+    if plan.size < _VECCHIA_FROM or not is_costly:
         return None
     position = np.full(plan.x.size, -1)
     position[plan.entries] = np.arange(plan.size)
-    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", _FEW_NEIGHBOURS)
+    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", neighbours=_FEW_NEIGHBOURS)
     order = position[near.entries]
     times = None if exact.times is None else exact.times[order]
     data = jax.device_put((near.solver, rows[:, order], times, exact.memory))
@@ -195,8 +189,7 @@ def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
 @jax.jit
 def _periodogram(series: Float[Array, " n"]) -> tuple[Array, Array]:
     convolver, observed = Convolver(len(series)), ~jnp.isnan(series)
-    power, window = squared_modulus(
-        convolver.spectrum(jnp.stack([jnp.nan_to_num(series), observed]))
-    )
+    spectra = convolver.spectrum(jnp.stack([jnp.nan_to_num(series), observed]))
+    power, window = squared_modulus(spectra)
     pairs = convolver.unfold(convolver.backward(window + 0j))
     return power / pairs[0], pairs / pairs[0]

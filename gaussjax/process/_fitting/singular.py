@@ -1,43 +1,38 @@
 """Why the likelihood of a process has no maximum that a fit can reach."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from gaussjax._core.module import compiled
 from gaussjax._data.repeats import repeated_rows_advice
-from gaussjax.kernels._base import Kind
-from gaussjax.process._covariance import Sites
-from gaussjax.process._layout import Layout
+from gaussjax._data.types import Data
 from gaussjax.process._parameters import ProcessParameters
-from gaussjax.process._solvers.choice import Plan, successive_pairs
-from gaussjax.process._solvers.exact import Dense
+from gaussjax.process._solvers.dense import Dense
+from gaussjax.process._specification import Specification
 
 # Near points are what makes a covariance singular, so one neighbourhood tells.
 _NEIGHBOURHOOD = 256
 _SINGULAR = 1e-13
 
 
-def repeated_rows(
-    parameters: ProcessParameters, x: Layout, values: Float[np.ndarray, " entries"]
-) -> str | None:
+def repeated_rows(spec: Specification, y: Data) -> str | None:
+    parameters, values = spec.parameters, spec.read(y)[0]
     has_noise = parameters.noise is not None and bool(np.any(np.asarray(parameters.noise) != 0))
     if has_noise and "noise" in parameters._fixed:
         return None
     seen = np.flatnonzero(~np.isnan(values))
     rows, component = np.divmod(seen, parameters.kernel._components or 1)
-    places = np.column_stack([x.points[rows], component])
+    places = np.column_stack([spec.where.points[rows], component])
     return repeated_rows_advice(places, values[seen], rows, has_noise=has_noise)
 
 
-def why_singular(
-    parameters: ProcessParameters, plan: Plan, values: Float[np.ndarray, " entries"]
-) -> str | None:
-    sites, y = plan.sites, plan.select(values)
-    distances = np.linalg.norm(sites.x - sites.x[len(y) // 2], axis=1)
-    near = np.sort(np.argsort(distances, kind="stable")[:_NEIGHBOURHOOD])
-    is_intrinsic = plan.kernel._kind is Kind.INTRINSIC
-    pairs = successive_pairs(plan.entries[near], plan.kernel._components) if is_intrinsic else None
-    covariance = np.asarray(_covariance(parameters, sites.take(near), pairs))
+def why_singular(spec: Specification, y: Data) -> str | None:
+    values, mask = spec.read(y)
+    parameters, plan = spec.parameters, spec.plan(mask)
+    sites, seen = plan.sites, plan.select(values)
+    distances = np.linalg.norm(sites.x - sites.x[len(seen) // 2], axis=1)
+    near = plan.entries[np.sort(np.argsort(distances, kind="stable")[:_NEIGHBOURHOOD])]
+    covariance = np.asarray(_covariance(parameters, Dense.of(plan.kernel, plan.x, near)))
     if not (np.isfinite(covariance).all() and np.all(np.diagonal(covariance) > 0)):
         return None
     sd = np.sqrt(np.diagonal(covariance))
@@ -47,10 +42,10 @@ def why_singular(
     return (
         "The covariance is singular to working precision: the model takes the data for a smooth "
         "function without noise. Give it a small fixed noise (a nugget), such as "
-        f"noise=gj.fixed({1e-5 * np.std(plan.contrasts(y)):.0e}), or a rougher kernel."
+        f"noise=gj.fixed({1e-5 * np.std(plan.contrasts(seen)):.0e}), or a rougher kernel."
     )
 
 
 @compiled
-def _covariance(parameters: ProcessParameters, sites: Sites, pairs: Array | None) -> Array:
-    return Dense(sites, pairs).covariance(parameters.covariance, parameters.noise)
+def _covariance(parameters: ProcessParameters, solver: Dense) -> Array:
+    return solver.covariance(parameters.covariance, parameters.noise)

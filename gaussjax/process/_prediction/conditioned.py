@@ -14,23 +14,19 @@ from gaussjax._data.types import Data
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request
 from gaussjax.kernels._arguments import as_points
+from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import check_positive_definite
-from gaussjax.linalg._precision import Precision
-from gaussjax.process._covariance import Sites, noise_variance
+from gaussjax.process._covariance import Sites, shifted
 from gaussjax.process._grid import Grid
 from gaussjax.process._initial_value import check_start
 from gaussjax.process._layout import Layout
+from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._prediction.kriging import Kriging
 from gaussjax.process._prediction.predictive import ExactPredictive, VecchiaPredictive
-from gaussjax.process._solvers.choice import Plan, shifted
-from gaussjax.process._solvers.exact import Solver
+from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.vecchia import Vecchia
-
-NOT_DEFINITE = (
-    "The covariance of the observations",
-    "Repeated points, points without variance and very smooth kernels all need noise: pass noise=.",
-)
 
 
 class ConditionedProcess:
@@ -40,7 +36,7 @@ class ConditionedProcess:
         self,
         parameters: ProcessParameters,
         plan: Plan,
-        values: Any,
+        values: AnyArray,
         regressors: Regressors,
         neighbours: int,
         *,
@@ -49,10 +45,9 @@ class ConditionedProcess:
     ):
         self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
         self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
-        self._residual, self._precision, self._weights, valid = _condition(
-            parameters, plan.solver, plan.order, values, regressors
-        )
-        check_positive_definite(valid, self._weights, *NOT_DEFINITE)
+        data = Observed(parameters, regressors, values, plan.solver, plan.order)
+        self._residual, self._factor, self._weights = _condition(data)
+        check_positive_definite(self._factor.valid, self._weights, *NOT_DEFINITE)
         known = is_concrete(self._weights) and not np.isnan(self._residual).any()
         if known and np.isnan(self._weights).any():
             raise ValueError(
@@ -72,7 +67,7 @@ class ConditionedProcess:
         *,
         include_noise: bool = False,
     ) -> Prediction:
-        """The law of the process at new points.
+        """The distribution of the process at new points.
 
         Args:
             x_new: a `Grid`, or points of shape (m,) or (m, d). By default the model's own points,
@@ -85,7 +80,7 @@ class ConditionedProcess:
         own = x.source if isinstance(x, Layout) else x
         points, shape = self._read_points(own if x_new is None else x_new)
         if x_new is None and covariates is None:
-            design = self._covariates
+            design: Any = self._covariates
         else:
             design = match_covariates(covariates, self._covariates, self._columns, shape)
         p = parameters.kernel._components
@@ -95,7 +90,7 @@ class ConditionedProcess:
         targets = Sites.of_all(shifted(points, x, parameters.kernel), p)
         regressors = Regressors.at(points, parameters.kernel, design)
         trend = _trend(parameters, regressors, len(points))
-        noise = noise_variance(parameters.noise, targets) if include_noise else None
+        noise = targets.noise_variance(parameters.noise) if include_noise else None
         return GaussianPrediction(self._distribution(targets), trend, noise, shape)
 
     def forecast(
@@ -147,32 +142,18 @@ class ConditionedProcess:
         kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites
         known = is_concrete((sites, targets))
         if not isinstance(self._plan.solver, Vecchia):
-            return ExactPredictive(
-                Kriging(kernel, noise, sites, self._precision),
-                self._residual,
-                self._weights,
-                targets,
-                known,
-            )
+            kriging = Kriging(kernel, noise, sites, self._factor)
+            return ExactPredictive(kriging, self._residual, self._weights, targets, known)
         if not known:
             raise ValueError('solver="vecchia" needs to know the points, but x_new is traced.')
-        return VecchiaPredictive(
-            kernel, noise, sites.x, self._residual, targets.x, self._neighbours
-        )
+        neighbours = self._neighbours
+        return VecchiaPredictive(kernel, noise, sites.x, self._residual, targets.x, neighbours)
 
 
 _trend = compiled(ProcessParameters.trend)
 
 
 @compiled
-def _condition(
-    parameters: ProcessParameters,
-    solver: Solver,
-    order: Array | None,
-    values: Array,
-    regressors: Regressors,
-) -> tuple[Array, Precision, Array, Array]:
-    residual = parameters.residuals(values, regressors, order)
-    precision = solver.precision(parameters.covariance, parameters.noise)
-    weights = jnp.where(precision.valid, precision.solve(residual[None])[0], jnp.nan)
-    return residual, precision, weights, precision.valid
+def _condition(data: Observed) -> tuple[Array, Factor, Array]:
+    residual, factor = data.residuals(), data.factor()
+    return residual, factor, jnp.where(factor.valid, factor.solve(residual[None])[0], jnp.nan)

@@ -1,8 +1,8 @@
-"""Conditional laws at a set of new points: exact, or by Vecchia's approximation."""
+"""Conditional distributions at a set of new points: exact, or by Vecchia's approximation."""
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,14 @@ from gaussjax._core.module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import square_root
-from gaussjax.process._covariance import Sites, noise_variance
+from gaussjax.process._covariance import Sites
 from gaussjax.process._layout import Layout
+from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours, nearest
 from gaussjax.process._prediction.kriging import Kriging
-from gaussjax.process._sampling.draws import is_structured, sample_process
-from gaussjax.process._solvers.choice import (
-    DENSE_LIMIT,
-    LARGEST_LATTICE,
-    as_step,
-    axis_units,
-    too_large,
-)
-from gaussjax.process._solvers.exact import Lattice
-from gaussjax.process._solvers.neighbours import coarse_to_fine, earlier_neighbours, nearest
+from gaussjax.process._solvers.base import Task
+from gaussjax.process._solvers.choice import has_fast_draws, sample_process
+from gaussjax.process._solvers.conjugate_gradients import Lattice
+from gaussjax.process._solvers.limits import DENSE_LIMIT, LARGEST_LATTICE, too_large
 from gaussjax.process._solvers.vecchia import local_regressions, simulate_in_turn
 
 _FEW_TARGETS = 1000
@@ -66,28 +61,26 @@ class ExactPredictive:
     def covariance(self) -> Float[Array, "t t"]:
         count, observed = len(self.targets.x), len(self.residual)
         if count > DENSE_LIMIT or count * observed > 2 * DENSE_LIMIT**2:
-            raise too_large(
-                max(count, math.isqrt(count * observed)), f"The joint law of {count:,} new values"
-            )
+            side = max(count, math.isqrt(count * observed))
+            raise too_large(side, f"The joint law of {count:,} new values")
         return self.kriging.covariance(self.targets)
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         """Draws, less the conditional mean."""
         kernel, size = self.kriging.kernel, len(self.targets.x)
         few = size <= min(count, _FEW_TARGETS) or size + len(self.residual) <= _FEW_TARGETS
-        if few or not self.known or not is_structured(kernel, self._joint):
+        if few or not self.known or not has_fast_draws(Task(kernel, self._joint)):
             return _draw(key, self.covariance(), count)
-        # The error of kriging an unconditional draw has the conditional law (Matheron's rule).
+        # Matheron's rule: the error of kriging an unconditional draw is a conditional deviation.
         process_key, noise_key = jax.random.split(key)
-        draws = sample_process(process_key, kernel, self._joint, count)
+        draws = sample_process(Task(kernel, self._joint), process_key, count)
         entries = np.arange(self._joint.size)
         if kernel._components is not None:
-            entries = entries * kernel._components + np.concatenate(
-                [self.kriging.sites.component, self.targets.component]
-            )
+            components = np.concatenate([self.kriging.sites.component, self.targets.component])
+            entries = entries * kernel._components + components
         data, truth = jnp.split(draws[:, entries], [len(self.residual)], axis=1)
         if self.kriging.noise is not None:
-            sd = jnp.sqrt(noise_variance(self.kriging.noise, self.kriging.sites))
+            sd = jnp.sqrt(self.kriging.sites.noise_variance(self.kriging.noise))
             data = data + sd[None] * jax.random.normal(noise_key, data.shape)
         return truth - self._krige(data, self.kriging.weights(data))
 
@@ -95,35 +88,26 @@ class ExactPredictive:
     def _joint(self) -> Layout:
         return Layout.of(np.concatenate([self.kriging.sites.x, self.targets.x]))
 
-    def _merge(self, at_data: Any, at_new: Any) -> Array:
+    def _merge(self, at_data: Callable[[], Array], at_new: Callable[[], Array]) -> Array:
         if not self.at_data.size or not self.new.size:
             return at_new() if self.new.size else at_data()
         return jnp.concatenate([at_data(), at_new()], axis=-1)[..., self.unsort]
 
     def _krige(self, rows: Array, weights: Array) -> Float[Array, "k t"]:
         def at_new() -> Array:
-            n = rows.shape[1]
-            if not self._is_faster_by_fft(len(rows)):
+            if (lattice := self._lattice(len(rows))) is None:
                 return self.kriging.mean(rows, weights, self.targets.take(self.new))
-            joint = self._joint
-            assert joint.grid is not None
-            lattice = Lattice(as_step(joint), joint.grid.shape)
-            return self.kriging.mean_on_lattice(
-                weights, lattice, joint.cells[:n], joint.cells[n + self.new]
-            )
+            cells, targets = np.split(self._joint.cells, [rows.shape[1]])
+            return self.kriging.mean_by_fft(weights, lattice, cells, targets[self.new])
 
         return self._merge(lambda: self.kriging.mean_at_data(rows, weights, self.at_data), at_new)
 
-    def _is_faster_by_fft(self, count: int) -> bool:
-        pairs = len(self.residual) * len(self.new)
-        if not self.known or self.kriging.kernel._kind is not Kind.STATIONARY or pairs < 1e6:
-            return False
-        grid = self._joint.grid
-        return (
-            grid is not None
-            and grid.ndim <= 3
-            and grid.size <= min(LARGEST_LATTICE, pairs / (20 + count))
-        )
+    def _lattice(self, count: int) -> Lattice | None:
+        """One that holds the data and the targets, if `count` means are quicker by FFT on it."""
+        kernel, pairs = self.kriging.kernel, len(self.residual) * len(self.new)
+        if not self.known or kernel._kind is not Kind.STATIONARY or pairs < 1e6:
+            return None
+        return Lattice.of(kernel, self._joint, min(LARGEST_LATTICE, pairs / (20 + count)))
 
 
 @compiled
@@ -148,9 +132,8 @@ class VecchiaPredictive:
         self.kernel, self.noise, self.residual = kernel, noise, residual
         self.points, self.targets, self.neighbours = points, targets, neighbours
         self.units = axis_units(points, kernel)
-        self.nearest = nearest(
-            points / self.units, targets / self.units, min(2 * neighbours, len(points))
-        )
+        count = min(2 * neighbours, len(points))
+        self.nearest = nearest(points / self.units, targets / self.units, count)
         self.weights, self.variances = self._regress(targets, self.nearest)
 
     def mean(self) -> Float[Array, " t"]:
@@ -177,9 +160,8 @@ class VecchiaPredictive:
             earlier = earlier_neighbours(scaled, 2 * self.neighbours, first=len(self.points))
             noise = jax.random.normal(key, (len(drawn), count))
             known = jnp.zeros((len(self.points), count))
-            values = simulate_in_turn(
-                known, earlier, *self._regress(distinct[drawn], earlier, for_draws=True), noise
-            )
+            regressions = self._regress(distinct[drawn], earlier, for_draws=True)
+            values = simulate_in_turn(known, earlier, *regressions, noise)
             deviations = deviations.at[:, drawn].set(values.T)
         return deviations[:, which.ravel()]
 
@@ -187,13 +169,7 @@ class VecchiaPredictive:
         self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
     ) -> tuple[Array, Array]:
         n = len(self.points)
-        noises = jnp.pad(noise_variance(self.noise, Sites(self.points)), (0, len(targets)))
+        noises = jnp.pad(Sites(self.points).noise_variance(self.noise), (0, len(targets)))
         points = np.concatenate([self.points, targets])
-        return local_regressions(
-            self.kernel,
-            points,
-            noises,
-            n + np.arange(len(targets)),
-            neighbours,
-            for_draws=for_draws,
-        )
+        own = n + np.arange(len(targets))
+        return local_regressions(self.kernel, points, noises, own, neighbours, for_draws=for_draws)

@@ -1,30 +1,42 @@
 """Non-Gaussian fields, by transforming each value of a Gaussian one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array
+from numpyro.distributions import Distribution
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.module import compiled
 from gaussjax.kernels import Kernel
-from gaussjax.process._covariance import Sites, between, noise_variance
+from gaussjax.process._covariance import Sites, between
+from gaussjax.process._layout import points_of
+from gaussjax.process._solvers.base import Draws
+from gaussjax.process._specification import Specification
+
+
+@runtime_checkable
+class _HasPpf(Protocol):
+    def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
+
+
+# A NumPyro distribution, or a frozen one of SciPy's.
+Quantiles: TypeAlias = Distribution | _HasPpf
 
 
 def to_marginal(
-    draws: Float[Array, "count entries"], kernel: Kernel, x: Any, noise: Array | None, marginal: Any
-) -> Float[Array, "count entries"]:
+    draws: Draws, spec: Specification, noise: Array | None, marginal: Quantiles
+) -> Draws:
     """Map zero-mean draws to the same quantiles of `marginal`."""
-    points = getattr(x, "points", x)
-    probabilities = _probabilities(draws, kernel, points, noise)
+    probabilities = _probabilities(draws, spec.parameters.covariance, points_of(spec.where), noise)
     if hasattr(marginal, "ppf"):
         return _on_host(marginal.ppf, probabilities)
     try:
-        return marginal.icdf(probabilities)
+        return marginal.icdf(probabilities)  # type: ignore[union-attr]
     except (AttributeError, NotImplementedError):
         raise ValueError(
             "marginal needs a quantile function: `icdf` as in NumPyro, or `ppf` as in scipy.stats. "
@@ -32,11 +44,11 @@ def to_marginal(
         ) from None
 
 
-def _on_host(quantile: Callable[[np.ndarray], Any], probabilities: Array) -> Array:
+def _on_host(quantile: Callable[[np.ndarray], np.ndarray], probabilities: Array) -> Array:
     """SciPy cannot be traced, so under `jit` or on several devices it is called back."""
     shape, dtype = probabilities.shape, probabilities.dtype
 
-    def call(known: Any) -> np.ndarray:
+    def call(known: Array) -> np.ndarray:
         return np.asarray(quantile(np.asarray(known)), dtype)
 
     if is_concrete(probabilities):
@@ -48,7 +60,7 @@ def _on_host(quantile: Callable[[np.ndarray], Any], probabilities: Array) -> Arr
 @compiled
 def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | None) -> Array:
     sites = Sites.of_all(points, kernel._components)
-    variance = between(kernel, sites, sites) + noise_variance(noise, sites)
+    variance = between(kernel, sites, sites) + sites.noise_variance(noise)
     precision = jnp.finfo(draws.dtype)
     standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
     return jnp.clip(ndtr(standard), precision.tiny, 1 - precision.epsneg)

@@ -1,1 +1,1 @@
-"""The solvers, and the one place that chooses among them."""
+"""One solver a file. `base.py` has their contract, and `choice.py` the list that chooses."""

@@ -1,21 +1,29 @@
-"""Vecchia's approximation: each point is conditioned on a few earlier points near it."""
+"""Vecchia's approximation: each point is conditioned on a few earlier points near it.
 
-from typing import Any
+See Vecchia (1988), and Guinness (2018) for the effect of the order.
+"""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.module import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import is_rounding
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.embedding import clipped_sqrt
-from gaussjax.linalg._precision import Precision
-from gaussjax.process._solvers.exact import Solver
+from gaussjax.linalg._indexing import AnyArray
+from gaussjax.process._covariance import Sites
+from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours
+from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 
 
 @compiled
@@ -32,12 +40,12 @@ def local_regressions(
     """The kriging weights of each target on its neighbours, and the variance that is left.
 
     Neighbours come nearest first, padded with -1. `variances` is the noise at each point. The level
-    of a path counts as unknown, but `with_level` it has the kernel's own law, as in a draw.
+    of an intrinsic process counts as unknown, but `with_level` it is distributed as in a draw.
     Neighbours that were drawn have no noise, so `for_draws` their covariance may be singular.
     """
     m = neighbours.shape[1]
 
-    def regress(members: Int[Array, "k m+1"]) -> tuple[Array, Array]:
+    def regress(members: Int[Array, "k members"]) -> tuple[Array, Array]:
         x, present = points[members], members >= 0
         noise = variances[members]
         joint = noise[..., None] * jnp.eye(m + 1)[None]
@@ -64,9 +72,8 @@ def local_regressions(
         # What is left at rounding level belongs to a point that its neighbours determine.
         return weights, jnp.where(is_rounding(left, joint[:, m, m]), 0, left)
 
-    return map_in_chunks(
-        regress, jnp.concatenate([neighbours, targets[:, None]], axis=1), 8 * (m + 1) ** 2
-    )
+    members = jnp.concatenate([neighbours, targets[:, None]], axis=1)
+    return map_in_chunks(regress, members, 8 * (m + 1) ** 2)
 
 
 def _of_increments(kernel: Kernel, x: Float[Array, "k m d"]) -> Float[Array, "k m m"]:
@@ -84,9 +91,7 @@ def _with_level(kernel: Kernel, x: Array, has_neighbour: Array, joint: Array) ->
     return joint.at[:, 0].set(edge).at[:, :, 0].set(edge).at[:, -1, -1].set(alone)
 
 
-def _solve_each(
-    matrices: Float[Array, "k m m"], vectors: Float[Array, "k m"]
-) -> Float[Array, "k m"]:
+def _solve_each(matrices: Float[Array, "k m m"], vectors: Float[Array, "k m"]) -> Array:
     # Independent batched LAPACK calls can deadlock on few cores. With the inverse factor in hand,
     # derivatives of any order need products alone.
     lower = jnp.linalg.cholesky(lax.stop_gradient(matrices))
@@ -96,12 +101,10 @@ def _solve_each(
     def apply(matrices: Array, vectors: Array) -> Array:
         return jnp.sum(matrices * vectors[:, None], axis=2)
 
-    return lax.custom_linear_solve(
-        lambda x: apply(matrices, x),
-        vectors,
-        lambda _, b: jnp.sum(inverse * apply(inverse, b)[..., None], axis=1),
-        symmetric=True,
-    )
+    def divide(_: Callable, right: Array) -> Array:
+        return jnp.sum(inverse * apply(inverse, right)[..., None], axis=1)
+
+    return lax.custom_linear_solve(lambda x: apply(matrices, x), vectors, divide, symmetric=True)
 
 
 @jax.jit
@@ -122,14 +125,15 @@ def simulate_in_turn(
     return lax.fori_loop(0, len(noise), draw, start)[first:]
 
 
-class VecchiaFactor(Precision):
+class VecchiaFactor(Factor):
     """B' B, where B takes the standardised error of predicting each point from its neighbours."""
 
-    neighbours: Int[Array, "n m"]
+    logdet: Float[Array, ""]
+    neighbours: Int[AnyArray, "n m"]
     weights: Float[Array, "t m"]
     variances: Float[Array, " t"]
 
-    def __init__(self, neighbours: Array, weights: Array, variances: Array):
+    def __init__(self, neighbours: AnyArray, weights: Array, variances: Array):
         self.neighbours, self.valid = neighbours, jnp.all(variances > 0)
         self.weights = jnp.where(self.valid, weights, 0)
         self.variances = jnp.where(self.valid, variances, 1)
@@ -140,7 +144,7 @@ class VecchiaFactor(Precision):
         return len(self.neighbours)
 
     def whiten(self, rows: Float[Array, "k n"]) -> Float[Array, "k t"]:
-        # The first point of a path has no error, since its level is unknown.
+        # The first point of an intrinsic process has no error, since its level is unknown.
         skipped = self.size - len(self.variances)
         predicted = jnp.sum(self.weights[None] * rows[:, self.neighbours[skipped:]], axis=-1)
         return (rows[:, skipped:] - predicted) / jnp.sqrt(self.variances)[None]
@@ -154,8 +158,39 @@ class VecchiaFactor(Precision):
 
 
 class Vecchia(Solver):
-    points: Float[Any, "n d"]
-    neighbours: Int[Any, "n m"]
+    names = ("vecchia",)
+    whitens = True
+
+    points: Float[AnyArray, "n d"]
+    neighbours: Int[AnyArray, "n m"]
+
+    @classmethod
+    def of(cls, task: Task, neighbours: int) -> tuple["Vecchia", np.ndarray]:
+        """The solver, and its order among the task's entries."""
+        if task.kernel._components is not None:
+            raise ValueError('solver="vecchia" takes kernels of one component only.')
+        points = np.asarray(Sites.of(task.x, task.kernel, task.entries).x)
+        scaled = points / axis_units(points, task.kernel)
+        order = coarse_to_fine(scaled)
+        count = max(min(neighbours, len(points) - 1), 1)
+        return cls(points[order], earlier_neighbours(scaled[order], count)), order
+
+    @classmethod
+    def plan(cls, task: Task) -> Plan | None:
+        # An approximation is never chosen unasked.
+        return task.plan(*cls.of(task, task.neighbours)) if task.name in cls.names else None
+
+    @classmethod
+    def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
+        if task.name not in cls.names:
+            return None
+        return task.from_distinct(functools.partial(_draw_in_turn, task, key, count))
+
+    def in_given_order(self, plan: Plan) -> Plan:
+        """With the points as they were given, and not from coarse to fine."""
+        points, count = np.asarray(self.points)[np.argsort(plan.entries)], self.neighbours.shape[1]
+        earlier = earlier_neighbours(points / axis_units(points, plan.kernel), count)
+        return Plan(Vecchia(points, earlier), plan.kernel, plan.x, np.sort(plan.entries))
 
     @property
     def name(self) -> str:
@@ -165,15 +200,29 @@ class Vecchia(Solver):
     def matrix_size(self) -> int:
         return self.neighbours.size * self.neighbours.shape[1]
 
-    def precision(self, kernel: Kernel, noise: Array | None) -> VecchiaFactor:
+    def factorise(self, kernel: Kernel, noise: Array | None) -> VecchiaFactor:
         n, skipped = len(self.points), int(kernel._kind is Kind.INTRINSIC)
         noises = jnp.full(n, 0.0 if noise is None else noise**2)
-        targets = jnp.arange(skipped, n)
-        weights, variances = local_regressions(
-            kernel, self.points, noises, targets, self.neighbours[skipped:]
-        )
-        return VecchiaFactor(self.neighbours, weights, variances)
+        targets, earlier = jnp.arange(skipped, n), self.neighbours[skipped:]
+        regressions = local_regressions(kernel, self.points, noises, targets, earlier)
+        return VecchiaFactor(self.neighbours, *regressions)
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
-        factor = self.precision(kernel, noise)
+        factor = self.factorise(kernel, noise)
         return jnp.where(factor.valid, factor.whiten(row[None])[0], jnp.nan)
+
+
+def _draw_in_turn(task: Task, key: PRNGKeyArray, count: int, points: np.ndarray) -> Draws:
+    kernel = task.kernel
+    scaled = points / axis_units(points, kernel)
+    order = coarse_to_fine(scaled)
+    # An intrinsic process without a stationary part is drawn outward from its zero at the origin.
+    known = int(all(part._kind is Kind.INTRINSIC for part in kernel._summands()))
+    drawn = order[np.any(points[order] != 0, axis=1)] if known else order
+    ordered, scaled = (np.pad(array[drawn], ((known, 0), (0, 0))) for array in (points, scaled))
+    earlier = earlier_neighbours(scaled, task.neighbours, first=known)
+    given = kernel, ordered, np.zeros(len(ordered)), np.arange(known, len(ordered)), earlier
+    weights, variances = local_regressions(*given, with_level=not known, for_draws=True)
+    noise = jax.random.normal(key, (len(drawn), count))
+    values = simulate_in_turn(jnp.zeros((known, count)), earlier, weights, variances, noise)
+    return jnp.zeros((count, len(points))).at[:, drawn].set(values.T)

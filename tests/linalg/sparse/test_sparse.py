@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from gaussjax.linalg import SparseCholesky, SparseMatrix, _ordering
+from gaussjax.linalg import SparseCholesky, SparseMatrix
+from gaussjax.linalg._sparse import ordering
 from gaussjax.linalg._sparse.symbolic import analyse
 from tests.support import KEY, assert_close, assert_white
 
@@ -50,9 +51,9 @@ GRAPHS = {
 
 @pytest.fixture
 def dissect_always(monkeypatch):
-    orders = _ordering._orders
-    monkeypatch.setattr(_ordering, "_CHEAP", 0)
-    monkeypatch.setattr(_ordering, "_orders", lambda *given: list(orders(*given))[-1:])
+    orders = ordering._orders
+    monkeypatch.setattr(ordering, "_CHEAP", 0)
+    monkeypatch.setattr(ordering, "_orders", lambda *given: list(orders(*given))[-1:])
     yield
     analyse.cache_clear()
 
@@ -72,7 +73,7 @@ def test_every_order_agrees_with_dense_algebra(name, dissect_always):
         return factor, factor.logdet(), factor.solve(right), factor.selected_inverse().values
 
     factor, logdet, solved, selected = everything(matrix.values)
-    stages = factor._factor.elimination.stages
+    stages = factor._factor().elimination.stages
     assert [(stage.own.shape[0] > 1, stage.own.shape[1] > 1) for stage in stages] == kind
     inverse = np.linalg.inv(dense)
     assert_close(logdet, np.linalg.slogdet(dense)[1], 1e-12)
@@ -154,7 +155,7 @@ def test_algebra_agrees_with_dense_algebra(seed, sizes, density):
 def test_every_order_eliminates_each_node_once_and_separates_its_groups(seed, n, degree):
     links = sparse.random_array((n, n), density=degree / n, rng=seed)
     graph = sparse.csr_array((definite(links) != 0).astype(float))
-    orders = [*_ordering.candidate_orders(graph, np.arange(5)), _ordering._dissect(graph)]
+    orders = [*ordering.candidate_orders(graph, np.arange(5)), ordering._dissect(graph)]
     for levels in orders:
         assert sorted(np.concatenate([level.nodes for level in levels])) == list(range(n))
         for nodes, group, _, _ in levels:

@@ -85,7 +85,7 @@ def test_draws_whose_smallest_embedding_is_not_valid(gp):
 
 
 def test_a_field_with_no_valid_embedding_is_refused(monkeypatch):
-    monkeypatch.setattr("gaussjax.process._sampling.draws._LARGEST_EMBEDDING", 200_000)
+    monkeypatch.setattr("gaussjax.process._solvers.conjugate_gradients._LARGEST_EMBEDDING", 200_000)
     with pytest.raises(ValueError, match=r"No circulant embedding.*22,500 x 22,500.*vecchia"):
         GaussianProcess(kernels.Exponential(1000), Grid((150, 150))).sample(KEY)
 

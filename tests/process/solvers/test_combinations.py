@@ -11,8 +11,8 @@ from numpyro.distributions import constraints
 from scipy.linalg import solve_triangular
 
 from gaussjax import GaussianProcess, Grid, kernels
-from gaussjax.linalg._precision import Precision
-from gaussjax.process import _sampling, _vecchia
+from gaussjax.linalg._factor import Factor, Transformed
+from gaussjax.process._solvers import dense, vecchia
 from tests.process.products import check_all, seeded_sample, shared_programs
 from tests.support import KEY, assert_close, assert_white
 
@@ -340,7 +340,8 @@ def test_a_sample_of_combinations(case):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_all_combinations(kernel):
     cases = [case for case in PRODUCT if case.kernel == kernel and not repeats_auto(case)]
-    inner = [(kind, "solve") for kind in Precision.__subclasses__()]
-    inner += [(_sampling, "square_root"), (_vecchia, "_solve_each")]
+    kinds = {*Factor.__subclasses__(), *Transformed.__subclasses__()} - {Transformed}
+    inner = [(kind, "solve") for kind in kinds]
+    inner += [(dense, "square_root"), (vecchia, "_solve_each")]
     with shared_programs(kernels.Kernel, inner):
         check_all(check, cases, label)

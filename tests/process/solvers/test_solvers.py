@@ -180,7 +180,7 @@ def test_conjugate_gradients_with_a_mask(kernel, grid, noise):
 
 
 def test_kriging_a_large_grid_by_fft(monkeypatch):
-    monkeypatch.setattr("gaussjax.process._solvers.choice._ITERATIVE_FROM", 1000)
+    monkeypatch.setattr("gaussjax.process._solvers.conjugate_gradients._ITERATIVE_FROM", 1000)
     grid = Grid((46, 47), 0.5)
     gp = GaussianProcess(kernels.Exponential(3), grid)
     y = data_for(Case(gp, "", 0.4))

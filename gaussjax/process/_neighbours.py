@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from gaussjax.kernels import Kernel
+
 
 def spacing_of(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     """The typical distance between neighbouring points, along each axis."""
@@ -17,6 +19,11 @@ def spacing_of(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     return np.where(extent > 0, extent / np.maximum(counts - 1, 1), max(extent.max(), 0) or 1.0)
 
 
+def axis_units(points: np.ndarray, kernel: Kernel) -> np.ndarray:
+    """The units in which nearness is judged, for each axis."""
+    return np.ones(points.shape[1]) if kernel._is_isotropic else spacing_of(points)
+
+
 def coarse_to_fine(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
     """An order in which the first points are spread widely, and later ones fill in between.
 
@@ -29,9 +36,8 @@ def coarse_to_fine(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
     for level in range(60 // points.shape[1]):
         if not left.size:
             break
-        boxes = np.ravel_multi_index(
-            tuple((unit[left].T * 2**level).astype(int)), (2**level + 1,) * unit.shape[1]
-        )
+        corners = tuple((unit[left].T * 2**level).astype(int))
+        boxes = np.ravel_multi_index(corners, (2**level + 1,) * unit.shape[1])
         chosen = np.sort(np.unique(boxes, return_index=True)[1])
         order.append(left[chosen])
         left = np.delete(left, chosen)
@@ -47,14 +53,13 @@ def nearest(points: np.ndarray, targets: np.ndarray, count: int) -> Int[np.ndarr
 
 def earlier_neighbours(
     points: np.ndarray, count: int, first: int = 0
-) -> Int[np.ndarray, "n-first count"]:
+) -> Int[np.ndarray, "targets count"]:
     """For each point from `first` on, the nearest of those before it, padded with -1."""
     n = len(points)
     found = np.full((n - first, count), -1, np.int32)
     if points.shape[1] == 1 and np.all(np.diff(points[:, 0]) >= 0):
-        return np.maximum(np.arange(first, n)[:, None] - np.arange(1, count + 1), -1).astype(
-            np.int32
-        )
+        previous = np.arange(first, n)[:, None] - np.arange(1, count + 1)
+        return np.maximum(previous, -1).astype(np.int32)
     end = n
     while end > max(first, 1):
         # Most of the tree lies before each of these points, so a few extra candidates suffice.
@@ -65,9 +70,8 @@ def earlier_neighbours(
             candidates = nearest(points[:end], points[pending], asked)
             earlier = candidates < pending[:, None]
             best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            found[pending - first, : best.shape[1]] = np.take_along_axis(
-                np.where(earlier, candidates, -1), best, 1
-            )
+            allowed = np.where(earlier, candidates, -1)
+            found[pending - first, : best.shape[1]] = np.take_along_axis(allowed, best, 1)
             pending, asked = pending[earlier.sum(axis=1) < np.minimum(count, pending)], 2 * asked
         end = start
     return found

@@ -1,0 +1,34 @@
+"""Data with their model and their solver, as one argument of compiled functions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._indexing import AnyArray
+from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._solvers.base import Solver
+
+NOT_DEFINITE = (
+    "The covariance of the observations",
+    "Repeated points, points without variance and very smooth kernels all need noise: pass noise=.",
+)
+
+
+class Observed(NamedTuple):
+    parameters: ProcessParameters
+    regressors: Regressors
+    values: Float[AnyArray, "*batch entries"]
+    solver: Solver
+    order: Int[AnyArray, " n"] | None
+
+    def factor(self) -> Factor:
+        return self.solver.factorise(self.parameters.covariance, self.parameters.noise)
+
+    def residuals(self) -> Float[Array, "*batch n"]:
+        """The observed entries less their means, in the solver's order."""
+        size = self.values.shape[-1] // (self.parameters.kernel._components or 1)
+        trend = self.parameters.trend(self.regressors, size)
+        residuals = jnp.subtract(self.values, jnp.broadcast_to(trend, self.values.shape))
+        return residuals if self.order is None else residuals[..., self.order]

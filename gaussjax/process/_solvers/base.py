@@ -1,0 +1,199 @@
+"""What a solver is asked, and what it answers."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._factor import Factor
+from gaussjax.process._covariance import Sites, successive_pairs
+from gaussjax.process._layout import Layout, Mask, Where
+
+Draws: TypeAlias = Float[Array, "count entries"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A solver, and the order in which it takes the entries of the flattened data."""
+
+    solver: "Solver"
+    kernel: Kernel
+    x: Where
+    # None for every entry in its own order.
+    order: Int[np.ndarray, " observations"] | None
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        points = self.x.size if isinstance(self.x, Layout) else len(self.x)
+        return points * (self.kernel._components or 1) if self.order is None else len(self.order)
+
+    @property
+    def count(self) -> int:
+        """The number of values whose density is taken: observations, or their increments."""
+        return self.size - (self.kernel._kind is Kind.INTRINSIC) * (self.kernel._components or 1)
+
+    @functools.cached_property
+    def entries(self) -> Int[np.ndarray, " observations"]:
+        return np.arange(self.size) if self.order is None else self.order
+
+    def select(self, data: np.ndarray) -> np.ndarray:
+        """The observations, from data flattened along the last axis."""
+        return data if self.order is None else data[..., self.order]
+
+    def contrasts(self, values: np.ndarray) -> np.ndarray:
+        """What the likelihood sees of values that have one row for each observation."""
+        if self.kernel._kind is not Kind.INTRINSIC:
+            return values
+        start, end = successive_pairs(self.entries, self.kernel._components)
+        return values[end] - values[start]
+
+    @property
+    def sites(self) -> Sites:
+        return Sites.of(self.x, self.kernel, self.entries)
+
+
+class Padded(NamedTuple):
+    """A plan whose solver has one of a few shapes, so that many series share one program."""
+
+    plan: Plan
+    # From rows with a column for each observation to the rows that the solver takes.
+    arranged: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A kernel at known points, and the options that bear on the choice of a solver."""
+
+    kernel: Kernel
+    x: Layout
+    observed: Mask = None
+    name: str = "auto"
+    neighbours: int = 30
+    noisy: bool = True
+    for_prediction: bool = False
+
+    @property
+    def stride(self) -> int:
+        """The number of entries at each point."""
+        return self.kernel._components or 1
+
+    @functools.cached_property
+    def entries(self) -> Int[np.ndarray, " observations"]:
+        entries = np.arange(self.x.size * self.stride)
+        return entries if self.observed is None else entries[self.observed]
+
+    @functools.cached_property
+    def in_time(self) -> Int[np.ndarray, " observations"]:
+        """The entries, in order of their first coordinate."""
+        times = self.x.points[self.entries // self.stride, 0]
+        return self.entries[np.argsort(times, kind="stable")]
+
+    @functools.cached_property
+    def seen(self) -> Layout:
+        """The points that have an observation."""
+        if self.observed is None:
+            return self.x
+        return self.x.subset(np.any(self.observed.reshape(-1, self.stride), axis=1))
+
+    @functools.cached_property
+    def cells(self) -> Int[np.ndarray, " observations"] | None:
+        """Grid steps from the first observation, for a scalar series that needs lags alone."""
+        x, kernel = self.x, self.kernel
+        is_series = x.dimension == 1 and x.grid is not None and not x.has_repeats
+        if not is_series or kernel._kind is Kind.GENERAL or kernel._components is not None:
+            return None
+        return x.cells[self.in_time] - x.cells[self.in_time[0]]
+
+    def plan(self, solver: "Solver", order: np.ndarray) -> Plan:
+        """For a solver that takes `entries[order]`."""
+        ordered = self.entries[order]
+        is_plain = self.observed is None and np.array_equal(ordered, self.entries)
+        return Plan(solver, self.kernel, self.x, None if is_plain else ordered)
+
+    def from_grid(self, draws: Array) -> Draws:
+        """Draws at the points, given those on their whole grid."""
+        assert self.x.grid is not None
+        return draws if self.x.places is None else _at_points(draws, self.x.cells, self.x.grid.size)
+
+    def from_distinct(self, draw: Callable[[np.ndarray], Array]) -> Draws:
+        """Draws at the points, given a function that draws at distinct ones."""
+        distinct, which = np.unique(self.x.points, axis=0, return_inverse=True)
+        return _at_points(draw(distinct), which.ravel(), len(distinct))
+
+
+# Draws by the best method for another task, such as one factor of a kernel.
+Sampler: TypeAlias = Callable[[Task, PRNGKeyArray, int], Draws]
+
+
+class Solver(eqx.Module):
+    """An instance holds the geometry of some observations, and factorises their covariance.
+
+    The class methods say when the solver applies. Each answers None to pass a task on to the next
+    in `choice.SOLVERS`.
+    """
+
+    # The values of `solver=` that force it, and what it needs, for the error if it then declines.
+    names: ClassVar[tuple[str, ...]] = ()
+    needs: ClassVar[str] = "does not suit this model."
+    # Whether it has `whiten`. If not, one-step residuals come from the dense solver.
+    whitens: ClassVar[bool] = False
+
+    @classmethod
+    def plan(cls, task: Task) -> Plan | None:
+        """For the likelihood or for prediction. `task.name` is "auto", or one of `names`."""
+        return None
+
+    @classmethod
+    def improve(cls, task: Task, found: Plan) -> Plan | None:
+        """Asked in place of `plan` if an earlier solver applies."""
+        return None
+
+    @classmethod
+    def pad(cls, task: Task) -> Padded | None:
+        """For one of many series that differ in their lengths or their gaps."""
+        return None
+
+    @classmethod
+    def has_fast_draws(cls, task: Task) -> bool:
+        """Whether `draw` is exact and needs no dense matrix of all the points."""
+        return False
+
+    @classmethod
+    def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
+        """Zero-mean draws without noise. Every solver is asked, whatever `task.name` is."""
+        return None
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """As the user reads it."""
+
+    @property
+    def matrix_size(self) -> int:
+        """The number of entries in the dense matrices that it forms."""
+        return 0
+
+    @abc.abstractmethod
+    def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
+        """The covariance of the observations, given the standard deviation of their noise."""
+
+    def whiten(self, kernel: Kernel, noise: Array | None, row: Float[Array, " n"]) -> Array:
+        """Standardised one-step errors: one for each observation, or for each increment."""
+        raise NotImplementedError
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _at_points(draws: Array, index: Array, size: int) -> Array:
+    """Draws at some of their `size` points, with every component."""
+    components = draws.shape[1] // size
+    chosen = draws.reshape(len(draws), size, components)[:, index]
+    return chosen.reshape(len(draws), len(index) * components)

@@ -1,0 +1,155 @@
+"""The dense Cholesky solver, which serves any kernel at any points."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import compiled
+from gaussjax.kernels import Kernel
+from gaussjax.kernels._base import Kind
+from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense
+from gaussjax.linalg._factor import Differenced, Factor
+from gaussjax.linalg._indexing import AnyArray
+from gaussjax.process._covariance import Sites, matrix, successive_pairs, with_increment
+from gaussjax.process._layout import Where
+from gaussjax.process._solvers.base import Draws, Padded, Plan, Sampler, Solver, Task
+from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_size
+
+# Asked for by name, the dense solver goes as far as LAPACK's 32-bit indices.
+_FORCED_LIMIT = 46_000
+_A_MODEL, A_DRAW = "An exact model of these {:,} observations", "An exact draw at these points"
+
+
+class Dense(Solver):
+    names = ("dense",)
+    whitens = True
+
+    sites: Sites
+    # For an intrinsic process, the observations at the start and at the end of each increment.
+    pairs: Int[AnyArray, "2 m"] | None
+    # If it is padded: which observations, or which increments, are not padding.
+    real: Bool[AnyArray, " m"] | None = None
+
+    @classmethod
+    def of(cls, kernel: Kernel, x: Where, entries: np.ndarray) -> "Dense":
+        is_intrinsic = kernel._kind is Kind.INTRINSIC
+        pairs = successive_pairs(entries, kernel._components) if is_intrinsic else None
+        return cls(Sites.of(x, kernel, entries), pairs)
+
+    @classmethod
+    def plan(cls, task: Task) -> Plan | None:
+        entries = task.in_time if task.x.dimension == 1 else task.entries
+        return dense_plan(task.kernel, task.x, entries, task.name)
+
+    @classmethod
+    def pad(cls, task: Task) -> Padded | None:
+        kernel, x, n = task.kernel, task.x, len(task.entries)
+        # A grid in several dimensions may have a cheaper solver, which cannot pad.
+        if x.dimension > 1 and (x.grid is not None or x.size > DENSE_LIMIT):
+            return None
+        check_dense(n, _A_MODEL.format(n))
+        size, cells = padded_size(n)[0], task.cells
+        last, real = np.minimum(np.arange(size), n - 1), np.arange(size) < n
+        plan = functools.partial(Plan, kernel=kernel, x=x, order=task.in_time)
+        if cells is not None and cells[-1] < 64 * n + 512:
+            lags = max(1 << int(cells[-1]).bit_length(), 1 << (2 * size - 1).bit_length(), 512)
+            kept = np.ones(size) if kernel._kind is Kind.INTRINSIC else real
+            table = Tabulated(x.step, cells[last], lags)
+            return Padded(plan(table), lambda rows: rows[:, last] * kept)
+        whole, padding = cls.of(kernel, x, task.in_time), ((0, 0), (0, size - n))
+        pairs = None if whole.pairs is None else np.pad(whole.pairs, padding)
+        solver = cls(whole.sites.take(last), pairs, real if pairs is None else real[task.stride :])
+        return Padded(plan(solver), lambda rows: np.pad(rows, padding))
+
+    @classmethod
+    def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
+        def at(points: np.ndarray) -> Array:
+            origin = points[0] if task.kernel._kind is Kind.STATIONARY else 0
+            return draw_dense(key, task.kernel, points - origin, count)
+
+        return task.from_distinct(at)
+
+    @property
+    def name(self) -> str:
+        return "dense Cholesky"
+
+    @property
+    def matrix_size(self) -> int:
+        return (len(self.sites.x) if self.real is None else self.real.shape[-1]) ** 2
+
+    def covariance(self, kernel: Kernel, noise: Array | None) -> Float[Array, "m m"]:
+        variance = self.sites.noise_variance(noise)
+        if self.pairs is None:
+            return matrix(kernel, self.sites) + jnp.diag(variance)
+        start, end = self.pairs
+        position = jnp.arange(len(variance))[None]
+
+        def rows(pairs: Array) -> Array:
+            a, b = pairs[:, :1], pairs[:, 1:]
+            levels = with_increment(kernel, self.sites, self.sites.take(a), self.sites.take(b))
+            levels = levels + variance[None] * (1.0 * (position == b) - (position == a))
+            return levels[:, end] - levels[:, start]
+
+        covariance = map_in_chunks(rows, self.pairs.T, 4 * len(variance))
+        return (covariance + covariance.T) / 2
+
+    def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
+        factor = padded_factor(self.covariance(kernel, noise), self.real)
+        stride = kernel._components or 1
+        return factor if self.pairs is None else Differenced(factor, stride, self.pairs)
+
+    def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
+        contrasts = row if self.pairs is None else row[self.pairs[1]] - row[self.pairs[0]]
+        return whiten_dense(self.covariance(kernel, noise), contrasts[None])[0]
+
+
+class Tabulated(Solver):
+    """Cells of a 1-D grid, in order, of which the last repeats as padding.
+
+    The kernel is evaluated once for each lag, rather than for each pair.
+    """
+
+    step: Float[AnyArray, " 1"]
+    cells: Int[AnyArray, " m"]
+    lags: int = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "dense Cholesky"
+
+    @property
+    def matrix_size(self) -> int:
+        return self.cells.shape[-1] ** 2
+
+    def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
+        table = kernel._at_lag(jnp.arange(self.lags)[:, None] * self.step[None])
+        table = table if noise is None else table.at[0].add(noise**2)
+        distances = jnp.abs(self.cells[:, None] - self.cells[None])
+        levels = table.at[distances].get(mode="promise_in_bounds")
+        real = jnp.diff(self.cells, prepend=-1) > 0
+        if kernel._kind is Kind.STATIONARY:
+            return padded_factor(levels, real)
+        return Differenced(padded_factor(jnp.diff(jnp.diff(levels), axis=0), real[1:]), 1)
+
+
+def dense_plan(kernel: Kernel, x: Where, entries: np.ndarray, name: str) -> Plan:
+    limit = _FORCED_LIMIT if name == "dense" else DENSE_LIMIT
+    check_dense(len(entries), _A_MODEL.format(len(entries)), limit)
+    return Plan(Dense.of(kernel, x, entries), kernel, x, entries)
+
+
+@compiled
+def draw_dense(key: PRNGKeyArray, kernel: Kernel, points: Array, count: int) -> Draws:
+    check_dense(len(points) * (kernel._components or 1), A_DRAW)
+    root = dense_root(kernel, points)
+    return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
+
+
+@compiled
+def dense_root(kernel: Kernel, points: Array) -> Array:
+    return square_root(matrix(kernel, Sites.of_all(points, kernel._components)))

@@ -1,0 +1,42 @@
+"""Any solver of a whole vector, corrected exactly for the entries that are missing."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from gaussjax.kernels import Kernel
+from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._gaps import Gaps, Marginal
+from gaussjax.process._solvers.base import Plan, Solver, Task
+from gaussjax.process._solvers.limits import DENSE_LIMIT
+
+
+class WithGaps(Solver):
+    whole: Solver
+    gaps: Gaps
+    # Of the vectors that `whole` works on.
+    length: int = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        is_padded = self.gaps.real is not None
+        suffix = ", padded" if is_padded else f" with {len(self.gaps.missing):,} missing"
+        return self.whole.name + suffix
+
+    @property
+    def matrix_size(self) -> int:
+        return self.whole.matrix_size + self.gaps.missing.shape[-1] ** 2 + 8 * self.length
+
+    def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
+        return Marginal(self.whole.factorise(kernel, noise), self.gaps)
+
+
+def with_gaps(task: Task, whole: Solver, positions: np.ndarray, size: int) -> Plan | None:
+    """The plan for some positions of a whole vector, unless the dense solver would be cheaper."""
+    missing = size - len(positions)
+    if missing > DENSE_LIMIT or (missing >= len(positions) and task.name == "auto"):
+        return None
+    order = np.argsort(positions, kind="stable")
+    if missing:
+        whole = WithGaps(whole, Gaps.among(positions[order], size, task.stride), size)
+    return task.plan(whole, order)
