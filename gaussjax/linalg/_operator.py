@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from gaussjax._core.checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
 from gaussjax._core.module import Module
 from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._indexing import AnyArray
 
 _REMEDY = (
     "Check that it is a valid covariance; if it is merely singular, add noise to its diagonal."
@@ -102,7 +103,7 @@ class Operator(Module):
         """The full matrix."""
 
     @abc.abstractmethod
-    def _multiply_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
+    def _multiply_rows(self, rows: Float[AnyArray, "k n"]) -> Float[Array, "k n"]: ...
 
     @abc.abstractmethod
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]: ...
@@ -111,6 +112,6 @@ class Operator(Module):
         """A subclass gives this, or else its own `logdet` and `_solve_rows`."""
         raise NotImplementedError(f"{type(self).__name__} must define logdet and _solve_rows.")
 
-    def _solve_rows(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    def _solve_rows(self, rows: Float[AnyArray, "k n"]) -> Float[Array, "k n"]:
         factor = self._factor()
         return require_positive_definite(factor.valid, _solve(factor, rows), self._name_in_errors)

@@ -27,6 +27,7 @@ from gaussjax._model.protocol import Model
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
@@ -260,7 +261,7 @@ class GaussianProcess(Model):
     def _for_data(self, y: Data) -> Self:
         return eqx.tree_at(lambda model: model._spec, self, self._spec.for_data(y))
 
-    def _log_prob(self, rows: Float[Array, "k entries"], mask: Mask) -> Float[Array, " k"]:
+    def _log_prob(self, rows: Float[AnyArray, "k entries"], mask: Mask) -> Float[Array, " k"]:
         plan = self._spec.plan(mask)
         density, valid = _log_density(self._spec.observed(plan, rows), plan.count)
         check_positive_definite(valid, density, *NOT_DEFINITE)

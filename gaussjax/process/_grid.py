@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Real
 from numpy.typing import DTypeLike
 
 from gaussjax._core.checks import as_count, as_finite, is_concrete
@@ -26,7 +25,7 @@ class Grid:
     step: tuple[float, ...]
     start: tuple[float, ...]
 
-    def __init__(self, shape: int | Sequence[int], step: Data = 1.0, start: Data = 0.0):
+    def __init__(self, shape: int | Data, step: int | Data = 1.0, start: int | Data = 0.0):
         sizes = shape if isinstance(shape, tuple | list) and len(shape) else (shape,)
         object.__setattr__(self, "shape", tuple(as_count(size, "Grid's shape") for size in sizes))
         for name, given in (("step", step), ("start", start)):
@@ -67,5 +66,5 @@ class Grid:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.points, dtype)
 
-    def _at(self, index: Int[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    def _at(self, index: Real[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n d"]:
         return np.array(self.start) + np.array(self.step) * index

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from gaussjax._core.module import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
@@ -155,7 +155,7 @@ def _diagonal(system: System, values: Array, weights: Array, entries: slice) -> 
 
 
 @jax.jit
-def _has_lost(factor: SparseFactor, of_data: Array, leverage: Array, allowed: float) -> Array:
+def _has_lost(factor: SparseFactor, of_data: Array, leverage: Array, allowed: ArrayLike) -> Array:
     def measure() -> Array:
         rounding = jnp.finfo(of_data.dtype).eps * of_data
         error = factor.inverse_trace(rounding + rounding**2 * leverage)

@@ -55,7 +55,7 @@ def draw_prior(
     data = -jnp.concatenate([*noise, jnp.zeros((count, system.observations))], axis=1).T
     prior = GMRF(system, equations.values, equations.moments()[1], unseen)
 
-    def refine(_: int, nodes: Array) -> Array:
+    def refine(_: int | Array, nodes: Array) -> Array:
         return nodes + prior.minimiser(system.multiply(prior.values, nodes) + data)
 
     nodes = jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((system.size, count)))

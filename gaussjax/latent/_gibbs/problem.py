@@ -46,11 +46,11 @@ def stochastic_problem(
     batches: Callable[[int], list[LatentVariableLikelihood]],
 ) -> Problem:
     noises = [n if n._is_gaussian else n._as_normal() for n in parameters.noises.values()]  # type: ignore[attr-defined]
-    twin = eqx.tree_at(lambda p: list(p.noises.values()), parameters, noises)
-    problem = gaussian_problem(twin, structure, covariates, y, observed)
+    normal = eqx.tree_at(lambda p: list(p.noises.values()), parameters, noises)
+    problem = gaussian_problem(normal, structure, covariates, y, observed)
 
     def initialise(gaussian: Mapping[str, Any]) -> InitialValues:
-        fitted = twin._with_values(gaussian)
+        fitted = normal._with_values(gaussian)
         effects = 0 if covariates is None else np.asarray(covariates) @ np.asarray(fitted.beta)
         residuals = np.where(observed, y - (np.asarray(fitted.mean) + effects), 0)
         p_values = normality_p_values(fitted, structure.system, residuals, observed)

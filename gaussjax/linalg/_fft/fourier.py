@@ -14,12 +14,12 @@ from typing import TypeAlias, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from gaussjax.linalg._indexing import product, same_rank
 
 Position = TypeVar("Position", int, Array)
-Folded: TypeAlias = Float[Array, "*batch rows columns"]
+Folded: TypeAlias = Inexact[Array, "*batch rows columns"]
 
 # Below this length, reordering costs more than the 2-D transform gains.
 _FOLD_FROM = 20_000
@@ -97,7 +97,7 @@ class Folding:
         padded = jnp.pad(signal, padding)
         return padded[..., None, :] if self.rows == 1 else _permute(padded, self.positions())
 
-    def unfold(self, folded: Folded, n: int) -> Float[Array, "*batch n"]:
+    def unfold(self, folded: Folded, n: int) -> Inexact[Array, "*batch n"]:
         """The first n entries, in their natural order."""
         if self.rows == 1:
             return folded[..., 0, :n]
@@ -168,7 +168,7 @@ class Convolver:
     def multiply(self, multiplier: Array, signal: Float[Array, "*batch n"]) -> Float[Array, "..."]:
         return self.unfold(self.backward(product(multiplier, self.spectrum(signal))))
 
-    def nodes(self, dtype: np.dtype, power: float) -> tuple[Array, Array]:
+    def nodes(self, dtype: np.dtype, power: int | float) -> tuple[Array, Array]:
         """The real and imaginary parts of z^power, z being where each cell is evaluated.
 
         The power is whole or a half. Every half power takes the same square root of z.

@@ -15,7 +15,7 @@ from gaussjax._core.checks import as_sample_shape, check_key, is_concrete
 from gaussjax._core.module import compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import narrow, sum_into, take
+from gaussjax.linalg._indexing import AnyArray, narrow, sum_into, take
 from gaussjax.linalg._operator import Operator, require_positive_definite
 from gaussjax.linalg._sparse import frontal as _frontal
 from gaussjax.linalg._sparse.frontal import Panels
@@ -219,7 +219,7 @@ class SparseCholesky(Operator):
         white = jax.random.normal(key, (self.size, max(count, 1)), self._cholesky.values.dtype)
         return compiled(SparseFactor.colour)(self._cholesky, white.T)[:count]
 
-    def _multiply_rows(self, rows: Array) -> Array:
+    def _multiply_rows(self, rows: AnyArray) -> Array:
         return compiled(SparseFactor.multiply)(self._cholesky, rows)
 
     def _factor(self) -> SparseFactor:

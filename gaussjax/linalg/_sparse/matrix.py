@@ -149,17 +149,17 @@ class SparseMatrix(Module):
     def __sub__(self, other: Matrix) -> "SparseMatrix":
         return self + -SparseMatrix.of(other)
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: Matrix) -> Any:
         """A sparse matrix if `other` is one, and otherwise an array."""
         is_sparse = isinstance(other, SparseMatrix) or sparse.issparse(other)
-        other = SparseMatrix.of(other) if is_sparse else as_numbers(other, "The right-hand side")
-        if len(other.shape) not in (1, 2) or other.shape[0] != self.shape[1]:
-            raise ValueError(f"Cannot multiply shape {self.shape} by shape {other.shape}.")
+        right: Any = self.of(other) if is_sparse else as_numbers(other, "The right-hand side")
+        if len(right.shape) not in (1, 2) or right.shape[0] != self.shape[1]:
+            raise ValueError(f"Cannot multiply shape {self.shape} by shape {right.shape}.")
         if not is_sparse:
-            terms = product(self.values, take(other, self.columns).T).T
+            terms = product(self.values, take(right, self.columns).T).T
             return jnp.asarray(sum_into(terms, self.rows, self.shape[0]))
-        pattern, (left, right, target) = plan_product(self._pattern, other._pattern)
-        terms = take(self.values, left) * take(other.values, right)
+        pattern, (ours, theirs, target) = plan_product(self._pattern, right._pattern)
+        terms = take(self.values, ours) * take(right.values, theirs)
         if np.array_equal(target, np.arange(len(pattern))):
             return SparseMatrix(pattern, terms)
         return SparseMatrix(pattern, sum_into(terms, target, len(pattern)))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gaussjax.linalg._indexing import narrow
 
-Indices = Int[np.ndarray, " k"]
+Indices = Int[np.ndarray, " _"]
 
 
 def ranges(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
@@ -22,12 +22,12 @@ def ranges(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
 class Pattern:
     """Distinct positions, in row-major order. Equal by content, so that it can be static."""
 
-    def __init__(self, keys: Indices, shape: tuple[int, int]):
+    def __init__(self, keys: Indices, shape: tuple[int | np.integer, ...]):
         self.keys, self.shape = keys.astype(np.int64, copy=False), (int(shape[0]), int(shape[1]))
         self.rows, self.columns = np.divmod(self.keys, max(self.shape[1], 1))
 
     @classmethod
-    def of(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> tuple["Pattern", Indices]:
+    def of(cls, rows: Any, columns: Any, shape: tuple) -> tuple["Pattern", Indices]:
         """The pattern of entries in any order, perhaps repeated, and the place of each in it."""
         keys = np.asarray(rows, np.int64).ravel() * shape[1] + np.ravel(columns)
         if np.all(keys[1:] > keys[:-1]):

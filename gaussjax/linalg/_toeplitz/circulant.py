@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, as_vector, is_concrete
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import require_positive_definite
 from gaussjax.linalg._toeplitz.matrix import Toeplitz
 
@@ -47,7 +48,7 @@ class Circulant(Toeplitz):
         valid = jnp.all(eigenvalues > 0)
         return require_positive_definite(valid, jnp.log(eigenvalues).sum(), _NAME)
 
-    def _solve_rows(self, rows: Array) -> Array:
+    def _solve_rows(self, rows: AnyArray) -> Array:
         eigenvalues = jnp.fft.rfft(self.acf).real
         solution = jnp.fft.irfft(jnp.fft.rfft(rows) / eigenvalues[None], self.size)
         return require_positive_definite(jnp.all(eigenvalues > 0), solution, _NAME)

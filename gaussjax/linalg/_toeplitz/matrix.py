@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_vector, check_choice, is_concrete, outside_jit
 from gaussjax.linalg._fft.fourier import Convolver
+from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import Operator, apply_to_columns, require_positive_definite
 from gaussjax.linalg._toeplitz.cholesky import colour, whiten
 from gaussjax.linalg._toeplitz.factor import METHODS, ToeplitzFactor, factorise
@@ -71,7 +72,7 @@ class Toeplitz(Operator):
         return self._sweep(whiten, z)
 
     def _sweep(self, function: Callable[[Array, Array], Array], z: ArrayLike) -> Array:
-        def checked(rows: Array) -> Array:
+        def checked(rows: AnyArray) -> Array:
             # A row of zeros stays finite exactly when the recursion does.
             result = function(self.acf, jnp.pad(rows, ((0, 1), (0, 0))))
             return require_positive_definite(jnp.isfinite(result[-1]).all(), result[:-1], _NAME)
@@ -87,7 +88,7 @@ class Toeplitz(Operator):
     def _factor(self) -> ToeplitzFactor:
         return factorise(self.acf, self.method)
 
-    def _multiply_rows(self, rows: Array) -> Array:
+    def _multiply_rows(self, rows: AnyArray) -> Array:
         return _multiply(self.acf, self.acf, rows)
 
     def _sample_rows(self, key: PRNGKeyArray, count: int) -> Array:

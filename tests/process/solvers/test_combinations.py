@@ -322,7 +322,7 @@ def label(case):
 
 
 def test_every_public_kernel_takes_part():
-    bases = {"Kernel", "Stationary", "StationaryIncrements"}
+    bases = {"Kernel", "Radial", "Scales", "Stationary", "StationaryIncrements"}
     assert {name for name in kernels.__all__ if name[0].isupper()} - bases <= KERNELS.keys()
 
 
