@@ -11,10 +11,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from gaussjax.distributions import ToeplitzNormal
-from gaussjax.linalg import Circulant, Toeplitz, _factor, toeplitz_matmul
+from gaussjax.linalg import Circulant, Toeplitz, toeplitz_matmul
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.fourier import Convolver
 from gaussjax.linalg._toeplitz.certified import certified
+from gaussjax.linalg._toeplitz.factor import resolve_method
 from tests.support import KEY, assert_close, assert_covariance, assert_white, fgn_acf
 
 # Each maps the lags, and a number in [0, 1], to an autocovariance.
@@ -128,7 +129,7 @@ def test_a_factorised_matrix_is_not_factorised_again(monkeypatch):
     matrix = Toeplitz(acf).factorised()
     monkeypatch.setattr("gaussjax.linalg._toeplitz.matrix.factorise", None)
     assert_close(matrix.solve(acf), np.eye(97)[0], 1e-12)
-    assert _factor.resolve_method("auto", 97) == "levinson"
+    assert resolve_method("auto", 97) == "levinson"
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (7, 7), (3, 11), (11, 3)])
