@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -121,7 +121,7 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ()
 
 
-def check_key(key: Any) -> None:
+def check_key(key: PRNGKeyArray) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == np.uint32 and np.ndim(key) == 1):

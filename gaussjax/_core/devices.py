@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 # "all", a number of devices, a list of them, or None for the default device alone.
-Devices: TypeAlias = str | int | Sequence[Any] | None
+Devices: TypeAlias = str | int | Sequence[jax.Device] | None
 
 _AXIS = "devices"
 _MOST_THREADS = 4
@@ -49,11 +49,8 @@ def spread(mesh: Mesh | None, function: Callable[[Any], Any], items: Any) -> Any
     count = len(jax.tree.leaves(items)[0])
     # The last item fills the shares up, so that the extra work is valid.
     filled = np.minimum(np.arange(count + -count % mesh.size), count - 1)
-    items = (
-        items
-        if len(filled) == count
-        else jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], items)
-    )
+    if len(filled) > count:
+        items = jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], items)
     share = PartitionSpec(_AXIS)
     results = jax.shard_map(
         function, mesh=mesh, in_specs=(share,), out_specs=share, check_vma=False

@@ -1,12 +1,16 @@
 """Equinox, as gaussjax uses it."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jaxlib
+import numpy as np
+from jaxtyping import Array
 
 Result = TypeVar("Result")
+# On the host, or on a device.
+AnyArray: TypeAlias = Array | np.ndarray
 
 # On a CPU, this version's older code generator compiles in half the time, and its code is as fast.
 # Later versions compile quickly, and refuse the option.

@@ -14,14 +14,8 @@ def progress_bar(description: str, total: int | None, enabled: bool | None) -> t
     If it is None, the bar appears after a few seconds, in a terminal or a notebook.
     """
     delay = 0 if enabled else 5
-    return tqdm(
-        desc=description,
-        total=total,
-        unit="step",
-        leave=False,
-        delay=delay,
-        disable=not (_is_watched(sys.stderr) if enabled is None else enabled),
-    )
+    is_shown = _is_watched(sys.stderr) if enabled is None else enabled
+    return tqdm(None, description, total, False, unit="step", delay=delay, disable=not is_shown)
 
 
 def _is_watched(stream: object) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
@@ -33,5 +34,5 @@ def sample_on(
     return draws.reshape(-1, *draws.shape[2:])[:count].reshape(*shape, *draws.shape[2:])
 
 
-def _pairs(model: Any, keys: PRNGKeyArray, mesh: Any, **options: Any) -> Array:
+def _pairs(model: Any, keys: PRNGKeyArray, mesh: Mesh | None, **options: Any) -> Array:
     return spread(mesh, jax.vmap(lambda key: model.sample(key, (2,), **options)), keys)

@@ -8,7 +8,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from gaussjax._model.regression import Regression
 from gaussjax.params import HasParameters
@@ -42,7 +42,7 @@ class Likelihood(eqx.Module):
 
 
 class LatentVariableLikelihood(eqx.Module):
-    """A likelihood that has a closed form only given a state of hidden variables."""
+    """A likelihood that has a closed form only given a state of latent variables."""
 
     parameters: eqx.AbstractVar[HasParameters]
     count: eqx.AbstractVar[int]
@@ -53,15 +53,15 @@ class LatentVariableLikelihood(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, parameters: Any, state: Any, key: PRNGKeyArray, nudge: Float[Array, " c"]
+        self, parameters: Any, state: PyTree, key: PRNGKeyArray, nudge: Float[Array, " c"]
     ) -> tuple[Float[Array, " 2"], Float[Array, " c"], Any]:
-        """Two numbers whose gradients are unbiased for the score, controls, and the next state.
+        """Two numbers whose gradients estimate the score, control variates, and the next state.
 
-        The second gradient is that of log p(y, state), and the first has less variance. Each leaf
-        of the state has a flow f, along which `nudge` first moves it. Its control, of mean zero,
-        is f · ∇ log p(y, state) + div f.
+        The second gradient is that of log p(y, state), and the first is Rao-Blackwellised. Each
+        leaf of the state has a vector field f, along which `nudge` first moves it. Its Stein
+        control variate, of mean zero, is f · ∇ log p(y, state) + div f.
         """
 
     @abc.abstractmethod
-    def log_density(self, parameters: Any, standard: Any) -> Float[Array, ""]:
+    def log_density(self, parameters: Any, standard: PyTree) -> Float[Array, ""]:
         """That of y and of a state that is given on a standard scale."""

@@ -16,7 +16,7 @@ from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_co
 
 
 class Prediction(abc.ABC):
-    """The law of some unobserved values. Each summary is computed when it is first asked for."""
+    """The distribution of some unobserved values. Each summary is computed on demand."""
 
     def __init__(self) -> None:
         self._kept: dict[str, Array] = {}
@@ -212,7 +212,7 @@ class MixturePrediction(Prediction):
 
 
 class SampledPrediction(Prediction):
-    """A law that is known through `draws`, of shape (count, *shape). `sample` draws among them."""
+    """Known through `draws`, of shape (count, *shape). `sample` draws among them."""
 
     def __init__(self, draws: Array, mean: Array):
         super().__init__()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
 from gaussjax._model.likelihood import LatentVariableLikelihood, Likelihood
 from gaussjax.params import HasParameters
@@ -17,7 +17,7 @@ class GaussianLimit:
 
     parameter: str
     bound: float
-    values: Mapping[str, Any]
+    values: Mapping[str, ArrayLike]
     # What to tell the user if it does, and if it does not.
     reached: str
     otherwise: str | None
@@ -26,15 +26,15 @@ class GaussianLimit:
 class InitialValues(NamedTuple):
     """Where a stochastic fit starts."""
 
-    values: Mapping[str, Any]
-    units: Mapping[str, Any]
+    values: Mapping[str, ArrayLike]
+    units: Mapping[str, ArrayLike]
     limits: Sequence[GaussianLimit]
 
 
 class LatentVariableProblem(NamedTuple):
     likelihood: LatentVariableLikelihood
     # From the estimates under Gaussian noise.
-    initialise: Callable[[Mapping[str, Any]], InitialValues]
+    initialise: Callable[[Mapping[str, ArrayLike]], InitialValues]
     # So many independent parts of the likelihood.
     batches: Callable[[int], Sequence[LatentVariableLikelihood]]
 
@@ -47,19 +47,20 @@ class Problem:
     # Free parameters, if any, that scale Σ by c² when all are multiplied by c.
     amplitudes: tuple[str, ...]
     candidates: Sequence[HasParameters]
-    # A much cheaper likelihood with nearly the same maximum.
+    # A surrogate likelihood: much cheaper, and with nearly the same maximum.
     surrogate: Likelihood | None
     description: str
     solver: str
     advice: Callable[[Any], str | None]
     # A sizeable step in real parameters, where that is not 1.
-    units: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    # If the model is not Gaussian, its own likelihood. All the above is then of a Gaussian twin.
-    hidden: LatentVariableProblem | None = None
+    units: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
+    # If the model is not Gaussian, its own likelihood. All the above is then of the same model with
+    # Gaussian noise.
+    latent: LatentVariableProblem | None = None
     # What looks wrong with the data, and what would keep a search from going past these values.
     data_warning: str | None = None
     repeated_rows: str | None = None
-    diagnose: Callable[[Mapping[str, Any]], str | None] = lambda values: None
+    diagnose: Callable[[Mapping[str, ArrayLike]], str | None] = lambda values: None
 
 
 class Stack(NamedTuple):
@@ -67,8 +68,8 @@ class Stack(NamedTuple):
 
     indices: Int[np.ndarray, " series"]
     # `joined` makes a likelihood of the first and of one entry of the second's leading axis.
-    shared: Any
-    own: Any
+    shared: Likelihood
+    own: Likelihood
     # Every parameter, with leading axes for the series and for the candidates.
     starts: Mapping[str, np.ndarray]
     amplitudes: tuple[str, ...]

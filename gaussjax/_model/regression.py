@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from gaussjax._core.module import AnyArray
 from gaussjax.params import HasParameters
 
 
@@ -16,28 +16,24 @@ class Regression(eqx.Module):
     """The free parameters that enter the mean linearly, and their least-squares fit."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    least_squares: Float[Any, " k"]
-    triangle: Float[Any, "k k"]
-    residual_norm: Float[Any, ""]
+    least_squares: Float[AnyArray, " k"]
+    triangle: Float[AnyArray, "k k"]
+    residual_norm: Float[AnyArray, ""]
 
-    def units(self) -> dict[str, Any]:
+    def units(self) -> dict[str, AnyArray]:
         """The change in each coefficient that moves the mean by the residuals' size."""
         return self.named(float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0))
 
     @property
-    def arrays(self) -> tuple[Any, Any, Any]:
+    def arrays(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         return self.least_squares, self.triangle, self.residual_norm
 
-    def named(self, coefficients: Float[Any, "*batch k"]) -> dict[str, Array]:
+    def named(self, coefficients: Float[AnyArray, "*batch k"]) -> dict[str, AnyArray]:
         ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
-        return {
-            name: coefficients[..., ends[k] : ends[k + 1]].reshape(
-                (*coefficients.shape[:-1], *shape)
-            )
-            for k, (name, shape) in enumerate(self.shapes)
-        }
+        batch, parts = coefficients.shape[:-1], zip(self.shapes, ends, ends[1:], strict=False)
+        return {k: coefficients[..., a:b].reshape((*batch, *shape)) for (k, shape), a, b in parts}
 
-    def displacement(self, values: Mapping[str, Array]) -> Float[Array, " k"]:
+    def displacement(self, values: Mapping[str, Array]) -> Float[AnyArray, " k"]:
         """Coefficients as a step from the least-squares fit, in the orthonormal basis."""
         flat = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name, _ in self.shapes)])
         return self.triangle @ (flat - self.least_squares)

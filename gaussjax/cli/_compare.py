@@ -52,9 +52,9 @@ def _fit_one(
 ) -> dict[str, Any]:
     (series,) = place(data, args, model)
     gp = build(model, series.x, {name: fixed(value) for name, value in args.fix}, args.noise)
-    # A path has a density for its n - 1 increments alone, and one of n levels has other units.
-    # Integrating a stationary model's mean out, as REML does, leaves exactly the density of the
-    # increments. The mean is then no parameter of it.
+    # An intrinsic process has a density for its n - 1 increments alone, and one of n levels has
+    # other units. Integrating a stationary model's mean out, as REML does, leaves exactly the
+    # density of the increments. The mean is then no parameter of it.
     drops_mean = of_increments and not is_intrinsic(model)
     found = fit(gp, series.y, method="reml" if drops_mean else "ml", progress=show_progress())
     assert found.log_likelihood is not None
@@ -69,17 +69,11 @@ def _fit_one(
 
 def _text(result: dict[str, Any]) -> str:
     rows = result["models"]
-    cells = [
-        [
-            row["model"],
-            str(row["num_parameters"]),
-            f"{row['log_likelihood']:.4f}",
-            f"{row['aic']:.2f}",
-            f"{row['delta_aic']:.2f}",
-            "yes" if row["converged"] else "NO",
-        ]
-        for row in rows
-    ]
+    cells = []
+    for row in rows:
+        scores = f"{row['log_likelihood']:.4f}", f"{row['aic']:.2f}", f"{row['delta_aic']:.2f}"
+        verdict = "yes" if row["converged"] else "NO"
+        cells.append([row["model"], str(row["num_parameters"]), *scores, verdict])
     header = ["model", "parameters", "log-likelihood", "AIC", "above best", "converged"]
     lines = [
         f"Every likelihood is that of the same {result['num_observations']:,} "

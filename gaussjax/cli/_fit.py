@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> None:
         _picture.check_format(args.plot)
     data = read_data(args)
     placed = place(data, args, args.model)
-    held = {name: gj.fixed(value) for name, value in args.fix}
-    gp = build(args.model, shared_points(placed), held, args.noise)
+    fixed = {name: gj.fixed(value) for name, value in args.fix}
+    gp = build(args.model, shared_points(placed), fixed, args.noise)
     fits, result, text = (_fit_each if data.by else _fit_one)(gp, placed, data)
     result = {"model": args.model, **result, "fixed": _held(gp, result["estimates"])}
 
@@ -115,15 +115,9 @@ def _forecast(fit: gj.Fit, series: Placed, data: Data, args: argparse.Namespace)
 
 def _forecast_text(forecast: dict[str, Any], label: str | None) -> str:
     tail = 50 * (1 - forecast["level"])
-    rows = [
-        [
-            time if isinstance(time, str) else f"{time:.14g}",
-            *(
-                number(forecast[name][k], forecast["sd"][k])
-                for name in ("mean", "sd", "low", "high")
-            ),
-        ]
-        for k, time in enumerate(forecast["time"])
-    ]
+    rows = []
+    for k, time in enumerate(forecast["time"]):
+        cells = [number(forecast[n][k], forecast["sd"][k]) for n in ("mean", "sd", "low", "high")]
+        rows.append([time if isinstance(time, str) else f"{time:.14g}", *cells])
     title = "Forecast" if label is None else f"Forecast for {printable(label)}"
     return f"\n\n{title}\n" + render(["time", "mean", "sd", f"{tail:g}%", f"{100 - tail:g}%"], rows)

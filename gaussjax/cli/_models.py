@@ -33,7 +33,7 @@ def counts_steps(model: str) -> bool:
 
 
 def parameter_names(model: str, *, fitted: bool = True) -> list[str]:
-    """A path's level drops out of a fit, but it shifts a simulation."""
+    """An intrinsic process's level drops out of a fit, but it shifts a simulation."""
     mean = [] if fitted and is_intrinsic(model) else ["mean"]
     return [*KERNELS[model]().parameters, *mean, NOISE]
 

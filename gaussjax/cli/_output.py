@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from typing import Any
 
@@ -27,7 +28,7 @@ _REMEDIES = {
 def in_flags(message: str) -> str:
     for python, flags in _REMEDIES.items():
         message = message.replace(python, flags)
-    return message
+    return re.sub(r"noise=gj\.fixed\((.*?)\)", r"--fix noise.sigma=\1", message)
 
 
 def printable(text: str) -> str:

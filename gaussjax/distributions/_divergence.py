@@ -1,13 +1,13 @@
-"""The Kullback-Leibler divergence between two scalar laws, by quadrature."""
+"""The Kullback-Leibler divergence between two scalar distributions, by quadrature."""
 
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
+from numpyro import distributions
 from numpyro.distributions import Distribution, constraints
 
 from gaussjax.distributions._gig import GammaLimit, as_gig
@@ -34,9 +34,9 @@ class _Normal(Univariate):
 def kl_divergence(p: Distribution, q: Distribution) -> Float[Array, "*batch"]:
     """The mean of log p(X) - log q(X) when X follows `p`. Batch shapes broadcast.
 
-    Each law is one of the scalar distributions of this package, or NumPyro's `Normal`, `StudentT`,
-    `Gamma`, `InverseGamma` or `Exponential`. The result is infinite if `p` has mass where `q` has
-    none, or if its tails are too heavy for the integral to converge.
+    Each distribution is one of the scalar distributions of this package, or NumPyro's `Normal`,
+    `StudentT`, `Gamma`, `InverseGamma` or `Exponential`. The result is infinite if `p` has mass
+    where `q` has none, or if its tails are too heavy for the integral to converge.
     """
     first, second = _as_univariate(p, "p"), _as_univariate(q, "q")
     try:
@@ -48,20 +48,20 @@ def kl_divergence(p: Distribution, q: Distribution) -> Float[Array, "*batch"]:
     return _divergences(first, second)
 
 
-def _as_univariate(law: Distribution, name: str) -> Univariate:
-    if isinstance(law, Univariate):
-        return law
-    if isinstance(law, dist.Normal):
-        return _Normal(law.loc, law.scale)
-    if isinstance(law, dist.StudentT):
-        return SkewT(law.loc, 0.0, law.scale, law.df)
-    if isinstance(law, dist.InverseGamma):
-        return as_gig(law)
-    if isinstance(law, dist.Gamma | dist.Exponential):
-        return GammaLimit(getattr(law, "concentration", 1.0), law.rate)
+def _as_univariate(dist: Distribution, name: str) -> Univariate:
+    if isinstance(dist, Univariate):
+        return dist
+    if isinstance(dist, distributions.Normal):
+        return _Normal(dist.loc, dist.scale)
+    if isinstance(dist, distributions.StudentT):
+        return SkewT(dist.loc, 0.0, dist.scale, dist.df)
+    if isinstance(dist, distributions.InverseGamma):
+        return as_gig(dist)
+    if isinstance(dist, distributions.Gamma | distributions.Exponential):
+        return GammaLimit(getattr(dist, "concentration", 1.0), dist.rate)
     raise ValueError(
         f"{name} must be a scalar distribution of gaussjax, or NumPyro's Normal, StudentT, Gamma, "
-        f"InverseGamma or Exponential, but is a {type(law).__name__}."
+        f"InverseGamma or Exponential, but is a {type(dist).__name__}."
     )
 
 

@@ -1,4 +1,4 @@
-"""The generalised inverse Gaussian law and its special cases."""
+"""The generalised inverse Gaussian distribution and its special cases."""
 
 from typing import Any
 
@@ -71,7 +71,7 @@ class GIGFamily(Univariate):
         mean, spread, skewness, kurtosis = (
             jnp.where(is_narrow, x, y) for x, y in zip(narrow, wide, strict=True)
         )
-        # The inverse gamma law has only the moments of order below -p.
+        # The inverse gamma distribution has only the moments of order below -p.
         has = [(alpha > 0) | (p < -order) for order in range(1, 5)]
         mean, missing = mean * dist.root**2, jnp.where(has[1], jnp.inf, jnp.nan)
         return (
@@ -83,10 +83,12 @@ class GIGFamily(Univariate):
 
 
 class GIG(GIGFamily):
-    """The generalised inverse Gaussian law: density proportional to x^(p-1) exp(-(a x + b/x) / 2).
+    """The generalised inverse Gaussian (GIG) distribution.
 
-    With b = 0 it is the gamma law of shape p and rate a / 2. With a = 0 it is the inverse gamma law
-    of shape -p and scale b / 2. SciPy's is `geninvgauss(p, sqrt(a b), scale=sqrt(b / a))`.
+    Its density is proportional to x^(p-1) exp(-(a x + b/x) / 2).
+    With b = 0 it is the gamma distribution of shape p and rate a / 2. With a = 0 it is the inverse
+    gamma distribution of shape -p and scale b / 2. SciPy's is `geninvgauss(p, sqrt(a b),
+    scale=sqrt(b / a))`.
 
     Args:
         p: any real number.
@@ -118,10 +120,10 @@ class GIG(GIGFamily):
 
 
 class InverseGaussian(GIGFamily):
-    """The inverse Gaussian law GIG(-1/2, a, b), for positive a and b.
+    """The inverse Gaussian distribution GIG(-1/2, a, b), for positive a and b.
 
-    Its mean is sqrt(b / a) and its usual shape parameter is b, so the law of mean m and shape l is
-    `InverseGaussian(l / m**2, l)`.
+    Its mean is sqrt(b / a) and its usual shape parameter is b, so the distribution of mean m and
+    shape l is `InverseGaussian(l / m**2, l)`.
     """
 
     arg_constraints = {"a": constraints.positive, "b": constraints.positive}  # noqa: RUF012
@@ -146,7 +148,7 @@ class InverseGaussian(GIGFamily):
 
 
 class GammaLimit(GIGFamily):
-    """The gamma law of shape p, or the inverse gamma law of shape -p, with no Bessel function."""
+    """A gamma of shape p, or an inverse gamma of shape -p, with no Bessel function."""
 
     arg_constraints = {"p": constraints.real, "rate": constraints.positive}  # noqa: RUF012
 
@@ -162,7 +164,7 @@ class GammaLimit(GIGFamily):
 
 
 class InverseGamma(Borrowed, numpyro.distributions.InverseGamma):
-    """NumPyro's inverse gamma law: density proportional to x^(-concentration-1) exp(-rate / x).
+    """NumPyro's inverse gamma: density proportional to x^(-concentration-1) exp(-rate / x).
 
     It gains a quantile function that needs no other package, a distribution function that is
     accurate in the lower tail, and `skewness` and `kurtosis`.
@@ -189,7 +191,7 @@ class InverseGamma(Borrowed, numpyro.distributions.InverseGamma):
 
     @property
     def kurtosis(self) -> Float[Array, "*batch"]:
-        """The plain kurtosis, which is 3 for a normal law."""
+        """The plain kurtosis, which is 3 for a normal distribution."""
         shape = jnp.broadcast_to(self.concentration, self.batch_shape)
         safe = jnp.where(shape > 4, shape, 5)
         missing = jnp.where(shape > 2, jnp.inf, jnp.nan)

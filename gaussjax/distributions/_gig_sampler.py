@@ -141,14 +141,8 @@ def _hat(up: Array, down: Array) -> _Hat:
     (left_fall, left_slope), (right_fall, right_slope) = (
         _fall(up, down, point) for point in (-left, right)
     )
-    return _Hat(
-        up,
-        down,
-        left + left_fall / left_slope,
-        -1 / left_slope,
-        right - right_fall / right_slope,
-        1 / right_slope,
-    )
+    left_edge, right_edge = left + left_fall / left_slope, right - right_fall / right_slope
+    return _Hat(up, down, left_edge, -1 / left_slope, right_edge, 1 / right_slope)
 
 
 def _attempt(key: PRNGKeyArray, hat: _Hat) -> Array:
@@ -158,10 +152,7 @@ def _attempt(key: PRNGKeyArray, hat: _Hat) -> Array:
     below, above = first * area, (1 - first) * area
     is_left = below < hat.left_tail
     height = jnp.minimum(jnp.where(is_left, below / hat.left_tail, above / hat.right_tail), 1)
-    s = jnp.where(
-        height < 1,
-        jnp.where(is_left, -hat.left, hat.right)
-        + jnp.where(is_left, hat.left_tail, -hat.right_tail) * jnp.log(height),
-        below - hat.left_tail - hat.left,
-    )
+    edge = jnp.where(is_left, -hat.left, hat.right)
+    in_tail = edge + jnp.where(is_left, hat.left_tail, -hat.right_tail) * jnp.log(height)
+    s = jnp.where(height < 1, in_tail, below - hat.left_tail - hat.left)
     return jnp.where(second * height <= jnp.exp(-_fall(hat.up, hat.down, s)[0]), s, jnp.nan)

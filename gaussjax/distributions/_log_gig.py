@@ -4,7 +4,7 @@ If V is GIG(p, alpha^2, beta^2), then s = log(V / root^2) has a density proporti
 
     exp(-up (exp(s) - 1 - s) - down (exp(-s) - 1 + s)).
 
-The gamma and inverse gamma laws are the ordinary cases down = 0 and up = 0.
+The gamma and inverse gamma distributions are the ordinary cases down = 0 and up = 0.
 """
 
 import functools
@@ -20,7 +20,8 @@ from jaxtyping import Array
 from gaussjax.special._bessel import log_power_bessel_k
 from gaussjax.special._series import horner
 
-# From this curvature at the mode, the law is near enough to normal for an asymptotic series.
+# From this curvature at the mode, the distribution is near enough to normal for an asymptotic
+# series.
 NEARLY_NORMAL = 50.0
 _TERMS = 9
 # Integrals stop where the density has fallen by this power of e.
@@ -42,11 +43,8 @@ def log_gig(p: Array, alpha: Array, beta: Array) -> LogGIG:
     order, omega = jnp.where(is_negative, -p, p), alpha * beta
     large = (order + hypot(order, omega)) / 2
     small = omega / 2 * (omega / 2 / large)
-    root = jnp.where(
-        is_negative,
-        beta / jnp.sqrt(2 * large),
-        jnp.sqrt(2 * large) / jnp.where(is_negative, 1, alpha),
-    )
+    size = jnp.sqrt(2 * large)
+    root = jnp.where(is_negative, beta / size, size / jnp.where(is_negative, 1, alpha))
     up, down = jnp.where(is_negative, small, large), jnp.where(is_negative, large, small)
     return LogGIG(order, omega, up, down, jnp.abs(root))
 
@@ -125,11 +123,8 @@ def unit_order_log_mass(dist: LogGIG) -> Array:
     square = small**2 / 4
     series = 2 * jnp.log(small / 2) * horner(plain, square) - horner(with_digamma, square)
     # Both are omega K_1(omega) exp(omega).
-    bessel = jnp.where(
-        is_small,
-        (1 + square * series) * jnp.exp(small),
-        jnp.sqrt(large) * horner(scaled, 4 / large - 1),
-    )
+    near, far = (1 + square * series) * jnp.exp(small), horner(scaled, 4 / large - 1)
+    bessel = jnp.where(is_small, near, jnp.sqrt(large) * far)
     return jnp.log(2 * bessel / (1 + radius)) + 1 / (radius + omega)
 
 

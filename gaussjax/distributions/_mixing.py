@@ -37,7 +37,7 @@ def closed_log_density(mixing: GIGFamily, m: Array, z: Array, *, has_a: bool, ha
     """With no extra variance. `has_a` and `has_b` say which of V's parameters are not 0.
 
     V given Z is GIG again, so the density is the joint one at the mode of log V given Z, times the
-    mass of that law. In the usual formula, terms as large as nu log(nu) cancel.
+    mass of that distribution. In the usual formula, terms as large as nu log(nu) cancel.
     """
     p, alpha, beta = mixing._roots()
     is_pole = (z == 0) & (p <= 0.5) & (not has_b)

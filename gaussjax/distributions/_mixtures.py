@@ -11,7 +11,7 @@ from gaussjax.distributions._univariate import Univariate, require
 
 
 class _Mixture(Univariate):
-    """X = origin + mu V + sigma sqrt(V + extra) Z, where a subclass gives the law of V."""
+    """X = origin + mu V + sigma sqrt(V + extra) Z, where a subclass gives the distribution of V."""
 
     arg_constraints = {  # noqa: RUF012
         "loc": constraints.real,
@@ -22,7 +22,7 @@ class _Mixture(Univariate):
     }
     reparametrized_params = list(arg_constraints)  # noqa: RUF012
     support = constraints.real
-    # Whether the a and the b of V's GIG law are positive.
+    # Whether the a and the b of V's GIG distribution are positive.
     _has_a = _has_b = True
 
     def __init__(
@@ -85,7 +85,7 @@ class _Mixture(Univariate):
 
 
 class NIG(_Mixture):
-    """The normal inverse Gaussian law of X = loc + mu V + sigma sqrt(V) Z.
+    """The normal inverse Gaussian distribution of X = loc + mu V + sigma sqrt(V) Z.
 
     Z is standard normal, and V is GIG(-1/2, nu, nu h^2), with mean h and variance h / nu.
 
@@ -96,7 +96,7 @@ class NIG(_Mixture):
         loc: the location.
         mu: the asymmetry.
         sigma: the scale, positive.
-        nu: the shape, positive. The law tends to a normal one as nu h grows.
+        nu: the shape, positive. The distribution tends to a normal one as nu h grows.
         h: the size of the cell or time step, positive. In a sum of independent terms with the same
             mu, sigma and nu, both loc and h add.
     """
@@ -109,7 +109,7 @@ class NIG(_Mixture):
 
 
 class GAL(_Mixture):
-    """The generalised asymmetric Laplace, or variance gamma, law of loc + mu V + sigma sqrt(V) Z.
+    """Generalised asymmetric Laplace, or variance gamma: X = loc + mu V + sigma sqrt(V) Z.
 
     Z is standard normal, and V is gamma with shape nu h and rate nu. The density has a cusp at
     `loc` if nu h <= 1, and is infinite there if nu h <= 1/2.
@@ -128,7 +128,7 @@ class GAL(_Mixture):
 
 
 class SkewT(_Mixture):
-    """The skew-t law of X = loc + mu (V - E V) + sigma sqrt(V) Z, which is centred on `loc`.
+    """The skew-t distribution of X = loc + mu (V - E V) + sigma sqrt(V) Z, centred on `loc`.
 
     Z is standard normal, and V is h times an inverse gamma(nu / 2, nu / 2) variable, so that
     E V = h nu / (nu - 2). With mu = 0 it is Student's t with nu degrees of freedom and scale
@@ -140,7 +140,9 @@ class SkewT(_Mixture):
 
     def _check(self) -> None:
         holds = (self.nu > 2) | (self.mu == 0)
-        require(holds, "nu", self.nu, "above 2 unless mu = 0, so that the law can be centred")
+        require(
+            holds, "nu", self.nu, "above 2 unless mu = 0, so that the distribution can be centred"
+        )
 
     def _is_valid(self) -> Array:
         return super()._is_valid() & ((self.nu > 2) | (self.mu == 0))

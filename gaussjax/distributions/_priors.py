@@ -20,8 +20,8 @@ _ROUNDS = 9
 class PenalisedSD(Borrowed, Exponential):
     """The penalised-complexity prior for a standard deviation, with P(sd > u) = alpha.
 
-    It is the exponential law of rate -log(alpha) / u (Simpson, Rue, Riebler, Martins and Sørbye
-    2017).
+    It is the exponential distribution of rate -log(alpha) / u (Simpson, Rue, Riebler, Martins and
+    Sørbye 2017).
     """
 
     # Kept so that a saved file can build the prior again.
@@ -42,15 +42,15 @@ class PenalisedSD(Borrowed, Exponential):
 
     @property
     def kurtosis(self) -> Float[Array, "*batch"]:
-        """The plain kurtosis, which is 3 for a normal law."""
+        """The plain kurtosis, which is 3 for a normal distribution."""
         return jnp.full(self.batch_shape, 9.0)
 
 
 class InverseExponential(Univariate):
-    """The law of nu when 1 / nu is exponential: a prior that shrinks a noise towards the normal.
+    """A prior on nu under which 1 / nu is exponential. It shrinks a noise towards the normal.
 
     The density is proportional to exp(-rate / nu) / nu^2 for nu > lower, so `lower` truncates the
-    law and does not shift it. The mean is infinite. `calibrate` chooses the rate.
+    distribution and does not shift it. The mean is infinite. `calibrate` chooses the rate.
     """
 
     arg_constraints = {  # noqa: RUF012

@@ -55,7 +55,7 @@ def integrate(
 
     The panel with the largest error is halved until little error is left. The rule samples the
     ends of a panel, so a narrow feature at one of the `edges` is never missed, and the levels lead
-    to a single narrow peak anywhere. The edges are held still under differentiation.
+    to a single narrow peak anywhere. The edges are held constant under differentiation.
     """
     edges = jnp.sort(lax.stop_gradient(edges))
     dtype, given = edges.dtype, len(edges) - 1

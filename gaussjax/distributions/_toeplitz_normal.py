@@ -2,12 +2,11 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
 from gaussjax._core.checks import (
@@ -71,7 +70,9 @@ class ToeplitzNormal(Distribution):
         self.method = method
         super().__init__(batch_shape, (n,), validate_args=validate_args)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*batch"]:
+    def log_prob(
+        self, value: ArrayLike, intermediates: list | None = None
+    ) -> Float[Array, "*batch"]:
         z, (n,) = as_finite(value, "value", allow_nan=True), self.event_shape
         if z.shape == (n, 1) and n > 1:
             z = z[:, 0]
@@ -85,7 +86,9 @@ class ToeplitzNormal(Distribution):
         check_positive_definite(valid, density, _NAME)
         return density
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "... n"]:
         check_key(key)
         shape = (*as_sample_shape(sample_shape), *self.batch_shape)
         order, grouped_shape = _group_by_covariance(shape, self.acf.shape[:-1])

@@ -49,7 +49,7 @@ def require(holds: Any, name: str, value: Any, demand: str) -> None:
 
 
 class Univariate(Distribution):
-    """A continuous law on the real line or above a bound.
+    """A continuous distribution on the real line or above a bound.
 
     A subclass gives the private methods, which see only finite values inside the support. They
     take offsets from `_origin`, which keeps the digits that matter next to a singularity.
@@ -62,7 +62,9 @@ class Univariate(Distribution):
         super().__init__(shape, validate_args=validate_args)
         self.__dict__.update({name: jnp.asarray(array, float) for name, array in arrays.items()})
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
+    def log_prob(
+        self, value: ArrayLike, intermediates: list | None = None
+    ) -> Float[Array, "*shape"]:
         """The log-density: minus infinity outside the support, or for bad traced parameters."""
         return _log_prob(self, _argument(self, value, "value"))
 
@@ -76,7 +78,9 @@ class Univariate(Distribution):
         require(~((level < 0) | (level > 1)), "q", level, "a probability, from 0 to 1")
         return _icdf(self, level)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*shape"]:
         """Exact draws, differentiable in the parameters."""
         check_key(key)
         return _sample(self, key, (*as_sample_shape(sample_shape), *self.batch_shape))
@@ -95,7 +99,7 @@ class Univariate(Distribution):
 
     @property
     def kurtosis(self) -> Float[Array, "*batch"]:
-        """The plain kurtosis, which is 3 for a normal law."""
+        """The plain kurtosis, which is 3 for a normal distribution."""
         return _moments(self)[3]
 
     def _check(self) -> None:
@@ -135,13 +139,15 @@ class Univariate(Distribution):
 
 
 class Borrowed:
-    """Goes before one of NumPyro's laws, whose methods take only arrays and promote their ranks."""
+    """A mixin for NumPyro's distributions, whose methods take only arrays and promote ranks."""
 
     batch_shape: tuple[int, ...]
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
+    def log_prob(
+        self, value: ArrayLike, intermediates: list | None = None
+    ) -> Float[Array, "*shape"]:
         array = _argument(self, value, "value")
-        if not array.size:  # NumPyro's transformed laws divide by the size.
+        if not array.size:  # NumPyro's transformed distributions divide by the size.
             return jnp.zeros(np.broadcast_shapes(array.shape, self.batch_shape))
         return self._borrowed("log_prob", array)
 
@@ -151,7 +157,9 @@ class Borrowed:
     def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
         return self._borrowed("icdf", _argument(self, q, "q"))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*shape"]:
         check_key(key)
         return self._borrowed("sample", key, as_sample_shape(sample_shape))
 
@@ -172,7 +180,7 @@ def _argument(dist: Any, value: ArrayLike, name: str) -> Any:
 
 
 def aligned(*trees: Any) -> tuple:
-    """Laws and arrays with all their leaves of one rank, so that formulas need not promote any."""
+    """Distributions and arrays with all leaves of one rank, so that no formula promotes any."""
     leaves, structure = jax.tree.flatten(trees)
     return jax.tree.unflatten(structure, same_rank(*leaves))
 
@@ -226,7 +234,7 @@ def _moments(dist: Univariate) -> list[Array]:
 
 @jax.custom_jvp
 def as_quantile(dist: Univariate, q: Array, offset: Array) -> Array:
-    """`offset`, with the derivatives that keep its probability under `law` equal to `q`."""
+    """`offset`, with the derivatives that keep its probability under `dist` equal to `q`."""
     return offset
 
 

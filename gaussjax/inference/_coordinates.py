@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
@@ -87,7 +87,7 @@ class Coordinates:
         """Which positions hold a logarithm, a logit or the like, on which 1 is a sizeable step."""
         return np.isin(self.owners, [part.name for part in self.parts if not part.is_real])
 
-    def spread(self, units: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
+    def spread(self, units: Mapping[str, ArrayLike]) -> Float[np.ndarray, " size"]:
         """A vector with the given values at the real parameters that are named, and 1 elsewhere."""
         vector = np.ones(self.size)
         for name in units.keys() & set(self.names):
@@ -114,7 +114,7 @@ class Coordinates:
         found = in_batches(Coordinates.to_values, self, vectors, vectors.shape[:-1])
         return {name: found[name] for name in self.names}
 
-    def to_start(self, values: Mapping[str, Any]) -> Float[np.ndarray, " size"]:
+    def to_start(self, values: Mapping[str, ArrayLike]) -> Float[np.ndarray, " size"]:
         """A value on a bound, or ruled out by its prior, starts in the middle of its range."""
         return self._usable(self.to_vector({k: np.asarray(values[k], float) for k in self.names}))
 
@@ -134,7 +134,7 @@ class Coordinates:
 
 
 def in_batches(
-    function: Callable, coordinates: Coordinates, items: Any, shape: tuple[int, ...]
+    function: Callable, coordinates: Coordinates, items: PyTree, shape: tuple[int, ...]
 ) -> Any:
     """`function(coordinates, item)` over leading axes, by a program that serves any number."""
     count = math.prod(shape)
@@ -149,7 +149,7 @@ def in_batches(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _batch(function: Callable, coordinates: Coordinates, items: Any) -> Any:
+def _batch(function: Callable, coordinates: Coordinates, items: PyTree) -> Any:
     return jax.lax.map(functools.partial(function, coordinates), items)
 
 

@@ -7,6 +7,7 @@ import jax
 import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
 
 from gaussjax._core.checks import as_count, check_choice, check_key, is_concrete, is_number, warn
 from gaussjax._core.devices import Devices, mesh_of
@@ -64,7 +65,7 @@ def fit(
         max_steps: by default 100 for Newton's method, and otherwise 5,000 passes over the data.
         progress: whether to show a progress bar. By default one appears after five seconds,
             in a terminal or a notebook.
-        num_chains: those of a stochastic fit.
+        num_chains: how many Gibbs chains a stochastic fit runs and averages.
         tolerance: a stochastic fit stops at a Monte Carlo error of so many standard errors.
         batches: a stochastic fit divides the replicates into so many, and each step uses one.
         devices: `"all"`, a number or a list of devices, among which to divide a list of
@@ -92,7 +93,7 @@ def fit(
     recipe = Recipe("fit", {"method": method} | {k: getattr(options, k) for k in settings})
     problem, values = pose(model, y, options.mesh), _starting_values(start, model)
     with progress_bar("fit", None, progress) as bar:
-        if problem.hidden is None:
+        if problem.latent is None:
             result = _exact_fit(model, y, problem, options, values, recipe, bar)
         elif method == "reml":
             raise ValueError("REML needs Gaussian noise. Use the default method.")
@@ -113,7 +114,7 @@ def _exact_fit(
     options: Options,
     start: dict[str, Any],
     recipe: Recipe,
-    bar: Any,
+    bar: tqdm,
 ) -> Fit:
     def report(value: float) -> None:
         bar.set_postfix_str(f"log-likelihood {-value:.3f}", refresh=False)

@@ -61,11 +61,8 @@ def fit_many(
     if not data or all(np.isscalar(y) or getattr(y, "ndim", None) == 0 for y in data):
         raise ValueError("series must hold one or more series. For a single one, use gj.fit.")
     check_model(model, data)
-    priors, mesh, max_steps = (
-        read_priors(priors),
-        mesh_of(devices),
-        as_count(max_steps, "max_steps"),
-    )
+    priors, mesh = read_priors(priors), mesh_of(devices)
+    max_steps = as_count(max_steps, "max_steps")
     coordinates = Coordinates.of(model, priors)  # type: ignore[arg-type]
     most = max_steps if model._adapter.is_gaussian else None
     recipe = Recipe("fit", {"priors": priors, "method": method, "max_steps": most})
@@ -76,11 +73,8 @@ def fit_many(
         for rows in _fit_stacks(model, data, stacks, priors, method, max_steps, mesh):
             found.append(rows)
             bar.update(len(rows["index"]))
-        done = {
-            int(k)
-            for rows in found
-            for k in rows["index"][rows["converged"] | (model._margin() is None)]
-        }
+        is_boxed = model._margin() is None  # Only `fit` follows the edge of a joint constraint.
+        done = {int(k) for rows in found for k in rows["index"][rows["converged"] | is_boxed]}
         for index in sorted(set(range(len(data))) - done - failures.keys()):
             try:
                 one = as_a_step(fit, model._for_data(data[index]), data[index], **recipe.arguments)

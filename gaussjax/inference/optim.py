@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from gaussjax._core.checks import as_numbers, is_number
 
@@ -41,7 +41,12 @@ def scale_by_information() -> optax.GradientTransformationExtraArgs:
     """Multiplies the gradient by the inverse of the extra argument `information`."""
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, information: Array, **_: Any
+        updates: optax.Params,
+        state: PyTree,
+        params: optax.Params | None = None,
+        *,
+        information: Array,
+        **_: Any,
     ) -> tuple:
         flat, unravel = ravel_pytree(updates)
         return unravel(jnp.linalg.solve(information, flat)), state
@@ -57,11 +62,8 @@ def natural_gradient(
     A learning rate of 1 is a Newton step. The default is `polynomial_decay(0.5)`.
     """
     rate = polynomial_decay(0.5) if learning_rate is None else learning_rate
-    return optax.chain(
-        scale_by_information(),
-        optax.scale_by_learning_rate(rate),
-        optax.clip_by_global_norm(max_step),
-    )
+    newton_step = scale_by_information(), optax.scale_by_learning_rate(rate)
+    return optax.chain(*newton_step, optax.clip_by_global_norm(max_step))
 
 
 class _AdaptiveState(NamedTuple):
@@ -78,12 +80,14 @@ def adaptive_gd(initial_rate: float = 0.01) -> optax.GradientTransformationExtra
     It suits exact gradients. Noise looks like curvature to it, and so shrinks its rate.
     """
 
-    def init(params: Any) -> _AdaptiveState:
+    def init(params: optax.Params) -> _AdaptiveState:
         flat = ravel_pytree(params)[0]
         rate, growth = jnp.array([initial_rate, jnp.inf], flat.dtype)
         return _AdaptiveState(rate, growth, flat, 0 * flat, jnp.zeros((), jnp.int32))
 
-    def update(updates: Any, state: _AdaptiveState, params: Any = None, **_: Any) -> tuple:
+    def update(
+        updates: optax.Params, state: _AdaptiveState, params: optax.Params | None = None, **_: Any
+    ) -> tuple:
         if params is None:
             raise ValueError(
                 "adaptive_gd needs the parameters: call update(gradient, state, params)."
@@ -118,9 +122,9 @@ def sgld(
         raise ValueError(f"temperature must be at least 0, but is {temperature!r}.")
 
     def update(
-        updates: Any,
+        updates: optax.Params,
         state: optax.ScaleByScheduleState,
-        params: Any = None,
+        params: optax.Params | None = None,
         *,
         key: PRNGKeyArray | None = None,
         count: Any = 1,

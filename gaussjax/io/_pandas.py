@@ -42,10 +42,8 @@ def _column(pd: Any, value: Any) -> tuple[str, dict] | None:
     if isinstance(value.dtype, pd.DatetimeTZDtype):
         return "zoned", {"utc": np.asarray(value.tz_convert(None)), "zone": value.tz}
     is_numpy = isinstance(value, pd.arrays.NumpyExtensionArray) or value.dtype.kind in "mM"
-    return "array", {
-        "values": np.asarray(value, None if is_numpy else object),
-        "dtype": str(value.dtype),
-    }
+    values = np.asarray(value, None if is_numpy else object)
+    return "array", {"values": values, "dtype": str(value.dtype)}
 
 
 def _table(pd: Any, value: Any) -> tuple[str, dict] | None:

@@ -107,10 +107,10 @@ def _is_storable(part: Any) -> bool:
 
 
 def _same(first: Any, second: Any) -> bool:
-    """Whether two pytrees have the same numbers. Those that a law merely caches do not count."""
+    """Whether two pytrees have the same numbers. Those that are merely cached do not count."""
     if type(first) is not type(second):
         return False
-    # NumPyro pads the shapes of a law's parts with ones, so only sizes must agree.
+    # NumPyro pads the shapes of a distribution's parts with ones, so only sizes must agree.
     if isinstance(first, Distribution) and math.prod(first.shape()) != math.prod(second.shape()):
         return False
     ours, theirs = (dict(jax.tree.leaves_with_path(tree)) for tree in (first, second))

@@ -4,9 +4,10 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from gaussjax._core.checks import is_concrete
+from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior
 from gaussjax.io._archive import Archive, read_archive, write_archive
 from gaussjax.io._codec import Call, Decoder, Encoder, MissingFunction
 from gaussjax.io._migration import migrated
@@ -17,9 +18,14 @@ from gaussjax.io._results import KINDS, describe_result, result_builders
 from gaussjax.io._values import VALUE_BUILDERS, describe_value
 from gaussjax.latent import Model
 from gaussjax.process import GaussianProcess
+from gaussjax.spectral import SpectralDensity
+
+Saved: TypeAlias = (
+    Fit | ManyFits | Posterior | CrossValidation | SpectralDensity | GaussianProcess | Model
+)
 
 
-def save(result: Any, path: str | os.PathLike) -> None:
+def save(result: Saved, path: str | os.PathLike) -> None:
     """Write a fit, a posterior, a table of fits or of scores, a spectral estimate, or a model.
 
     The file holds the model and the data, and so all that prediction needs. It appears under
@@ -44,7 +50,7 @@ def save(result: Any, path: str | os.PathLike) -> None:
 def load(
     path: str | os.PathLike,
     *,
-    functions: Mapping[str, Any] | None = None,
+    functions: Mapping[str, object] | None = None,
     formula: str | None = None,
 ) -> Any:
     """Read what `save` wrote. Nothing in the file is run as code.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gaussjax._core.checks import as_count, as_finite, check_choice, check_level
+from gaussjax._data.types import Data
 from gaussjax.inference import Fit, Posterior, StochasticFit
 from gaussjax.inference._results.table import entries
 from gaussjax.params import HasParameters
@@ -25,12 +26,12 @@ class _Entry(NamedTuple):
 
 
 def trace(
-    fit: Any,
+    fit: StochasticFit | Posterior | Mapping[str, Data],
     names: str | Sequence[str] | None = None,
     *,
-    truth: Any = None,
+    truth: Mapping[str, Data] | HasParameters | None = None,
     window: int = 1,
-    axes: Any = None,
+    axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """A panel for each estimated number, with a line for each chain.
 
@@ -57,7 +58,12 @@ def trace(
 
 
 def distance(
-    fit: Any, truth: Any, *, norm: str = "euclidean", average: str = "mean", ax: Axes | None = None
+    fit: StochasticFit | Posterior | Mapping[str, Data],
+    truth: Mapping[str, Data] | HasParameters,
+    *,
+    norm: str = "euclidean",
+    average: str = "mean",
+    ax: Axes | None = None,
 ) -> Axes:
     """The distance from the true values at each step, of each chain and of their average.
 
@@ -88,14 +94,14 @@ def distance(
 
 
 def posterior(
-    posterior: Any,
+    posterior: Posterior | Mapping[str, Data],
     names: str | Sequence[str] | None = None,
     *,
-    truth: Any = None,
+    truth: Mapping[str, Data] | HasParameters | None = None,
     level: float = 0.95,
     by_chain: bool = False,
     bins: int | None = None,
-    axes: Any = None,
+    axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """A panel for each estimated number, with its density, its mean and a central interval.
 

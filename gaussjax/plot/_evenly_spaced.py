@@ -18,8 +18,10 @@ from gaussjax.process import GaussianProcess
 _MOST_CELLS_PER_POINT = 50
 
 
-def model_and_data(fit: Any, y: Any) -> tuple[GaussianProcess, np.ndarray]:
-    model = fit
+def model_and_data(
+    fit: Fit | Posterior | GaussianProcess, y: Any
+) -> tuple[GaussianProcess, np.ndarray]:
+    model: object = fit
     if isinstance(fit, Fit | Posterior):
         model, y = fit.model, fit.y if y is None else y
     if not isinstance(model, GaussianProcess):
@@ -53,7 +55,9 @@ class Series:
     noise_variance: float
 
     @classmethod
-    def of(cls, fit: Any, y: ArrayLike | None, component: int) -> "Series":
+    def of(
+        cls, fit: Fit | Posterior | GaussianProcess, y: ArrayLike | None, component: int
+    ) -> "Series":
         model, data = model_and_data(fit, y)
         layout, parameters = model._spec.where, model._spec.parameters
         grid, p = layout.grid, model.kernel._components or 1
@@ -82,7 +86,7 @@ class Series:
 
     @property
     def stationary(self) -> Float[np.ndarray, " m"]:
-        """The values, or the increments of a path."""
+        """The values, or the increments of an intrinsic process."""
         values = np.diff(self.values) if self.is_intrinsic else self.values
         if np.isfinite(values).sum() < 3:
             what = (

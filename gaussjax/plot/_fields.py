@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import as_finite, import_extra
+from gaussjax._data.types import Data
 from gaussjax.latent import Mesh, Network
 from gaussjax.plot._axes import DATA_COLOUR, Axes, add_colorbar, literal, one_panel, set_aspect
 from gaussjax.plot._series import paths
@@ -38,7 +39,7 @@ def mesh(mesh: Mesh | Network, points: ArrayLike | None = None, *, ax: Axes | No
 
 
 def field(
-    x: Any,
+    x: Data | Mesh | Network,
     values: ArrayLike,
     *,
     label: str | None = None,
@@ -75,7 +76,9 @@ def field(
     return ax
 
 
-def _colours(ax: Any, x: Any, points: np.ndarray, values: np.ndarray, style: dict) -> Any:
+def _colours(
+    ax: Any, x: Data | Mesh | Network, points: np.ndarray, values: np.ndarray, style: dict
+) -> Any:
     if isinstance(x, Grid):
         edges = [
             np.append(axis, axis[-1] + step) - step / 2
@@ -102,7 +105,7 @@ def _segments(ax: Axes, ends: np.ndarray, **style: Any) -> Any:
     return lines
 
 
-def _coordinates(x: Any, name: str) -> np.ndarray:
+def _coordinates(x: object, name: str) -> np.ndarray:
     points = as_finite(x, name)
     if not points.ndim or not points.size or points.shape[1:] not in ((), (1,), (2,)):
         raise ValueError(

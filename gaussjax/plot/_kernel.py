@@ -1,11 +1,10 @@
 """A kernel, as a curve or as contours."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import as_finite
+from gaussjax._data.types import Data
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
@@ -15,7 +14,7 @@ from gaussjax.process import Grid
 
 def kernel(
     kernel: Kernel,
-    x: Any,
+    x: Data,
     *,
     origin: ArrayLike | None = None,
     label: str | None = None,
@@ -54,7 +53,7 @@ def kernel(
     values = np.asarray(kernel.matrix(x, other)).reshape(len(points), p, p)
     where = ", ".join(f"{coordinate:g}" for coordinate in other[0])
     quantity, ax = "covariance" if is_lag else f"covariance with X({where})", one_panel(ax)
-    if is_plane:
+    if is_plane and isinstance(x, Grid):
         contours = ax.contourf(*x.axes, values.reshape(x.shape).T, levels=12)
         add_colorbar(ax, contours, label or quantity)
         set_aspect(ax, points)

@@ -1,19 +1,19 @@
 """A model against its data: autocovariance, mean squared displacement and spectrum."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import as_count
+from gaussjax.inference import Fit, Posterior
 from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, one_panel
 from gaussjax.plot._evenly_spaced import Series, lagged_sums, pair_counts
+from gaussjax.process import GaussianProcess
 
 _BANDS = 25
 
 
 def autocovariance(
-    fit: Any,
+    fit: Fit | Posterior | GaussianProcess,
     y: ArrayLike | None = None,
     *,
     max_lag: int | None = None,
@@ -22,7 +22,8 @@ def autocovariance(
 ) -> Axes:
     """The model's autocovariance, noise included, and the mean product of the data at each lag.
 
-    The model's mean is removed first. For a path, both are those of the increments.
+    The model's mean is removed first. For an intrinsic process such as fBM, both are those of the
+    increments.
 
     Args:
         fit: a fit or a posterior of a `GaussianProcess` at evenly spaced times, or the model.
@@ -44,7 +45,7 @@ def autocovariance(
 
 
 def msd(
-    fit: Any,
+    fit: Fit | Posterior | GaussianProcess,
     y: ArrayLike | None = None,
     *,
     max_lag: int | None = None,
@@ -71,13 +72,17 @@ def msd(
 
 
 def spectrum(
-    fit: Any, y: ArrayLike | None = None, *, component: int = 0, ax: Axes | None = None
+    fit: Fit | Posterior | GaussianProcess,
+    y: ArrayLike | None = None,
+    *,
+    component: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The periodogram, its averages over bands, and its expected value under the model.
 
     The expected value allows for the length of the series and its gaps, and tends to the spectral
-    density. That is two-sided, in cycles per unit of x. For a path it is that of the increments.
-    The arguments are those of `autocovariance`.
+    density. That is two-sided, in cycles per unit of x. For an intrinsic process it is that of the
+    increments. The arguments are those of `autocovariance`.
     """
     series = Series.of(fit, y, component)
     values = series.stationary

@@ -31,7 +31,9 @@ def noise(
     if not isinstance(noise, latent.Noise):
         raise ValueError(f"noise must be a latent noise, such as latent.NIG(), but is {noise!r}.")
     if getattr(noise, "mixing", None) is not None:
-        raise ValueError("This noise's mixing is held, so each row has a normal law of its own.")
+        raise ValueError(
+            "This noise's mixing is held, so each row has a normal distribution of its own."
+        )
     if as_finite(h, "h").ndim or not h > 0:
         raise ValueError(f"h must be one positive number, but is {h!r}.")
     if x is None:

@@ -1,5 +1,6 @@
 """Checks that standardised residuals are Gaussian white noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,17 @@ from gaussjax.inference import Fit, Posterior
 from gaussjax.params import HasParameters
 from gaussjax.plot._axes import Axes, legend, panels
 from gaussjax.plot._evenly_spaced import lagged_sums, model_and_data
+from gaussjax.process import GaussianProcess
 
 _SCORE = float(ndtri(0.975))
 
 
 def residuals(
-    fit: Any, y: ArrayLike | None = None, *, max_lag: int = 30, axes: Any = None
+    fit: Fit | Posterior | GaussianProcess,
+    y: ArrayLike | None = None,
+    *,
+    max_lag: int = 30,
+    axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """Three panels: the one-step residuals, their normal quantile plot, and their autocorrelation.
 
@@ -57,7 +63,9 @@ def residuals(
     return axes
 
 
-def _read(fit: Any, y: ArrayLike | None) -> tuple[np.ndarray, str, np.ndarray]:
+def _read(
+    fit: Fit | Posterior | GaussianProcess, y: ArrayLike | None
+) -> tuple[np.ndarray, str, np.ndarray]:
     """Where the residuals lie, what that is called, and a column of them for each component."""
     if isinstance(fit, Fit | Posterior | HasParameters):
         model, data = model_and_data(fit, y)

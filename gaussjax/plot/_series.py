@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import as_finite, check_level
+from gaussjax._data.types import Data
 from gaussjax._model.prediction import Prediction
 from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, literal, one_panel
 
@@ -13,7 +14,7 @@ from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, literal, one_panel
 _MOST_DOTS = 300
 
 
-def paths(x: Any, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
+def paths(x: Data, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
     """One line for each path. NaN leaves a gap.
 
     Args:
@@ -34,9 +35,9 @@ def paths(x: Any, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes
 
 
 def prediction(
-    x: Any,
+    x: Data,
     prediction: Prediction,
-    data: tuple[Any, ArrayLike] | None = None,
+    data: tuple[Data, Data] | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
     *,
@@ -109,7 +110,7 @@ def _read_data(data: Any, components: int) -> tuple[np.ndarray, np.ndarray]:
     return times[order], values[order]
 
 
-def _read_times(x: Any, name: str) -> np.ndarray:
+def _read_times(x: Data, name: str) -> np.ndarray:
     times = np.asarray(x)
     is_dated = times.dtype.kind == "M" or (times.size and hasattr(times.flat[0], "toordinal"))
     times = times if is_dated else as_finite(x, name)

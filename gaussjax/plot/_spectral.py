@@ -1,11 +1,13 @@
 """The spectral density of a series of fields: its norm, and its dynamic principal components."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from gaussjax._core.checks import as_finite, as_vector
+from gaussjax._data.types import Data
+from gaussjax.latent import Mesh, Network
 from gaussjax.plot._axes import Axes, legend, literal, one_panel, panels
 from gaussjax.plot._fields import field
 from gaussjax.spectral import DynamicComponents, SpectralDensity
@@ -33,11 +35,7 @@ def spectral_norm(
             "density must come from spectral.lag_window or spectral.fit_network, but is a "
             f"{type(density).__name__}."
         )
-    angles = (
-        np.linspace(0, np.pi, 200)
-        if theta is None
-        else np.sort(np.asarray(as_vector(theta, "theta")))
-    )
+    angles = np.linspace(0, np.pi, 200) if theta is None else np.sort(as_vector(theta, "theta"))
     frequencies, unit = _in_units(angles, time_step)
     ax = one_panel(ax)
     ax.plot(frequencies, density.norm(angles), label=label and literal(label))
@@ -61,7 +59,11 @@ def eigenvalues(
 
 
 def components(
-    components: DynamicComponents, x: Any, *, lag: int = 0, axes: Any = None
+    components: DynamicComponents,
+    x: Data | Mesh | Network,
+    *,
+    lag: int = 0,
+    axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """A panel for each dynamic principal component, with its filter at one lag.
 

@@ -3,7 +3,7 @@
     K_v(x) = integral over t > 0 of exp(v t - x cosh t) (1 + exp(-2 v t)) / 2
 
 The integrand is even in t and dies quickly, so the midpoint rule converges exponentially, and no
-order is special. The nodes are placed around its peak, and held still under differentiation.
+order is special. The nodes are placed around its peak, and held constant under differentiation.
 """
 
 import functools
@@ -87,11 +87,8 @@ def _log_scaled(nu: Array, x: Array, *, with_power: bool) -> Array:
         for node in range(_NODES_PER_PASS):
             total = total + jnp.exp(v * (s + node * step) - ratio * rise) * (1 + mirror)
             rise = rise + above * growth + below * shrinkage
-            above, below, mirror = (
-                above + above * growth,
-                below + below * shrinkage,
-                mirror * fading,
-            )
+            above, below = above + above * growth, below + below * shrinkage
+            mirror = mirror * fading
         return total
 
     total = lax.fori_loop(jnp.int32(0), passes.astype(jnp.int32), add_nodes, jnp.zeros_like(step))

@@ -23,12 +23,8 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
         def with_partials(*arguments: Array) -> Array:
             def shifted(shift: Array) -> Array:
-                return function(
-                    *(
-                        a + shift[active.index(k)] if k in active else a
-                        for k, a in enumerate(arguments)
-                    )
-                )
+                moved = {k: arguments[k] + shift[place] for place, k in enumerate(active)}
+                return function(*(moved.get(k, a) for k, a in enumerate(arguments)))
 
             units = jnp.eye(len(active), dtype=jnp.result_type(*arguments))
             along = jax.vmap(

@@ -19,6 +19,7 @@ from gaussjax._core.checks import (
 )
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.module import Module, compiled
+from gaussjax._data.types import Data
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._dense import square_root
@@ -55,7 +56,7 @@ class FunctionalAR1(Module):
         return _density(self, as_finite(theta, "theta"), first, second)
 
     def sample(
-        self, key: PRNGKeyArray, points: Any, times: int, sample_shape: tuple[int, ...] = ()
+        self, key: PRNGKeyArray, points: Data, times: int, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*sample_shape times D"]:
         """Exact draws, stationary from the first time, at points of shape (D, d) or a `Grid`.
 

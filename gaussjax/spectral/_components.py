@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from gaussjax._core.checks import as_count, as_finite, as_numbers
-from gaussjax._core.module import Module, compiled
+from gaussjax._core.module import AnyArray, Module, compiled
 from gaussjax.spectral._fields import select
 from gaussjax.spectral._windows import Window
 
@@ -27,7 +27,7 @@ class DynamicComponents(Module):
     eigenvalues: Float[Array, "frequencies count"]
     explained_variance: Float[Array, " count"]
     filters: Float[Array, "count lags D"]
-    _mean: Float[Any, " D"]
+    _mean: Float[AnyArray, " D"]
     _mask: Bool[Any, "*grid"]
 
     @property
@@ -107,11 +107,8 @@ def decompose(
     filters = coefficients[np.arange(-lags, lags + 1)]
     weights = jnp.einsum("lrk,tr->klt", filters, vectors * jnp.where(kept, 1 / root, 0)[None])
     variance = jnp.trace(gram) / len(gram)
-    explained = (
-        2
-        * jnp.trapezoid(eigenvalues, theta[:, None], axis=0)
-        / jnp.where(variance > 0, variance, 1)
-    )
+    power = 2 * jnp.trapezoid(eigenvalues, theta[:, None], axis=0)
+    explained = power / jnp.where(variance > 0, variance, 1)
     return theta, eigenvalues, explained, weights
 
 

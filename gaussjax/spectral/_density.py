@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from gaussjax._core.checks import as_finite
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import Module, compiled
+from gaussjax._core.module import AnyArray, Module, compiled
 from gaussjax.spectral._components import (
     DynamicComponents,
     component_sizes,
@@ -29,7 +29,7 @@ class Source(Module):
         """An upper bound on the number of fields that span the series."""
 
     @abc.abstractmethod
-    def locate(self, domain: Domain, points: Float[Any, "P d"]) -> Any:
+    def locate(self, domain: Domain, points: Float[AnyArray, "P d"]) -> Any:
         """The points as `series_at` takes them. Work on known values is done here, outside jit."""
 
     @abc.abstractmethod
@@ -50,14 +50,14 @@ class SpectralDensity(Module):
 
     _source: Source
     _gram: Float[Array, "times times"]  # Of the source, each point weighing 1 / D.
-    _mean: Float[Any, " D"]
+    _mean: Float[AnyArray, " D"]
     _scale: Float[Array, ""]
     _domain: Domain
     window: str = eqx.field(static=True)
     q: int = eqx.field(static=True)
 
     @property
-    def points(self) -> Float[Any, "D d"]:
+    def points(self) -> Float[AnyArray, "D d"]:
         """The observed points, without those that a mask left out."""
         return self._domain.points
 
@@ -102,14 +102,9 @@ class SpectralDensity(Module):
         sizes = component_sizes(count, lags, frequencies, self.q, rank)
         theta, eigenvalues, explained, weights = decompose(self._window, self._gram, rank, *sizes)
         filters = self._source.combine(self._domain, weights.reshape(-1, weights.shape[2]))
-        return DynamicComponents(
-            theta,
-            eigenvalues * self._scale * self._scale,
-            explained,
-            with_positive_peak(filters.reshape(*weights.shape[:2], -1)),
-            self._mean,
-            self._domain.mask,
-        )
+        filters = with_positive_peak(filters.reshape(*weights.shape[:2], -1))
+        spectrum = theta, eigenvalues * self._scale * self._scale, explained
+        return DynamicComponents(*spectrum, filters, self._mean, self._domain.mask)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._description())})"

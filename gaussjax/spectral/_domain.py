@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import as_finite, is_concrete
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import Module, compiled
+from gaussjax._core.module import AnyArray, Module, compiled
 
 
 class Domain(Module):
@@ -17,15 +17,15 @@ class Domain(Module):
     Its arrays stay with NumPy, which keeps a distant origin exact while float64 is off.
     """
 
-    points: Float[Any, "D d"]
+    points: Float[AnyArray, "D d"]
     mask: Bool[Any, "*grid"]  # The shape of one field as it was given, and its D cells in use.
-    centre: Float[Any, " d"]
-    stretch: Float[Any, " d"]
+    centre: Float[AnyArray, " d"]
+    stretch: Float[AnyArray, " d"]
 
-    def to_unit(self, points: Float[Any, "P d"]) -> Float[Any, "P d"]:
+    def to_unit(self, points: Float[AnyArray, "P d"]) -> Float[Any, "P d"]:
         return (points - self.centre[None]) * self.stretch[None]
 
-    def nearest(self, unit: Float[Any, "P d"]) -> Int[Any, " P"]:
+    def nearest(self, unit: Float[AnyArray, "P d"]) -> Int[Any, " P"]:
         """The index of the observed point that is closest to each of these, in the unit box."""
         observed = self.to_unit(self.points)
         if not is_concrete((observed, unit)):
@@ -35,7 +35,7 @@ class Domain(Module):
         return KDTree(observed, balanced_tree=False).query(unit)[1]
 
 
-def make_domain(points: Float[Any, "D d"], mask: Bool[np.ndarray, "*grid"]) -> Domain:
+def make_domain(points: Float[AnyArray, "D d"], mask: Bool[np.ndarray, "*grid"]) -> Domain:
     xp: Any = np if is_concrete(points) else jnp
     points = points.astype(float)
     low, high = points.min(axis=0), points.max(axis=0)
@@ -52,7 +52,9 @@ def _nearest_by_comparison(observed: Array, queries: Array) -> Array:
     return map_in_chunks(search, queries, observed.size)
 
 
-def as_pairs(u: Any, v: Any, dimension: int | None) -> tuple[Float[Any, "P d"], Float[Any, "P d"]]:
+def as_pairs(
+    u: Any, v: Any, dimension: int | None
+) -> tuple[Float[AnyArray, "P d"], Float[AnyArray, "P d"]]:
     """Two sets of equally many points. A single point is paired with each of the other set."""
     first, second = _as_query(u, "u", dimension), _as_query(v, "v", dimension)
     try:
@@ -68,7 +70,7 @@ def as_pairs(u: Any, v: Any, dimension: int | None) -> tuple[Float[Any, "P d"], 
     return xp.broadcast_to(first, shape), xp.broadcast_to(second, shape)
 
 
-def _as_query(value: Any, name: str, dimension: int | None) -> Float[Any, "P d"]:
+def _as_query(value: Any, name: str, dimension: int | None) -> Float[AnyArray, "P d"]:
     given = as_finite(getattr(value, "points", value), name)
     points = given
     if given.ndim < 2:

@@ -1,7 +1,6 @@
 """How far one spectral density is from another."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from gaussjax._core.checks import as_count, as_finite, check_key, is_false
 from gaussjax._core.module import compiled
 from gaussjax.spectral._windows import midpoints
 
-Density = Callable[[Any, Any, Any], Any]
+Density = Callable[[ArrayLike, ArrayLike, ArrayLike], ArrayLike]
 
 
 def relative_error(

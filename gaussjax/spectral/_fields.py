@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete
+from gaussjax._core.module import AnyArray
 from gaussjax.spectral._domain import Domain, make_domain
 
 
@@ -19,8 +20,8 @@ class Fields(NamedTuple):
     """
 
     series: Float[Any, "D times"]
-    mean: Float[Any, " D"]
-    scale: Float[Any, ""]
+    mean: Float[AnyArray, " D"]
+    scale: Float[AnyArray, ""]
     domain: Domain
 
 
@@ -45,7 +46,7 @@ def read_fields(X: Any, points: Any, mask: Any) -> Fields:
     )
 
 
-def read_values(X: Any, mask: Any) -> tuple[Float[Any, "times D"], Bool[np.ndarray, "*grid"]]:
+def read_values(X: Any, mask: Any) -> tuple[Float[AnyArray, "times D"], Bool[np.ndarray, "*grid"]]:
     """The cells of X that are in use, as columns in row-major order, and the mask of them."""
     array = as_numbers(X, "X")
     if not 2 <= array.ndim <= 4 or len(array) < 2 or array.size == 0:
@@ -57,7 +58,7 @@ def read_values(X: Any, mask: Any) -> tuple[Float[Any, "times D"], Bool[np.ndarr
     return select(array, used), used
 
 
-def select(array: Float[Any, "times *grid"], used: np.ndarray) -> Float[Any, "times D"]:
+def select(array: Float[AnyArray, "times *grid"], used: np.ndarray) -> Float[AnyArray, "times D"]:
     """The cells in use, which must be finite. The others may hold anything."""
     values = array.reshape(len(array), -1) if used.all() else array[:, used]
     if is_concrete(values) and not np.isfinite(values).all():
@@ -95,7 +96,7 @@ def read_mask(mask: Any, grid: tuple[int, ...]) -> Bool[np.ndarray, "*grid"]:
     return given.astype(bool)
 
 
-def _read_points(points: Any, used: np.ndarray) -> Float[Any, "D d"]:
+def _read_points(points: Any, used: np.ndarray) -> Float[AnyArray, "D d"]:
     if points is None:
         return np.argwhere(used)
     is_grid = hasattr(points, "points")

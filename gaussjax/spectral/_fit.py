@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, check_choice, check_key, is_concrete
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.devices import Devices, mesh_of, to_local
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
+from gaussjax._data.types import Data
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
 from gaussjax.spectral._fields import read_fields
@@ -44,7 +45,7 @@ class Expansion(Source):
     def rank(self) -> int:
         return min(self.coefficients.shape)
 
-    def locate(self, domain: Domain, points: Float[Any, "P d"]) -> Any:
+    def locate(self, domain: Domain, points: Float[AnyArray, "P d"]) -> Any:
         return jnp.asarray(domain.to_unit(points), self.coefficients.dtype)
 
     def series_at(self, places: Array) -> Float[Array, "P times"]:
@@ -74,7 +75,7 @@ class NetworkDensity(SpectralDensity):
 
     losses: Float[Array, " steps"]
     holdout_losses: Float[Array, " steps"] | None
-    best_step: Any
+    best_step: Int[AnyArray, ""]
     architecture: str = eqx.field(static=True)
 
     def _description(self) -> list[str]:
@@ -83,12 +84,12 @@ class NetworkDensity(SpectralDensity):
 
 def fit_network(
     X: ArrayLike,
-    points: Any = None,
+    points: Data | None = None,
     *,
     key: PRNGKeyArray,
     q: int = 20,
     window: str = "parzen",
-    mask: Any = None,
+    mask: Data | None = None,
     architecture: str = "least_squares",
     depth: int | None = None,
     width: int | None = None,
@@ -175,19 +176,9 @@ def fit_network(
     )
     source, gram = to_local(_finish(network, training, held_out))
     history, watched = (jax.device_put(column.astype(dtype)) for column in losses.T)
-    return NetworkDensity(
-        source,
-        gram,
-        mean,
-        jnp.asarray(scale),
-        domain,
-        checked.name,
-        checked.q,
-        history,
-        None if held_out is None else watched,
-        np.asarray(best_step),
-        architecture,
-    )
+    density = source, gram, mean, jnp.asarray(scale), domain, checked.name, checked.q
+    holdout_losses = None if held_out is None else watched
+    return NetworkDensity(*density, history, holdout_losses, np.asarray(best_step), architecture)
 
 
 def _split(varies: np.ndarray, holdout: Any, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:

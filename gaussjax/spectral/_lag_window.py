@@ -4,10 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.devices import Devices, mesh_of, placed, to_local
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
+from gaussjax._data.types import Data
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain
 from gaussjax.spectral._fields import read_fields
@@ -24,7 +26,7 @@ class Observed(Source):
     def rank(self) -> int:
         return min(self.series.shape)
 
-    def locate(self, domain: Domain, points: Float[Any, "P d"]) -> Any:
+    def locate(self, domain: Domain, points: Float[AnyArray, "P d"]) -> Any:
         return domain.nearest(domain.to_unit(points))
 
     def series_at(self, places: Array) -> Float[Array, "P times"]:
@@ -40,11 +42,11 @@ class LagWindowDensity(SpectralDensity):
 
 def lag_window(
     X: ArrayLike,
-    points: Any = None,
+    points: Data | None = None,
     q: int = 20,
     window: str = "parzen",
     *,
-    mask: Any = None,
+    mask: Data | None = None,
     devices: Devices = None,
 ) -> LagWindowDensity:
     """The sum over |h| <= q of w(h / q) exp(-i h theta) C_h / 2 pi, with no D x D matrix.
@@ -65,22 +67,18 @@ def lag_window(
     fields = read_fields(X, points, mask)
     checked = as_window(window, q, fields.series.shape[1])
     series, mesh = jnp.asarray(fields.series), mesh_of(devices)
-    return LagWindowDensity(
-        Observed(series),
-        _gram(series, len(series), None) if mesh is None else _spread_gram(fields.series, mesh),
-        fields.mean,
-        jnp.asarray(fields.scale),
-        fields.domain,
-        checked.name,
-        checked.q,
-    )
+    gram = _gram(series, len(series), None) if mesh is None else _spread_gram(fields.series, mesh)
+    data = Observed(series), gram, fields.mean, jnp.asarray(fields.scale), fields.domain
+    return LagWindowDensity(*data, checked.name, checked.q)
 
 
-def _spread_gram(series: Float[np.ndarray, "D times"], mesh: Any) -> Float[Array, "times times"]:
+def _spread_gram(series: Float[np.ndarray, "D times"], mesh: Mesh) -> Float[Array, "times times"]:
     padded = np.pad(series, ((0, -len(series) % mesh.size), (0, 0)))
     return to_local(_gram(placed(mesh, padded), len(series), mesh))
 
 
 @compiled
-def _gram(series: Float[Array, "D times"], count: int, mesh: Any) -> Float[Array, "times times"]:
+def _gram(
+    series: Float[Array, "D times"], count: int, mesh: Mesh | None
+) -> Float[Array, "times times"]:
     return products_over_points(series, mesh) / count

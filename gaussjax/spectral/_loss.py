@@ -5,12 +5,13 @@ the grid only through the sums over points B X' and B B', so its cost is linear 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from gaussjax._core.devices import device_count, placed, spread
@@ -29,7 +30,7 @@ class Batch(NamedTuple):
     used: Float[Array, "chunks size"]
     power: Float[Array, "n half"]  # Of the data's Gram matrix, which never changes.
     energy: Float[Array, ""]  # The trace of that matrix.
-    mesh: Any  # The devices that share the chunks, or None.
+    mesh: Mesh | None  # The devices that share the chunks, or None.
 
 
 class Moments(NamedTuple):
@@ -55,7 +56,7 @@ def make_batch(
     rows: Int[np.ndarray, " k"],
     window: Window,
     chunk_size: int,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
 ) -> Batch:
     """The given rows of the data."""
     chunks = device_count(mesh) * math.ceil(len(rows) / (chunk_size * device_count(mesh)))
@@ -70,13 +71,15 @@ def make_batch(
 
 
 @compiled
-def _summarise(window: Window, series: Array, used: Array, mesh: Any) -> tuple[Array, Array]:
+def _summarise(
+    window: Window, series: Array, used: Array, mesh: Mesh | None
+) -> tuple[Array, Array]:
     gram = products_over_points(series, mesh) / used.sum()
     return window.power(gram), jnp.trace(gram)
 
 
 def products_over_points(
-    series: Float[Array, "*points times"], mesh: Any
+    series: Float[Array, "*points times"], mesh: Mesh | None
 ) -> Float[Array, "times times"]:
     def share(some: Array) -> Array:
         rows = some.reshape(-1, some.shape[-1])

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gaussjax._core.checks import as_count, import_extra
+from gaussjax._data.types import Data
 from gaussjax.spectral._fields import read_mask
 
 # By the code of the unit of time, which is these three bits of xyzt_units.
@@ -36,7 +37,9 @@ class Scans(NamedTuple):
     time_step: float | None
 
 
-def read_nifti(path: str | os.PathLike, *, mask: Any = None, skip: int = 0) -> Scans:
+def read_nifti(
+    path: str | os.PathLike, *, mask: Data | str | os.PathLike | None = None, skip: int = 0
+) -> Scans:
     """Read a 4-D NIfTI file a scan at a time, so that only the voxels in use take up memory.
 
     Values are float64 if they are stored so, and otherwise float32 unless that would lose digits.
@@ -62,8 +65,8 @@ def read_nifti(path: str | os.PathLike, *, mask: Any = None, skip: int = 0) -> S
         if not used.any():
             raise ValueError(f"No voxel of {path} changes over time. Is it a series of scans?")
     else:
-        is_file = isinstance(mask, str | os.PathLike)
-        used = read_mask(_mask_image(mask, image) if is_file else mask, shape[:3])
+        mask = _mask_image(mask, image) if isinstance(mask, str | os.PathLike) else mask
+        used = read_mask(mask, shape[:3])
     is_rescaled = (image.dataobj.slope, image.dataobj.inter) != (1, 0)
     dtype = np.float64 if is_rescaled else np.result_type(image.get_data_dtype(), np.float32)
     values = np.empty((shape[3] - skip, used.sum()), dtype)
@@ -76,7 +79,7 @@ def read_nifti(path: str | os.PathLike, *, mask: Any = None, skip: int = 0) -> S
 
 
 @contextlib.contextmanager
-def _reading(path: Any) -> Iterator[None]:
+def _reading(path: str | os.PathLike) -> Iterator[None]:
     """Turns the many errors of a damaged file into one."""
     try:
         with np.errstate(all="ignore"):
@@ -90,7 +93,7 @@ def _reading(path: Any) -> Iterator[None]:
         ) from error
 
 
-def _load(path: Any) -> Any:
+def _load(path: str | os.PathLike) -> Any:
     nibabel = import_extra("nibabel", "nifti")
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the name of a file, but is a {type(path).__name__}.")
@@ -144,7 +147,7 @@ def _voxel_sizes(image: Any) -> np.ndarray:
     return np.linalg.norm(image.affine[:3, axes], axis=0)
 
 
-def _scans(image: Any, path: Any, skip: int) -> Iterator[np.ndarray]:
+def _scans(image: Any, path: str | os.PathLike, skip: int) -> Iterator[np.ndarray]:
     for time in range(skip, image.shape[3]):
         with _reading(path):
             scan = np.asarray(image.dataobj[:, :, :, time])
@@ -160,7 +163,7 @@ def _changing(scans: Iterator[np.ndarray]) -> Bool[np.ndarray, "x y z"]:
     return changes
 
 
-def _mask_image(path: Any, scans: Any) -> Bool[np.ndarray, "x y z"]:
+def _mask_image(path: str | os.PathLike, scans: Any) -> Bool[np.ndarray, "x y z"]:
     image = _load(path)
     is_one_volume = image.shape[:3] == scans.shape[:3] and all(n == 1 for n in image.shape[3:])
     # A small difference in the voxels' size or direction adds up towards the far corners.

@@ -1,18 +1,17 @@
 """Removing each voxel's trend, and scaling it."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from gaussjax._core.checks import as_count, is_concrete
+from gaussjax._data.types import Data
 from gaussjax.spectral._fields import name_cell, read_values
 
 _COLUMNS_AT_ONCE = 4096
 
 
 def preprocess(
-    X: ArrayLike, *, detrend: int = 0, scale: bool = False, mask: Any = None
+    X: ArrayLike, *, detrend: int = 0, scale: bool = False, mask: Data | None = None
 ) -> Float[np.ndarray, "times *grid"]:
     """Remove a polynomial trend from the series at each point, and optionally scale it.
 

@@ -56,14 +56,9 @@ def train_step(
     if held_out is not None:
         series = coefficients(network, sums, training=False)
         watched = relative_distance(window, held_out, moments(network.basis, held_out), series)
-    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        state.optimizer_state,
-        network,
-        value=loss,
-        grad=gradient,
-        value_fn=lambda trial: loss_of(trial)[0],
-    )
+    extra = {"value": loss, "grad": gradient, "value_fn": lambda trial: loss_of(trial)[0]}
+    update = optax.with_extra_args_support(optimizer).update
+    updates, optimizer_state = update(gradient, state.optimizer_state, network, **extra)
     return State(optax.apply_updates(network, updates), optimizer_state), (loss, watched)
 
 

@@ -60,10 +60,8 @@ def _advance(
     count: Array,
 ) -> tuple[Array, optax.OptState]:
     def loss(position: Array) -> Array:
-        return (
-            objective(origin[objective.searched] + units * position, origin)[0]
-            / objective.likelihood.count
-        )
+        value, _ = objective(origin[objective.searched] + units * position, origin)
+        return value / objective.likelihood.count
 
     def step(_: int, carry: tuple) -> tuple:
         position, state = carry

@@ -20,10 +20,8 @@ class Laplace(NamedTuple):
 
     @classmethod
     def at_mode(cls, problem: Problem, optimum: OptimiserResult) -> "Laplace":
-        coordinates, (covariance, undetermined) = (
-            optimum.objective.coordinates,
-            optimum.covariance(),
-        )
+        coordinates = optimum.objective.coordinates
+        covariance, undetermined = optimum.covariance()
         usual = coordinates.to_start(problem.candidates[0].parameters)
         scales = np.where(coordinates.is_unitless, 1, np.inf)
         return cls(optimum.vector, covariance).regularised(undetermined, usual, scales)
@@ -40,7 +38,5 @@ class Laplace(NamedTuple):
         """
         is_weak = undetermined | (np.diagonal(self.covariance) > (WEAK_SD * scales) ** 2)
         spread = np.diag(np.where(np.isfinite(scales), scales, 1) ** 2)
-        return Laplace(
-            np.where(is_weak, usual, self.centre),
-            np.where(is_weak[:, None] | is_weak, spread, self.covariance),
-        )
+        covariance = np.where(is_weak[:, None] | is_weak, spread, self.covariance)
+        return Laplace(np.where(is_weak, usual, self.centre), covariance)

@@ -22,7 +22,8 @@ from gaussjax.inference._exact.objective import Expansion, Objective
 # Below this, a gain may drown in the objective's rounding error, so steps are judged by the
 # gradient.
 NEAR = 1e-3
-_TIGHT = 1e-9
+# Towards a bound the decrement falls slowly, and smaller values are not worth their steps.
+_TIGHT, _TIGHT_IF_FLAT = 1e-12, 1e-9
 CONVERGED = 1e-4
 # A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
 _UNDETERMINED = 25.0
@@ -106,10 +107,8 @@ class OptimiserResult:
         moves = jacobian @ directions / np.sqrt(np.maximum(values, flat))[..., None, :]
         loose = (values < np.maximum(_UNDETERMINED**-2, flat))[..., None, :]
         covariance = (moves * ~loose) @ moves.mT + profiled
-        sd, unitless = (
-            np.sqrt(np.linalg.diagonal(covariance)),
-            self.objective.coordinates.is_unitless,
-        )
+        sd = np.sqrt(np.linalg.diagonal(covariance))
+        unitless = self.objective.coordinates.is_unitless
         drift = np.linalg.norm(moves * loose, axis=-1)
         return covariance, drift > np.where(unitless, 0.2 * _UNDETERMINED, _UNDETERMINED * sd)
 
@@ -131,7 +130,9 @@ def newton(
     active = np.flatnonzero(best.is_finite)
     while len(active):
         here = best.take(active)
-        going = (here.decrement > tolerance) & (radius[active] > 1e-7) & (here.steps < max_steps)
+        is_flat = np.any(here.curvatures[0] < _UNDETERMINED**-2, axis=-1)
+        goal = np.maximum(tolerance, _TIGHT_IF_FLAT * is_flat)
+        going = (here.decrement > goal) & (radius[active] > 1e-7) & (here.steps < max_steps)
         if not len(active := active[going]):
             break
         step, length, predicted = _step(here := best.take(active), radius[active], boost[active])
@@ -182,7 +183,7 @@ def minimise(
 
     def expand(_: object, vectors: np.ndarray) -> Expansion:
         expansion = objective.expand(vectors[0])
-        report(expansion.value)
+        report(float(expansion.value))
         return jax.tree.map(lambda leaf: leaf[None], expansion)
 
     nearer, steps = start, 0
@@ -226,12 +227,7 @@ def _approach(
         if len(values) > 2 and values[-3] - values[-1] < NEAR:
             raise StopIteration
 
-    result = minimize(
-        value_and_gradient,
-        0 * units,
-        jac=True,
-        method="L-BFGS-B",
-        callback=stop_when_slow,
-        options={"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14},
-    )
+    limits = {"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14}
+    settings = {"jac": True, "method": "L-BFGS-B", "callback": stop_when_slow, "options": limits}
+    result = minimize(value_and_gradient, 0 * units, **settings)
     return moved(result.x), result.nit // 5

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from gaussjax._core.module import compiled_outermost
+from gaussjax._core.module import AnyArray, compiled_outermost
 from gaussjax._model.likelihood import Likelihood
 from gaussjax._model.problem import Problem, Stack
 from gaussjax._model.regression import Regression
@@ -36,11 +36,11 @@ class Point(NamedTuple):
 class Expansion(NamedTuple):
     """The objective to second order, and how the whole vector moves with the searched part."""
 
-    value: Float[Any, ""]
-    gradient: Float[Any, " s"]
-    hessian: Float[Any, "s s"]
+    value: Float[AnyArray, ""]
+    gradient: Float[AnyArray, " s"]
+    hessian: Float[AnyArray, "s s"]
     point: Point
-    jacobian: Float[Any, "size s"]
+    jacobian: Float[AnyArray, "size s"]
 
 
 class Objective(eqx.Module):
@@ -53,7 +53,7 @@ class Objective(eqx.Module):
     amplitudes: tuple[str, ...] = eqx.field(static=True)
     restricted: bool = eqx.field(static=True)
     # A sizeable step along each coordinate.
-    units: Float[Any, " size"]
+    units: Float[AnyArray, " size"]
     # If given, every point is moved along this direction onto the edge of the joint constraint.
     across_edge: Any = None
 
@@ -90,15 +90,8 @@ class Objective(eqx.Module):
         linear, amplitudes = (
             () if priors.keys() & names else names for names in (linear, amplitudes)
         )
-        return cls(
-            likelihood,
-            dict(priors),
-            coordinates,
-            linear,
-            amplitudes,
-            restricted,
-            coordinates.spread(units),
-        )
+        steps = coordinates.spread(units)
+        return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted, steps)
 
     @property
     def searched(self) -> np.ndarray:
@@ -118,11 +111,9 @@ class Objective(eqx.Module):
         penalty: Any = 0.0
         if self.across_edge is not None:
             distance = self._distance_to_edge(vector)
-            # The penalty pins down the one direction that the move has made redundant.
-            vector, penalty = (
-                vector + distance * self.across_edge,
-                self.likelihood.count * distance**2,
-            )
+            # The penalty fixes the one direction that the move has made redundant.
+            penalty = self.likelihood.count * distance**2
+            vector = vector + distance * self.across_edge
         values = coordinates.to_values(vector)
         parameters = self.likelihood.parameters._with_values(values)
         logdet, gram, valid = self.likelihood.terms(parameters)
@@ -136,10 +127,8 @@ class Objective(eqx.Module):
             covariance = covariance.at[np.ix_(index, index)].set(to_user @ inverse @ to_user.T)
             if self.restricted:
                 count -= len(index)
-                logdet += (
-                    jnp.linalg.slogdet(gram[1:, 1:])[1]
-                    + 2 * jnp.log(jnp.abs(jnp.diagonal(regression.triangle))).sum()
-                )
+                of_design = 2 * jnp.log(jnp.abs(jnp.diagonal(regression.triangle))).sum()
+                logdet += jnp.linalg.slogdet(gram[1:, 1:])[1] + of_design
         else:
             displacement = regression.displacement(values)
         combination = jnp.concatenate([jnp.ones(1), -displacement])
@@ -207,7 +196,7 @@ class Objective(eqx.Module):
         return float(value), np.asarray(point.vector, float)
 
 
-def _on_host(tree: Any) -> Any:
+def _on_host(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 

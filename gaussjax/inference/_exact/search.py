@@ -1,4 +1,4 @@
-"""Finding the maximum: rank the starting values, climb a cheap stand-in, then the likelihood."""
+"""Finding the maximum: rank the starting values, maximise a surrogate, then the likelihood."""
 
 import dataclasses
 
@@ -56,7 +56,7 @@ def restart_count(candidates: int) -> int:
 def find_starts(
     problem: Problem, objective: Objective, max_steps: int, report: Report
 ) -> list[np.ndarray]:
-    """Where to climb the exact objective from. A likelihood may have several maxima."""
+    """Where the exact search starts. A likelihood may have several maxima."""
     restarts = restart_count(len(problem.candidates))
     if problem.surrogate is not None:
         rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.surrogate)
@@ -79,11 +79,8 @@ def maximise(
 ) -> OptimiserResult:
     """The highest maximum found."""
     starts = find_starts(problem, objective, max_steps, report)
-    optima = [
-        optimum
-        for start in starts
-        if (optimum := minimise(objective, start, max_steps, report)).is_finite
-    ]
+    optima = [minimise(objective, start, max_steps, report) for start in starts]
+    optima = [optimum for optimum in optima if optimum.is_finite]
     if not optima and problem.surrogate is not None:
         return maximise(dataclasses.replace(problem, surrogate=None), objective, max_steps, report)
     if not optima and starts:
@@ -103,10 +100,8 @@ def retreat(problem: Problem, optimum: OptimiserResult) -> OptimiserResult:
     def is_sound(vector: np.ndarray) -> bool:
         return problem.diagnose(objective.coordinates.to_values(vector)) is None
 
-    sound, singular = (
-        next(filter(is_sound, ranked_starts(problem, objective)), None),
-        optimum.vector,
-    )
+    singular = optimum.vector
+    sound = next(filter(is_sound, ranked_starts(problem, objective)), None)
     if sound is None:
         return optimum
     for _ in range(_BISECTIONS):

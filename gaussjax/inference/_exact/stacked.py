@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from gaussjax._core.devices import device_count, in_threads, is_cpu, spread
 from gaussjax._core.module import compiled_outermost
@@ -95,7 +95,7 @@ def _map(
     job: Callable, objective: Objective, items: tuple, at_once: bool, mesh: Mesh | None
 ) -> Any:
     @jax.jit
-    def one(member: Any, vector: Array) -> Any:
+    def one(member: PyTree, vector: Array) -> Any:
         return job(
             dataclasses.replace(objective, likelihood=joined(objective.likelihood, member)), vector
         )

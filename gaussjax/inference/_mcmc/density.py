@@ -25,13 +25,13 @@ _NEAR_MODE = 1.0
 
 
 class Target(eqx.Module):
-    """A position holds the whitened parameters, and then any hidden variables."""
+    """A position holds the whitened parameters, and then any latent variables."""
 
     centre: Float[Any, " size"]
     root: Float[Any, "size size"]
     coordinates: Coordinates = eqx.field(static=True)
     priors: Priors
-    # The exact objective, or the likelihood given hidden variables.
+    # The exact objective, or the likelihood given latent variables.
     density: Objective | LatentVariableLikelihood
 
     @classmethod
@@ -94,14 +94,12 @@ def with_defaults(
     given: Priors, coordinates: Coordinates, centre: np.ndarray, covariance: np.ndarray, count: int
 ) -> Priors:
     values, spread = coordinates.to_values(centre), np.sqrt(count * np.diagonal(covariance))
-    return {
-        part.name: given[part.name]
-        if part.name in given
-        else _default_prior(
-            part, np.asarray(values[part.name]), spread[coordinates.index([part.name])]
-        )
-        for part in coordinates.parts
-    }
+
+    def default(part: Coordinate) -> distributions.Distribution:
+        own = spread[coordinates.index([part.name])]
+        return _default_prior(part, np.asarray(values[part.name]), own)
+
+    return {p.name: given[p.name] if p.name in given else default(p) for p in coordinates.parts}
 
 
 def _default_prior(

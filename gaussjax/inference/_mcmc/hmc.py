@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.infer import NUTS
 
 from gaussjax._core.checks import as_count, check_key, check_level, warn
@@ -60,17 +61,15 @@ def hmc(
         progress: whether to show a progress bar. By default one appears after five seconds,
             in a terminal or a notebook.
     """
-    num_warmup, num_samples = (
-        as_count(num_warmup, "num_warmup", 0),
-        as_count(num_samples, "num_samples", 4),
-    )
+    num_warmup = as_count(num_warmup, "num_warmup", 0)
+    num_samples = as_count(num_samples, "num_samples", 4)
     num_chains = as_count(num_chains, "num_chains")
     check_level(target_accept_prob, "target_accept_prob")
     check_key(key)
     problem, mesh, priors = pose(model, y), mesh_of(devices), read_priors(priors)
     settings = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     recipe = Recipe("hmc", settings | {"priors": priors, "target_accept_prob": target_accept_prob})
-    if problem.hidden is None:
+    if problem.latent is None:
         target, trouble = Target.around_mode(problem, priors)
     else:
         fit_key, key = jax.random.split(key)
@@ -86,11 +85,8 @@ def hmc(
                 state, piece = _advance(*sampler, state)
                 pieces.append(jax.device_get(piece))
                 bar.update(min(_STEPS_PER_CALL, total - done) * min(at_once, num_chains - first))
-            chains.append(
-                jax.tree.map(
-                    lambda *parts: np.concatenate(parts, axis=1)[:, num_warmup:total], *pieces
-                )
-            )
+            whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
+            chains.append(jax.tree.map(lambda leaf: leaf[:, num_warmup:total], whole))
     values, diverging = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *chains)
 
     names = target.coordinates.names
@@ -106,8 +102,10 @@ def _on_each_device(function: Callable) -> Callable:
     """For a leading axis that has one chain for each device."""
 
     @compiled_outermost
-    def run(target: Target, num_warmup: int, accept: float, mesh: Any, items: Any) -> Any:
-        def own(items: Any) -> Any:
+    def run(
+        target: Target, num_warmup: int, accept: float, mesh: Mesh | None, items: PyTree
+    ) -> Any:
+        def own(items: PyTree) -> Any:
             result = function(target, num_warmup, accept, jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
@@ -143,16 +141,13 @@ def _first_state(target: Target, num_warmup: int, accept: float, key: PRNGKeyArr
     return lax.while_loop(failed, lambda carry: attempt(carry[0]), blank)[1]
 
 
-def _steps(target: Target, num_warmup: int, accept: float, state: Any) -> tuple[Any, Any]:
+def _steps(target: Target, num_warmup: int, accept: float, state: PyTree) -> tuple[Any, Any]:
     # A NumPyro kernel learns its warm-up schedule in `init`. The state that it returns is dropped.
     sampler, _ = _sampler(target, num_warmup, accept, state.rng_key, state.z)
 
-    def step(state: Any, _: None) -> tuple[Any, Any]:
+    def step(state: PyTree, _: None) -> tuple[Any, Any]:
         state = sampler.sample(state, (), {})
-        return state, (
-            target.coordinates.to_values(target.vector(state.z)),
-            state.diverging,
-        )
+        return state, (target.coordinates.to_values(target.vector(state.z)), state.diverging)
 
     return lax.scan(step, state, length=_STEPS_PER_CALL)
 

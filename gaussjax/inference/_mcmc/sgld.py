@@ -51,10 +51,8 @@ def sgld(
 
     The other arguments are those of `hmc`.
     """
-    num_warmup, num_samples = (
-        as_count(num_warmup, "num_warmup", 0),
-        as_count(num_samples, "num_samples", 4),
-    )
+    num_warmup = as_count(num_warmup, "num_warmup", 0)
+    num_samples = as_count(num_samples, "num_samples", 4)
     if not (callable(step_size) or (is_number(step_size) and 0 < step_size < 1)):
         raise ValueError(f"step_size must lie between 0 and 1, such as 0.05, but is {step_size!r}.")
     if not (is_number(temperature) and temperature >= 0):
@@ -66,7 +64,7 @@ def sgld(
     recipe = Recipe("sgld", {**settings, **steps, "priors": priors})
     rate = step_size if callable(step_size) else float(step_size)
     optimizer, problem = _optimizer(rate, float(temperature)), pose(model, y)
-    if problem.hidden is None:
+    if problem.latent is None:
         raise ValueError("This model has an exact likelihood, so use gj.hmc.")
     fit_key, key = jax.random.split(key)
     outcome = rough_fit(problem, priors, fit_key, num_chains, progress)
@@ -82,13 +80,10 @@ def sgld(
         with_jacobian=True,
     )
     state = chains.start(np.zeros_like(outcome.run.state.positions))._replace(
-        hidden=outcome.run.state.hidden
+        latent=outcome.run.state.latent
     )
-    metric, total, pieces = (
-        np.linalg.inv(target.root @ target.root.T / np.outer(units, units)),
-        num_warmup + num_samples,
-        [],
-    )
+    metric = np.linalg.inv(target.root @ target.root.T / np.outer(units, units))
+    total, pieces = num_warmup + num_samples, []
     preconditioner = preconditioner_from(outcome.run.averaged)._replace(metric=metric)
     with progress_bar("sgld", total, progress) as bar:
         for done in range(0, total, _STEPS_PER_CALL):

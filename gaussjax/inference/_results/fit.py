@@ -40,18 +40,20 @@ class Fit(Tabular):
         y: the data, or a tuple of replicates.
         estimates: the free parameters, by name.
         stderr: their standard errors. NaN for one that is on a bound or not identified.
-        covariance: that of the estimates, flattened in their order.
+        covariance: the covariance matrix of the estimates, flattened in their order.
         derived: functions of the estimates, such as the range of a Matérn field.
         derived_stderr: their standard errors.
-        fixed: the parameters that were held, by name.
-        log_likelihood: with all constants, and without any prior. Under REML, the restricted one.
+        fixed: the parameters that were not estimated, by name.
+        log_likelihood: the log marginal likelihood, with all constants and without any prior.
+            Under REML, the restricted one.
         converged: whether the estimates are within a hundredth of a standard error of a maximum.
         warnings: what the fit warned about.
         method: `"ml"`, `"reml"`, or `"map"` for maximum likelihood with priors.
         solver: the method of the likelihood.
-        num_observations: the observed values, or increments for a path.
-        num_parameters: the estimated numbers.
-        num_steps: those of the optimiser, on the exact likelihood.
+        num_observations: the observed values, or the increments of an intrinsic process such as
+            fBM.
+        num_parameters: how many numbers were estimated.
+        num_steps: how many steps the optimiser took on the exact likelihood.
     """
 
     model: Model
@@ -91,11 +93,9 @@ class Fit(Tabular):
         return self._criterion(math.log(self.num_observations))
 
     def _criterion(self, penalty: float) -> float | None:
-        return (
-            None
-            if self.log_likelihood is None
-            else penalty * self.num_parameters - 2 * self.log_likelihood
-        )
+        if self.log_likelihood is None:
+            return None
+        return penalty * self.num_parameters - 2 * self.log_likelihood
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
         """Confidence intervals.
@@ -196,36 +196,26 @@ class Fit(Tabular):
         for name, value in self.derived.items():
             for index in np.ndindex(np.shape(value)):
                 own = {"estimate": value, "stderr": self.derived_stderr[name]}
-                rows.append(
-                    {"parameter": f"({name}{list(index) or ''})"}
-                    | {k: np.asarray(v)[index] for k, v in own.items()}
-                )
+                cells = {k: np.asarray(v)[index] for k, v in own.items()}
+                rows.append({"parameter": f"({name}{list(index) or ''})"} | cells)
         names = rows[0] if rows else ("parameter", "estimate", "stderr")
         return {name: [row.get(name, np.nan) for row in rows] for name in names}
 
     def _table(self) -> Table:
         columns = self._columns()
-        shown = {
-            label: [
-                label,
-                number(value, error),
-                number(error),
-                *(number(v, error) for v in rest[:2]),
-                *(number(v, digits=2) for v in rest[2:]),
-            ]
-            for label, value, error, *rest in zip(*columns.values(), strict=True)
-        }
+        shown = {}
+        for label, value, error, *rest in zip(*columns.values(), strict=True):
+            ends, others = (
+                (number(v, error) for v in rest[:2]),
+                (number(v, digits=2) for v in rest[2:]),
+            )
+            shown[label] = [label, number(value, error), number(error), *ends, *others]
         method = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode"}[self.method]
         outcome = "converged" if self.converged else "NOT CONVERGED"
-        return Table(
-            [f"{self._description}, by {method}", f"solver: {self.solver}"],
-            [{"stderr": "std. error", "mc_error": "MC error"}.get(name, name) for name in columns],
-            with_fixed(self.model, shown),
-            [
-                *f"{self._verdict()}   {outcome}".splitlines(),
-                *(f"warning: {m}" for m in self.warnings),
-            ],
-        )
+        above = [f"{self._description}, by {method}", f"solver: {self.solver}"]
+        header = [{"stderr": "std. error", "mc_error": "MC error"}.get(k, k) for k in columns]
+        below = f"{self._verdict()}   {outcome}".splitlines()
+        return Table(above, header, with_fixed(self.model, shown), below, self.warnings)
 
 
 def plain(value: Any) -> Estimate:

@@ -11,6 +11,7 @@ import numpy as np
 from gaussjax._core.checks import as_numbers
 from gaussjax._data.labels import NotFound, find, position
 from gaussjax._data.rows import name_values
+from gaussjax._data.types import Data
 from gaussjax._model.problem import Stack
 from gaussjax._model.protocol import Model
 from gaussjax.inference._coordinates import Coordinates
@@ -83,10 +84,8 @@ class ManyFits(Tabular):
 
     @property
     def bic(self) -> np.ndarray:
-        return (
-            np.log(np.maximum(self.num_observations, 1)) * self._coordinates.size
-            - 2 * self.log_likelihood
-        )
+        penalty = np.log(np.maximum(self.num_observations, 1))
+        return penalty * self._coordinates.size - 2 * self.log_likelihood
 
     def __len__(self) -> int:
         return len(self.y)
@@ -102,19 +101,12 @@ class ManyFits(Tabular):
         if self.status[k] == "failed":
             raise ValueError(f"Series {self.names[k]!r} has no fit. {self.reason[k]}")
         model = self.model._for_data(self.y[k])
+        estimate = self._vectors[k], self._covariances[k], self._undetermined[k]
+        log_likelihood = float(self.log_likelihood[k])
         return Fit(
-            **estimated(
-                model,
-                self.model,
-                self._coordinates,
-                self._vectors[k],
-                self._covariances[k],
-                self._undetermined[k],
-            ),
+            **estimated(model, self.model, self._coordinates, *estimate),
             y=self.y[k],
-            log_likelihood=None
-            if np.isnan(self.log_likelihood[k])
-            else float(self.log_likelihood[k]),
+            log_likelihood=None if np.isnan(log_likelihood) else log_likelihood,
             converged=bool(self.converged[k]),
             warnings=(str(self.reason[k]),) if self.reason[k] else (),
             method=self.method,
@@ -145,12 +137,8 @@ class ManyFits(Tabular):
         ]
         rows = [list(row) for row in zip(*cells, strict=True)] + [["..."]] * (len(self) > _SHOWN)
         counts = ", ".join(f"{np.sum(self.status == s):,} {s}" for s in ("ok", "warning", "failed"))
-        return Table(
-            [f"{len(self):,} separate fits"],
-            list(columns),
-            rows,
-            [f"{counts}. See .reason, or .to_frame()."],
-        )
+        below = [f"{counts}. See .reason, or .to_frame()."]
+        return Table([f"{len(self):,} separate fits"], list(columns), rows, below)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,16 +159,10 @@ class _ByLabel:
 def rows_of_optima(
     model: Model, data: list, stack: Stack, optima: OptimiserResult, max_steps: int
 ) -> Rows:
-    coordinates, parameters, is_valid = (
-        optima.objective.coordinates,
-        stack.shared.parameters,
-        optima.is_finite,
-    )
+    coordinates, parameters = optima.objective.coordinates, stack.shared.parameters
+    is_valid, converged = optima.is_finite, optima.decrement < CONVERGED
     covariance, undetermined = optima.covariance()
-    vectors, converged = (
-        np.where(is_valid[:, None], optima.vector, 0),
-        optima.decrement < CONVERGED,
-    )
+    vectors = np.where(is_valid[:, None], optima.vector, 0)
     values = coordinates.to_many_values(vectors)
     # Only the leaves that were estimated have an axis for the series.
     leaves, tree = jax.tree.flatten(parameters._with_values(values))
@@ -228,10 +210,8 @@ def rows_of_fit(index: int, fit: Fit) -> Rows:
         "log_likelihood": np.nan if fit.log_likelihood is None else fit.log_likelihood,
         "reason": " ".join(fit.warnings),
     }
-    columns |= {
-        name: getattr(fit, name)
-        for name in ("converged", "solver", "num_observations", "num_steps")
-    }
+    same = ("converged", "solver", "num_observations", "num_steps")
+    columns |= {name: getattr(fit, name) for name in same}
     return {name: np.array([value]) for name, value in columns.items()}
 
 
@@ -285,7 +265,7 @@ def gather(
     )
 
 
-def _kept(y: Any) -> np.ndarray:
+def _kept(y: Data) -> np.ndarray:
     try:
         return copy.copy(as_numbers(y, "y"))
     except ValueError:

@@ -65,10 +65,7 @@ class Posterior(Tabular):
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """The draws of all chains together, of shape (chains * draws, ...)."""
-        return {
-            name: draws.reshape(-1, *draws.shape[2:])
-            for name, draws in self.samples_by_chain.items()
-        }
+        return {k: v.reshape(-1, *v.shape[2:]) for k, v in self.samples_by_chain.items()}
 
     @property
     def derived(self) -> dict[str, np.ndarray]:
@@ -83,10 +80,8 @@ class Posterior(Tabular):
     def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
         """Central credible intervals."""
         check_level(level)
-        ends = {
-            name: np.quantile(d, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            for name, d in self.samples.items()
-        }
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        ends = {name: np.quantile(draws, tails, axis=0) for name, draws in self.samples.items()}
         return {name: (plain(low), plain(high)) for name, (low, high) in ends.items()}
 
     def predict(
@@ -137,53 +132,30 @@ class Posterior(Tabular):
         """The draws and the divergences, for ArviZ. It needs the `arviz` extra."""
         arviz = import_extra("arviz", "arviz")
         groups = {"posterior": self.samples_by_chain, "sample_stats": {"diverging": self.diverging}}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        takes_keywords = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
 
     def _columns(self) -> dict[str, Any]:
         samples, intervals, rows = self.samples, self.interval(), []
         for slot in self.model._slots():
             for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
                 draws = samples[name := slot.name]
-                own = (
-                    draws.mean(axis=0),
-                    draws.std(axis=0),
-                    *intervals[name],
-                    self.ess[name],
-                    self.r_hat[name],
-                )
+                moments = draws.mean(axis=0), draws.std(axis=0)
+                own = *moments, *intervals[name], self.ess[name], self.r_hat[name]
                 rows.append([label, *(np.asarray(column)[index] for column in own)])
         names = ("parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat")
         return dict(zip(names, zip(*rows, strict=True), strict=True))
 
     def _table(self) -> Table:
-        shown = {
-            label: [
-                label,
-                number(mean, sd),
-                number(sd),
-                number(low, sd),
-                number(high, sd),
-                f"{ess:.0f}",
-                f"{r_hat:.3f}",
-            ]
-            for label, mean, sd, low, high, ess, r_hat in zip(
-                *self._columns().values(), strict=True
-            )
-        }
+        shown = {}
+        for label, mean, sd, low, high, ess, r_hat in zip(*self._columns().values(), strict=True):
+            cells = number(mean, sd), number(sd), number(low, sd), number(high, sd)
+            shown[label] = [label, *cells, f"{ess:.0f}", f"{r_hat:.3f}"]
         chains, draws = self.diverging.shape
-        return Table(
-            [f"{self._description}, by {self.sampler}", f"solver: {self.solver}"],
-            ["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"],
-            with_fixed(self.model, shown),
-            [
-                f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)",
-                *(f"warning: {m}" for m in self.warnings),
-            ],
-        )
+        above = [f"{self._description}, by {self.sampler}", f"solver: {self.solver}"]
+        header = ["parameter", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]
+        below = [f"{chains} chain(s) of {draws:,} draws   {self.divergences} divergence(s)"]
+        return Table(above, header, with_fixed(self.model, shown), below, self.warnings)
 
 
 def _predict_at(model: Model, y: Data, request: Request, draws: Draws, k: int) -> Prediction:
@@ -193,7 +165,7 @@ def _predict_at(model: Model, y: Data, request: Request, draws: Draws, k: int) -
 
 def summarise(
     model: Model,
-    y: Any,
+    y: Data,
     problem: Problem,
     draws: dict[str, np.ndarray],
     diverging: np.ndarray,
@@ -211,7 +183,7 @@ def summarise(
         problem.data_warning,
         problem.repeated_rows,
         preliminary_trouble and preliminary_warning(preliminary_trouble),
-        problem.advice((problem.hidden or problem).likelihood.parameters._with_values(means)),
+        problem.advice((problem.latent or problem).likelihood.parameters._with_values(means)),
     ]
     if diverging.any():
         messages.append(

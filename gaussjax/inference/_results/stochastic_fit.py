@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -101,29 +100,18 @@ def _unassessed(run: Run) -> Assessment:
     """For a run that has no block yet."""
     (chains, p), positions = run.state.positions.shape, run.state.positions
     zeros, unknown = np.zeros((p, p)), np.full(p, np.nan)
-    return Assessment(
-        positions.mean(axis=0),
-        positions,
-        zeros,
-        np.ones(p, bool),
-        True,
-        zeros,
-        np.inf,
-        unknown,
-        unknown,
-        np.full(chains, np.nan),
-    )
+    estimate, pflug = (positions.mean(axis=0), positions), np.full(chains, np.nan)
+    errors = zeros, np.ones(p, bool), True, zeros, np.inf
+    return Assessment(*estimate, *errors, r_hat=unknown, trend=unknown, pflug=pflug)
 
 
 def summarise(
-    model: Model, y: Any, problem: Problem, outcome: Outcome, recipe: Recipe
+    model: Model, y: Data, problem: Problem, outcome: Outcome, recipe: Recipe
 ) -> StochasticFit:
-    assert problem.hidden is not None
-    run, chains, parameters = outcome.run, outcome.run.chains, problem.hidden.likelihood.parameters
-    coordinates, found = (
-        chains.coordinates,
-        assess(run.averaged) if run.blocks else _unassessed(run),
-    )
+    assert problem.latent is not None
+    run, chains, parameters = outcome.run, outcome.run.chains, problem.latent.likelihood.parameters
+    coordinates = chains.coordinates
+    found = assess(run.averaged) if run.blocks else _unassessed(run)
     vector, scale = chains.vectors(found.position), np.outer(chains.units, chains.units)
     fields, errors = (
         estimated(model, parameters, coordinates, vector, scale * covariance, found.undetermined)

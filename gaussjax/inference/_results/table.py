@@ -4,7 +4,7 @@ import abc
 import html
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,20 @@ from gaussjax._core.checks import import_extra
 from gaussjax._model.protocol import Model
 from gaussjax.params import Slot
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 class Table(NamedTuple):
     above: Sequence[str]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     below: Sequence[str]
+    warnings: Sequence[str] = ()
+
+    @property
+    def footer(self) -> list[str]:
+        return [*self.below, *(f"warning: {message}" for message in self.warnings)]
 
 
 class Tabular(abc.ABC):
@@ -28,14 +36,15 @@ class Tabular(abc.ABC):
     def _columns(self) -> dict[str, Any]:
         """The numbers of the table. The first column labels the rows."""
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The table as a pandas data frame. It needs the `formula` extra."""
         columns = self._columns()
         return import_extra("pandas", "formula").DataFrame(columns).set_index(next(iter(columns)))
 
     def __repr__(self) -> str:
-        above, header, rows, below = self._table()
-        return "\n\n".join(filter(None, ["\n".join(above), render(header, rows), "\n".join(below)]))
+        table = self._table()
+        parts = "\n".join(table.above), render(table.header, table.rows), "\n".join(table.footer)
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
         def wrapped(tag: str, cells: Sequence[str], first: str = "") -> str:
@@ -44,12 +53,12 @@ class Tabular(abc.ABC):
                 for k, cell in enumerate(cells)
             )
 
-        above, header, rows, below = self._table()
+        above, header, rows, *_ = own = self._table()
         left = ' style="text-align: left; white-space: pre"'
         body = "".join(f"<tr>{wrapped('td', row, left)}</tr>" for row in rows)
         head = f"<thead><tr>{wrapped('th', header, left)}</tr></thead>"
         table = f"<table>{head}<tbody>{body}</tbody></table>"
-        return f"<div>{wrapped('div', above)}{table}{wrapped('div', below)}</div>"
+        return f"<div>{wrapped('div', above)}{table}{wrapped('div', own.footer)}</div>"
 
 
 def with_fixed(model: Model, shown: dict[str, list[str]]) -> list[list[str]]:
@@ -58,8 +67,12 @@ def with_fixed(model: Model, shown: dict[str, list[str]]) -> list[list[str]]:
     for slot in model._slots():
         value = np.asarray(slot.get(model))
         for label, index in entries(slot, value.shape):
-            held = [label, number(value[index]), "fixed" if slot.identified else "not identified"]
-            rows.append(held if slot.fixed else rest.pop(label))
+            fixed_row = [
+                label,
+                number(value[index]),
+                "fixed" if slot.identified else "not identified",
+            ]
+            rows.append(fixed_row if slot.fixed else rest.pop(label))
     return rows + list(rest.values())
 
 
@@ -88,12 +101,6 @@ def render(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     table = [header, *([*row, *[""] * (len(header) - len(row))] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
-        "  ".join(
-            [
-                row[0].ljust(widths[0]),
-                *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True)),
-            ]
-        )
-        for row in table
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
     ]
     return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])

@@ -1,4 +1,8 @@
-"""Maximum likelihood by averaged stochastic gradients, for models with hidden variables."""
+"""Maximum likelihood by averaged stochastic gradients, for models with latent variables.
+
+The estimate is the mean of the later iterates (Polyak and Juditsky 1992). docs/stochastic-score.md
+derives the method.
+"""
 
 import dataclasses
 import functools
@@ -9,7 +13,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, PRNGKeyArray
+from tqdm import tqdm
 
 from gaussjax._core.progress import progress_bar
 from gaussjax._model.likelihood import LatentVariableLikelihood
@@ -43,7 +49,7 @@ class Options(NamedTuple):
     num_chains: int
     tolerance: float
     batches: int
-    mesh: Any = None
+    mesh: Mesh | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,7 +94,7 @@ class Run:
 
     def is_of(self, problem: Problem, options: Options) -> bool:
         """Whether these have its data, its structure, its fixed values and its priors."""
-        assert problem.hidden is not None
+        assert problem.latent is not None
 
         def essence(likelihood: LatentVariableLikelihood, priors: Priors) -> tuple[list, Any]:
             free = [slot.name for slot in likelihood.parameters._slots() if not slot.fixed]
@@ -98,7 +104,7 @@ class Run:
             )
 
         own, own_tree = essence(self.likelihood, self.chains.priors)
-        other, other_tree = essence(problem.hidden.likelihood, options.priors)
+        other, other_tree = essence(problem.latent.likelihood, options.priors)
         is_alike = own_tree == other_tree and len(self.chains.batches) == options.batches
         return is_alike and all(map(np.array_equal, own, other))
 
@@ -129,23 +135,23 @@ def default_optimizer(batches: int) -> optax.GradientTransformation:
 
 def initial_values(problem: Problem, priors: Priors) -> InitialValues:
     """From the fit of the Gaussian model."""
-    assert problem.hidden is not None
+    assert problem.latent is not None
     names = problem.likelihood.parameters.parameters
     objective = Objective.of(problem, {k: prior for k, prior in priors.items() if k in names})
     centre, _ = Laplace.at_mode(problem, maximise(problem, objective, 50, lambda value: None))
-    return problem.hidden.initialise(jax.device_get(objective.coordinates.to_values(centre)))
+    return problem.latent.initialise(jax.device_get(objective.coordinates.to_values(centre)))
 
 
-def begin(problem: Problem, options: Options, start: Mapping[str, Any]) -> Run:
+def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) -> Run:
     """`start` holds values to use in place of those that the data suggest."""
-    assert problem.hidden is not None
-    likelihood, priors = problem.hidden.likelihood, options.priors
+    assert problem.latent is not None
+    likelihood, priors = problem.latent.likelihood, options.priors
     coordinates = Coordinates.of(likelihood.parameters, priors)
     if not coordinates.size:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
     values, units, limits = initial_values(problem, priors)
     chains = Chains(
-        batches=problem.hidden.batches(options.batches) if options.batches > 1 else [likelihood],
+        batches=problem.latent.batches(options.batches) if options.batches > 1 else [likelihood],
         coordinates=coordinates,
         priors=priors,
         origin=coordinates.to_start({**values, **start}),
@@ -166,7 +172,7 @@ def _scattered(chains: Chains, count: int) -> State:
     return chains.start(_SCATTER * offsets * chains.moving)
 
 
-def iterate(run: Run, options: Options, bar: Any) -> Outcome:
+def iterate(run: Run, options: Options, bar: tqdm) -> Outcome:
     passes = len(run.chains.batches)
     last = run.steps + (options.max_steps or 5000 * passes)
     try:
@@ -188,11 +194,8 @@ def iterate(run: Run, options: Options, bar: Any) -> Outcome:
     except KeyboardInterrupt:
         if not run.blocks:
             raise
-        return Outcome(
-            run,
-            "interrupted",
-            f"The fit was interrupted after {run.steps} steps. To go on, pass it as start=.",
-        )
+        trouble = f"The fit was interrupted after {run.steps} steps. To go on, pass it as start=."
+        return Outcome(run, "interrupted", trouble)
     except Diverged as error:
         name = run.chains.coordinates.owners[error.coordinate]
         step = run.steps + error.step - run.state.step
@@ -202,11 +205,8 @@ def iterate(run: Run, options: Options, bar: Any) -> Outcome:
             f"The fit diverged in {name} at step {step}. The estimates are from before that. "
             "Lower the learning rate, or fix the parameter or give it a prior.",
         )
-    return Outcome(
-        run,
-        "out of steps",
-        f"The fit did not converge in {run.steps} steps. To go on, pass it as start=.",
-    )
+    trouble = f"The fit did not converge in {run.steps} steps. To go on, pass it as start=."
+    return Outcome(run, "out of steps", trouble)
 
 
 def rough_fit(
@@ -290,9 +290,9 @@ def _past_limits(run: Run) -> Run:
     reached = [limit for limit in run.ahead if np.min(values[limit.parameter]) > limit.bound]
     if not reached:
         return run
-    held = {name: value for limit in reached for name, value in limit.values.items()}
-    still = np.isin(chains.coordinates.owners, list(held))
-    origin = np.where(still, chains.coordinates.to_start(values | held), chains.origin)
+    at_limit = {name: value for limit in reached for name, value in limit.values.items()}
+    still = np.isin(chains.coordinates.owners, list(at_limit))
+    origin = np.where(still, chains.coordinates.to_start(values | at_limit), chains.origin)
     chains = dataclasses.replace(chains, origin=origin, moving=chains.moving & ~still)
     ahead = tuple(limit for limit in run.ahead if limit not in reached)
     state = _scattered(chains, len(run.state.positions))

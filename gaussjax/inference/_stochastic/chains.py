@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from gaussjax._core.devices import each, spread
 from gaussjax._core.module import QUICK_TO_COMPILE
@@ -30,10 +31,11 @@ class Block(NamedTuple):
     positions: Float[np.ndarray, "steps chains p"]
     # What the optimiser was given.
     gradients: Float[np.ndarray, "steps chains p"]
-    # The batch of each step, and its terms: the smoothed score, the complete one, and the controls.
+    # The batch of each step, and its terms: the Rao-Blackwellised score, the complete one, and the
+    # Stein control variates.
     batches: Int[np.ndarray, " steps"]
     terms: Float[np.ndarray, "steps chains 2*p+c"]
-    # The slopes of each batch's terms, in the position and along each control's flow.
+    # The slopes of each batch's terms, in the position and along each control's vector field.
     slopes: Float[np.ndarray, "batches chains 2*p+c p+c"] | None
 
 
@@ -48,7 +50,7 @@ class Preconditioner(NamedTuple):
 class State(NamedTuple):
     step: int
     positions: Float[np.ndarray, "chains p"]
-    hidden: tuple[Any, ...]
+    latent: tuple[Any, ...]
     optimizer: Any
     # The last score of each batch.
     latest: Float[np.ndarray, "batches chains p"]
@@ -58,10 +60,8 @@ class Diverged(Exception):
     """It blames the coordinate that has gone furthest."""
 
     def __init__(self, positions: Float[np.ndarray, "chains p"], step: int):
-        self.coordinate, self.step = (
-            int(np.nan_to_num(np.abs(positions), nan=np.inf).max(axis=0).argmax()),
-            step,
-        )
+        distances = np.nan_to_num(np.abs(positions), nan=np.inf).max(axis=0)
+        self.coordinate, self.step = int(distances.argmax()), step
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Chains:
     moving: Bool[np.ndarray, " p"]
     optimizer: optax.GradientTransformation
     key: PRNGKeyArray
-    mesh: Any = None
+    mesh: Mesh | None = None
     # Whether the density is that of the unconstrained vector, as sampling needs.
     with_jacobian: bool = False
 
@@ -86,15 +86,10 @@ class Chains:
         return self.origin + self.units * positions
 
     def start(self, positions: Float[np.ndarray, "chains p"]) -> State:
-        hidden = tuple(
-            jax.tree.map(
-                lambda leaf: np.zeros((len(positions), *leaf.shape), leaf.dtype),
-                jax.eval_shape(type(b).first_state, b),
-            )
-            for b in self.batches
-        )
+        shapes = tuple(jax.eval_shape(type(batch).first_state, batch) for batch in self.batches)
+        latent = jax.tree.map(lambda s: np.zeros((len(positions), *s.shape), s.dtype), shapes)
         latest = np.zeros((len(self.batches), *positions.shape))
-        return State(0, positions, hidden, self.fresh_optimizer(positions), latest)
+        return State(0, positions, latent, self.fresh_optimizer(positions), latest)
 
     def fresh_optimizer(self, positions: np.ndarray) -> Any:
         state = first_state(self.optimizer, jnp.asarray(positions[0]))
@@ -110,23 +105,14 @@ class Chains:
         return np.asarray(jax.random.key_data(self.key)).tolist()
 
     def _terms(
-        self, batch: int, positions: np.ndarray, hidden: Any, step: int, nudge: Any = 0.0
+        self, batch: int, positions: np.ndarray, latent: PyTree, step: int, nudge: Any = 0.0
     ) -> tuple:
         leaves, tree = self._flat[batch]
-        nudge = nudge + np.zeros(len(jax.tree.leaves(hidden)))
+        nudge = nudge + np.zeros(len(jax.tree.leaves(latent)))
         share = self.batches[batch].count / self.count
-        both, controls, following = _scores(
-            tree,
-            self.coordinates,
-            self.with_jacobian,
-            self.mesh,
-            leaves,
-            self.vectors(positions),
-            hidden,
-            nudge,
-            share,
-            step,
-        )
+        static = tree, self.coordinates, self.with_jacobian, self.mesh
+        vectors = self.vectors(positions)
+        both, controls, following = _scores(*static, leaves, vectors, latent, nudge, share, step)
         scores = (np.asarray(both) * self.units * self.moving).reshape(len(positions), -1)
         following = following if self.mesh is None else jax.device_get(following)
         return np.concatenate([scores, controls], axis=1), following
@@ -139,65 +125,52 @@ class Chains:
         *,
         measure: bool = True,
     ) -> tuple[State, Block]:
-        """Without a guide the positions stay where they are."""
+        """Without a preconditioner the positions stay where they are."""
         step, positions, _, optimizer, latest = state
         records: list[tuple] = []
-        hidden, latest, failures = list(state.hidden), latest.copy(), 0
+        latent, latest, failures = list(state.latent), latest.copy(), 0
         shares = np.array([batch.count for batch in self.batches]) / self.count
         random, before = np.random.default_rng([*self._seed, step]), positions
         while len(records) < steps:
-            batch = (
-                len(records) % len(shares)
-                if preconditioner is None
-                else random.choice(len(shares), p=shares)
-            )
-            terms, following = self._terms(batch, positions, hidden[batch], step)
+            in_turn = len(records) % len(shares)
+            batch = in_turn if preconditioner is None else random.choice(len(shares), p=shares)
+            terms, following = self._terms(batch, positions, latent[batch], step)
             step += 1
             if not (sound := np.isfinite(terms).all(axis=1, keepdims=True)).all():
                 if (failures := failures + 1) > _MOST_FAILURES:
                     raise Diverged(positions * ~sound, step)
                 # The last step may have left the valid set, or V may be too extreme to factorise.
                 positions = np.where(sound, positions, before)
-                hidden[batch] = jax.tree.map(
-                    functools.partial(np.multiply, (1 + sound) / 2), hidden[batch]
+                latent[batch] = jax.tree.map(
+                    functools.partial(np.multiply, (1 + sound) / 2), latent[batch]
                 )
                 continue
-            score = (
-                terms[:, : len(self.origin)]
-                if preconditioner is None
-                else terms @ preconditioner.blend.T
-            )
-            # The other batches' last scores take the place of theirs, which removes most noise.
+            plain = terms[:, : len(self.origin)]
+            score = plain if preconditioner is None else terms @ preconditioner.blend.T
+            # SAGA (Defazio, Bach and Lacoste-Julien 2014): the other batches give their last
+            # scores.
             gradient = (score - latest[batch]) / shares[batch] + latest.sum(axis=0)
-            hidden[batch], latest[batch], before = following, score, positions
+            latent[batch], latest[batch], before = following, score, positions
             records.append((positions, gradient, batch, terms))
             if preconditioner is not None:
-                change, optimizer = _update(
-                    self.optimizer,
-                    gradient,
-                    optimizer,
-                    positions,
-                    preconditioner.metric,
-                    self.count,
-                    self.key,
-                    step,
-                )
+                extra = preconditioner.metric, self.count, self.key, step
+                change, optimizer = _update(self.optimizer, gradient, optimizer, positions, *extra)
                 positions = positions + np.asarray(change) * self.moving
                 if not np.all(np.abs(positions) < _FARTHEST):
                     raise Diverged(positions, step)
-        state = State(step, positions, tuple(hidden), optimizer, latest)
-        slopes = np.array([self._slopes(state, k) for k in range(len(hidden))]) if measure else None
+        state = State(step, positions, tuple(latent), optimizer, latest)
+        slopes = np.array([self._slopes(state, k) for k in range(len(latent))]) if measure else None
         return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
 
     def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains 2*p+c p+c"]:
-        """By differences with the hidden state held, which needs no second program."""
-        hidden, size = state.hidden[batch], len(self.origin)
-        base = self._terms(batch, state.positions, hidden, state.step)[0]
+        """By differences with the latent state fixed, which needs no second program."""
+        latent, size = state.latent[batch], len(self.origin)
+        base = self._terms(batch, state.positions, latent, state.step)[0]
         slopes = np.zeros((*base.shape, base.shape[1] - size))
         for k, change in enumerate(_DIFFERENCE * np.eye(slopes.shape[-1])):
             if k >= size or self.moving[k]:
                 moved = self._terms(
-                    batch, state.positions + change[:size], hidden, state.step, change[size:]
+                    batch, state.positions + change[:size], latent, state.step, change[size:]
                 )
                 slopes[..., k] = (moved[0] - base) / _DIFFERENCE
         return slopes
@@ -205,13 +178,13 @@ class Chains:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), compiler_options=QUICK_TO_COMPILE)
 def _scores(
-    tree: Any,
+    tree: PyTree,
     coordinates: Coordinates,
     with_jacobian: bool,
-    mesh: Any,
+    mesh: Mesh | None,
     leaves: list,
     vectors: Array,
-    hidden: Any,
+    latent: PyTree,
     nudge: Array,
     share: Array,
     step: Array,
@@ -234,7 +207,7 @@ def _scores(
         both, rest = jax.jacrev(surrogates, has_aux=True)(vector)
         return both, *rest
 
-    inputs = vectors, hidden, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
+    inputs = vectors, latent, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
     return spread(mesh, each(chain), inputs)
 
 
@@ -242,7 +215,7 @@ def _scores(
 def _update(
     optimizer: optax.GradientTransformation,
     scores: Array,
-    states: Any,
+    states: PyTree,
     positions: Array,
     metric: Array,
     count: Array,

@@ -1,8 +1,9 @@
 """The observed information, and the error of an average of iterates, from blocks of steps.
 
 For any unbiased score g, and the complete score s, the information is -E[∇g] - Cov(g, s). With
-g = s that is Louis' identity as usually written. A g of less variance makes it far less noisy,
-and so does taking from s a control c, whose Cov(g, c) is minus the slope of g along c's flow.
+g = s that is the identity of Louis (1982). A g of less variance makes it far less noisy,
+and so does taking from s a Stein control variate c, whose Cov(g, c) is minus the slope of g along
+c's vector field. docs/stochastic-score.md has the derivation.
 """
 
 from collections.abc import Sequence
@@ -54,23 +55,20 @@ def _louis(blocks: Sequence[Block], drift: Matrix | None) -> tuple[Matrix, Matri
         mean = terms[own].mean(axis=(0, 1))
         lag += _LAG_STEPS * np.outer(mean, mean)
 
-    smoothed, complete, controls = np.split(np.eye(len(covariance)), [p, 2 * p])
+    rao_blackwell, complete, controls = np.split(np.eye(len(covariance)), [p, 2 * p])
 
     def explained(wanted: np.ndarray, by: np.ndarray, sizes: np.ndarray, bias: Any = 0) -> Any:
         """Regression coefficients, shrunk while there are few steps to tell them from."""
         square = by @ covariance @ by.T
-        ridge = (
-            np.diagonal(square) / max(count, 1)
-            + 1e-6 * np.diagonal(sizes @ covariance @ sizes.T)
-            + 1e-30
-        )
+        scales = np.diagonal(sizes @ covariance @ sizes.T)
+        ridge = np.diagonal(square) / max(count, 1) + 1e-6 * scales + 1e-30
         return np.linalg.solve(square + bias + np.diag(ridge), by @ covariance @ wanted.T).T
 
     # Neither score is the better in every direction, and their difference has mean zero. While the
     # sampler lags behind the parameters it has not, and the blend must not pass that bias on.
-    zeros = np.concatenate([smoothed - complete, controls])
-    sizes = np.concatenate([smoothed, controls])
-    blend = smoothed - explained(smoothed, zeros, sizes, zeros @ lag @ zeros.T) @ zeros
+    zeros = np.concatenate([rao_blackwell - complete, controls])
+    sizes = np.concatenate([rao_blackwell, controls])
+    blend = rao_blackwell - explained(rao_blackwell, zeros, sizes, zeros @ lag @ zeros.T) @ zeros
     weights = explained(complete - blend, controls, controls)
     complete, slope = complete - weights @ controls, blend @ slopes.sum(axis=0)
     total = slope[:, p:] @ weights.T - slope[:, :p] - blend @ covariance @ complete.T
@@ -90,7 +88,7 @@ def _symmetric(matrix: Matrix, of_rows: Matrix, of_columns: Matrix) -> Matrix:
 
 
 def preconditioner_from(blocks: Sequence[Block]) -> Preconditioner:
-    """Its metric is a positive definite stand-in for the information, erring on the high side."""
+    """Its metric is a positive definite estimate of the information, erring on the high side."""
     information, variance, blend = _louis(blocks, None)
     scale = np.sqrt(np.abs(np.diagonal(information)) + np.diagonal(variance) + _LEAST)
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
@@ -128,7 +126,7 @@ def _in_errors(values: np.ndarray, covariance: Matrix, undetermined: np.ndarray)
 
 
 def _inverted(information: Matrix) -> tuple[Matrix, Bool[np.ndarray, " p"]]:
-    """The covariance with the flat directions held still, and the coordinates along those."""
+    """The covariance with the flat directions held constant, and the coordinates along those."""
     values, vectors = np.linalg.eigh(information)
     loose = values < _FLAT
     covariance = (vectors[:, ~loose] / values[~loose]) @ vectors[:, ~loose].T
@@ -154,11 +152,9 @@ def assess(blocks: Sequence[Block]) -> Assessment:
         for k in range(groups)
     ]
     variances = np.where(undetermined, np.inf, np.diagonal(covariance))
-    stderr_error = (
-        np.max(np.std(slopes, axis=0) / variances) / (2 * np.sqrt(groups - 1))
-        if groups > 1
-        else np.inf
-    )
+    stderr_error = np.inf
+    if groups > 1:
+        stderr_error = np.max(np.std(slopes, axis=0) / variances) / (2 * np.sqrt(groups - 1))
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = split_gelman_rubin(landings.swapaxes(0, 1)) if steps >= 4 else np.full(p, np.nan)
         products = np.einsum("tcp,pq,tcq->c", gradients[1:], covariance, gradients[:-1])

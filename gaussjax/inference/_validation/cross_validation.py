@@ -1,7 +1,7 @@
 """Scoring models by how well they predict data that they were not conditioned on."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -65,7 +65,7 @@ class CrossValidation(Tabular):
         return self._summary(lambda values: np.std(values) / np.sqrt(max(len(values) - 1, 1)))
 
     @property
-    def by_group(self) -> dict[str, dict[Any, dict[str, float]]]:
+    def by_group(self) -> dict[str, dict[Hashable, dict[str, float]]]:
         labels, which = ((), None) if self._groups is None else factorise(self._groups, "groups")
         each = {
             label: self._summary(partial(np.mean, where=which == k))
@@ -76,11 +76,8 @@ class CrossValidation(Tabular):
     def _columns(self) -> dict[str, Any]:
         scores, errors = self.scores, self.stderr
         columns = {name: [own[name] for own in scores.values()] for name in Scores._fields}
-        return (
-            {"model": list(scores)}
-            | columns
-            | {f"{k} stderr": [own[k] for own in errors.values()] for k in Scores._fields}
-        )
+        stderr = {f"{k} stderr": [own[k] for own in errors.values()] for k in Scores._fields}
+        return {"model": list(scores)} | columns | stderr
 
     def _table(self) -> Table:
         rows, scores, by_group = [], self.scores, self.by_group
@@ -97,12 +94,7 @@ class CrossValidation(Tabular):
             ]
         header = ["model", "MAE", "MSE", "CRPS", "sCRPS", "sCRPS against best" * (len(scores) > 1)]
         counts = f"{len(self.rows):,} predictions in {len(np.unique(self.splits)):,} split(s)"
-        return Table(
-            [],
-            header,
-            rows,
-            [f"{counts}. Smaller is better.", *(f"warning: {m}" for m in self.warnings)],
-        )
+        return Table([], header, rows, [f"{counts}. Smaller is better."], self.warnings)
 
 
 def cross_validate(
@@ -148,11 +140,8 @@ def cross_validate(
         raise ValueError(f"metric must be a function of an array, but is {metric!r}.")
     key, seen = jax.random.key(0) if key is None else key, ~np.isnan(data.ravel())
     check_key(key)
-    labels = _per_row(
-        next(iter(named.values()))._adapter.groups if groups is None else groups,
-        "groups",
-        data.size,
-    )
+    groups = next(iter(named.values()))._adapter.groups if groups is None else groups
+    labels = _per_row(groups, "groups", data.size)
     units = None if merge is None else _per_row(numbered(merge, "merge"), "merge", data.size)
     if splits is None:
         splits = k_fold(data.size if units is None else units, key=key)
@@ -198,7 +187,7 @@ def cross_validate(
     return CrossValidation(pointwise, rows, which, tested, warnings=tuple(messages))
 
 
-def _recipe_of(name: str, item: Any) -> Recipe:
+def _recipe_of(name: str, item: Scored) -> Recipe:
     recipe = getattr(item, "_recipe", Recipe())
     if "priors" in recipe.lost:
         raise ValueError(
@@ -208,7 +197,7 @@ def _recipe_of(name: str, item: Any) -> Recipe:
     return recipe
 
 
-def _warnings_about(name: str, item: Any, refit: bool) -> list[str]:
+def _warnings_about(name: str, item: Scored, refit: bool) -> list[str]:
     if refit:
         lost = getattr(item, "_recipe", Recipe()).lost
         return [
@@ -228,7 +217,7 @@ def _refitted(model: Model, recipe: Recipe, y: np.ndarray, key: PRNGKeyArray, wh
         raise ValueError(f"{where} cannot be refitted. {error}") from error
 
 
-def _read_models(models: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
+def _read_models(models: Any, y: Data | None) -> tuple[dict[str, Any], np.ndarray]:
     """The fits or models by name, and the data."""
     if isinstance(models, list | tuple):
         models = {f"model {k}": model for k, model in enumerate(models)}

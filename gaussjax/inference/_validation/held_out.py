@@ -1,4 +1,4 @@
-"""The law of some of the data, given some others."""
+"""The distribution of some of the data, given some others."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from gaussjax._model.protocol import Model, Request
 
 class HeldOut(NamedTuple):
     mean: Float[np.ndarray, " t"]
-    # Only if the law is Gaussian.
+    # Only if the distribution is Gaussian.
     sd: Float[np.ndarray, " t"] | None
     draws: Callable[[], Float[np.ndarray, "count t"]]
 

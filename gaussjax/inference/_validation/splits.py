@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, check_key, check_level
 from gaussjax._data.labels import as_array, factorise, read_labels
+from gaussjax._data.types import Labels
 
 
 class Split(NamedTuple):
@@ -17,7 +18,7 @@ class Split(NamedTuple):
     test: Int[np.ndarray, " t"]
 
 
-def numbered(labels: Any, name: str) -> Int[np.ndarray, " n"]:
+def numbered(labels: Labels, name: str) -> Int[np.ndarray, " n"]:
     """The rank of each row's label. A label may be a row of coordinates."""
     array = as_array(labels)
     if array.ndim not in (1, 2) or not array.size:
@@ -101,13 +102,11 @@ def time_series(
         raise ValueError(
             f"{count} times are too few to train on {first}, skip {gap} and test {horizon}."
         )
-    return [
-        Split(
-            np.flatnonzero((rank < end) & (rank >= end - (window or end))),
-            np.flatnonzero((rank >= end + gap) & (rank < end + gap + horizon)),
-        )
-        for end in ends
-    ]
+
+    def rows(start: int, end: int) -> Int[np.ndarray, " k"]:
+        return np.flatnonzero((rank >= start) & (rank < end))
+
+    return [Split(rows(t - (window or t), t), rows(t + gap, t + gap + horizon)) for t in ends]
 
 
 def read_split(split: Any, size: int, number: int) -> Split:

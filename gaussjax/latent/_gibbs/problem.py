@@ -87,7 +87,7 @@ def stochastic_problem(
         problem,
         solver="Gibbs sampler on a sparse Cholesky factor",
         advice=lambda fitted: _slow_mixing(fitted, structure),
-        hidden=LatentVariableProblem(hidden, initialise, batches),
+        latent=LatentVariableProblem(hidden, initialise, batches),
     )
 
 
