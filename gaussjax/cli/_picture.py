@@ -60,8 +60,8 @@ def _draw_one(ax: Any, fit: Any, series: Placed, data: Data, args: argparse.Name
     # With --by, every series starts where the shared model does.
     prediction = fit.predict(new - times[0] + np.asarray(fit.model.x)[0])
     shown = data.clock.dates if data.clock else np.asarray
-    label, data = "forecast" if args.forecast else "process", (shown(times), series.y)
-    plot.prediction(shown(new), prediction, data=data, level=args.level, ax=ax, label=label)
+    label, points = "forecast" if args.forecast else "process", (shown(times), series.y)
+    plot.prediction(shown(new), prediction, data=points, level=args.level, ax=ax, label=label)
 
 
 def _thinned(times: np.ndarray, count: int) -> np.ndarray:

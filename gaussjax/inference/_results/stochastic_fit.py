@@ -100,9 +100,8 @@ def _unassessed(run: Run) -> Assessment:
     """For a run that has no block yet."""
     (chains, p), positions = run.state.positions.shape, run.state.positions
     zeros, unknown = np.zeros((p, p)), np.full(p, np.nan)
-    estimate, pflug = (positions.mean(axis=0), positions), np.full(chains, np.nan)
-    errors = zeros, np.ones(p, bool), True, zeros, np.inf
-    return Assessment(*estimate, *errors, r_hat=unknown, trend=unknown, pflug=pflug)
+    mean, flat, pflug = positions.mean(axis=0), np.ones(p, bool), np.full(chains, np.nan)
+    return Assessment(mean, positions, zeros, flat, True, zeros, np.inf, unknown, unknown, pflug)
 
 
 def summarise(
