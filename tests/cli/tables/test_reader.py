@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gaussjax.cli._tables import reader
+from gaussjax.cli._tables import text as table_text
 from gaussjax.cli._tables.numbers import read_numbers
 from gaussjax.cli._tables.reader import read_table
 from gaussjax.cli._tables.writer import write_csv
-from gaussjax.io import _table, _table_text
 
 NAN = np.nan
 
@@ -195,13 +196,13 @@ def test_guesses_leave_notes(path):
 
 def test_limits(path, monkeypatch):
     with path.open("wb") as file:
-        file.truncate(_table_text.MOST_BYTES + 1)
+        file.truncate(table_text.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 500 MB"):
         read_table(str(path))
-    monkeypatch.setattr(_table, "MOST_CELLS", 10)
+    monkeypatch.setattr(reader, "MOST_CELLS", 10)
     with pytest.raises(ValueError, match="more cells"):
         read(path, "t,level\n" + "1,2\n" * 6)
-    monkeypatch.setattr(_table_text, "MOST_ROWS", 5)
+    monkeypatch.setattr(table_text, "MOST_ROWS", 5)
     with pytest.raises(ValueError, match="more rows"):
         read(path, "level\n" + "1\n" * 6)
 
