@@ -9,8 +9,10 @@ CORE := tests/special tests/linalg tests/kernels tests/process tests/core/test_r
 SHORT := tests/released tests/data tests/io/test_saving.py tests/core/test_rules.py \
 	tests/linalg/toeplitz/test_supergauss.py tests/inference/mcmc/test_hmc.py tests/inference/test_advice.py \
 	tests/inference/stochastic/test_stochastic_fit.py
+# A pass through every layer, in which the annotated shapes are checked at each call.
+SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/latent/test_models.py
 
-.PHONY: demo test test-optimised test-newest sole-checks studies examples notebooks lint bench clean
+.PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
@@ -20,6 +22,9 @@ test: $(VENV)/.with-test
 
 test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 $(CORE) $(ARGS)
+
+test-shapes: $(VENV)/.with-test
+	PYTHONPATH=.ci $(BIN)/python -m pytest -n 2 --jaxtyping-packages=gaussjax,shape_checker.check $(SHAPES) $(ARGS)
 
 test-newest:
 	XLA_FLAGS= $(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)" ARGS="$(SHORT)"

@@ -18,7 +18,7 @@ class Terms(NamedTuple):
     """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the rows W of `LeastSquares`."""
 
     logdet: Float[Array, ""]
-    gram: Float[Array, "k+1 k+1"]
+    gram: Float[Array, "columns columns"]
     valid: Bool[Array, ""]
 
 

@@ -76,7 +76,7 @@ class LeastSquares:
 
     def __call__(
         self, y: Float[np.ndarray, " count"]
-    ) -> tuple[Regression, Float[np.ndarray, "k+1 count"]]:
+    ) -> tuple[Regression, Float[np.ndarray, "columns count"]]:
         """The fit, and the rows W that a likelihood works with.
 
         W holds the residual, and then an orthonormal basis of the design. Neither a large offset

@@ -190,8 +190,6 @@ class Kernel(Parameterised):
         """
         return [(dimension, self)]
 
-    _factors = separable_factors
-
     def matrix(self, x1: Numbers, x2: Numbers | None = None) -> Float[Array, "n1 n2"]:
         """The covariance between two sets of points, each a `Grid` or of shape (n,) or (n, d).
 

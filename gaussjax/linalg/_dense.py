@@ -6,11 +6,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from gaussjax._core.module import AnyArray
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.embedding import clipped_sqrt
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._lapack import cholesky, solve_rows
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._fft.displacement import displaced_diagonal, displaced_submatrix
-from gaussjax.linalg._indexing import AnyArray
 
 Rows: TypeAlias = Float[Array, "k n"]
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._dense import DenseFactor, padded_factor
 from gaussjax.linalg._factor import Factor, Transformed
-from gaussjax.linalg._indexing import AnyArray
 
 
 class Gaps(eqx.Module):

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from gaussjax._core.checks import is_concrete
-
-# Plans are made on the host, and become JAX arrays on their way into a compiled function.
-AnyArray: TypeAlias = Array | np.ndarray
 
 
 def same_rank(*arrays: Any) -> list[Any]:

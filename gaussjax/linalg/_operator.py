@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
-from gaussjax._core.module import Module
+from gaussjax._core.module import AnyArray, Module
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import AnyArray
 
 _REMEDY = (
     "Check that it is a valid covariance; if it is merely singular, add noise to its diagonal."

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._indexing import AnyArray, same_rank
+from gaussjax.linalg._indexing import same_rank
 from gaussjax.process._layout import Layout, Where, points_of
 
 

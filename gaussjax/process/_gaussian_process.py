@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count, as_sample_shape, check_choice, check_key, is_concrete
 from gaussjax._core.devices import Devices
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax._data.covariates import (
     Columns,
     coefficient_names,
@@ -27,7 +27,6 @@ from gaussjax._model.protocol import Model
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
@@ -134,7 +133,7 @@ class GaussianProcess(Model):
         return self._spec.parameters.noise
 
     @property
-    def covariates(self) -> Float[Array, "n k"] | None:
+    def covariates(self) -> Float[AnyArray, "n k"] | None:
         return self._spec.covariates
 
     @property

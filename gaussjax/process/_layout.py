@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from gaussjax._core.module import AnyArray
 from gaussjax._data.types import Data
 from gaussjax.kernels._arguments import as_points
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._grid import Grid
 
 _MOST_CELLS = 2**40

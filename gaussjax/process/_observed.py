@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._solvers.base import Solver
 

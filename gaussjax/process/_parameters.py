@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.params import Parameterised, Slot, Value, parameter
 from gaussjax.process._initial_value import starts_from_value
 from gaussjax.process._layout import Where, points_of

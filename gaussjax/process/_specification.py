@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn_if_float32
+from gaussjax._core.module import AnyArray
 from gaussjax._data.covariates import Columns
 from gaussjax._data.names import Names
 from gaussjax._data.types import Data
 from gaussjax._data.values import read_mask, read_values
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._grid import Grid
 from gaussjax.process._initial_value import starts_from_value, without_initial
 from gaussjax.process._layout import Layout, Mask
@@ -30,7 +30,7 @@ class Specification(eqx.Module):
     # Known points have a layout, and traced ones have none.
     layout: Layout | None = eqx.field(static=True)
     traced_points: Float[Array, "n d"] | None
-    covariates: Float[Array, "n k"] | None
+    covariates: Float[AnyArray, "n k"] | None
     solver: str = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
     # What new points and new covariates are matched to.

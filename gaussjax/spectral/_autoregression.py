@@ -87,7 +87,7 @@ class FunctionalAR1(Module):
 
 def _separated(kernel: Kernel, points: Any) -> list[tuple[Kernel, Any]]:
     """Kernels and points whose matrices have the whole one as their Kronecker product."""
-    factors = kernel._factors(points.shape[1])
+    factors = kernel.separable_factors(points.shape[1])
     if len(factors) == 1 or not is_concrete(points):
         return [(kernel, points)]
     groups = np.split(points, np.cumsum([size for size, _ in factors])[:-1], axis=1)

@@ -81,7 +81,7 @@ class Network(Module):
     """Everything that training changes. Least-squares coefficients need no `factors`."""
 
     basis: Basis
-    factors: Float[Array, "M times+2L"] | None
+    factors: Float[Array, "M padded_times"] | None
 
     def moving_average(self, times: int) -> Float[Array, "times R"]:
         """The paper's output layer: basis function (m, h) has coefficient factors[m, t + h]."""

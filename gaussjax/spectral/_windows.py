@@ -43,7 +43,7 @@ class Window:
     times: int
 
     @property
-    def weights(self) -> Float[np.ndarray, " q+1"]:
+    def weights(self) -> Float[np.ndarray, " lags"]:
         """For the lags from 0 to q."""
         return _SHAPES[self.name](np.arange(self.q + 1) / self.q)
 

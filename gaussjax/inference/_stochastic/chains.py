@@ -34,9 +34,9 @@ class Block(NamedTuple):
     # The batch of each step, and its terms: the Rao-Blackwellised score, the complete one, and the
     # Stein control variates.
     batches: Int[np.ndarray, " steps"]
-    terms: Float[np.ndarray, "steps chains 2*p+c"]
+    terms: Float[np.ndarray, "steps chains terms"]
     # The slopes of each batch's terms, in the position and along each control's vector field.
-    slopes: Float[np.ndarray, "batches chains 2*p+c p+c"] | None
+    slopes: Float[np.ndarray, "batches chains terms unknowns"] | None
 
 
 class Preconditioner(NamedTuple):
@@ -44,7 +44,7 @@ class Preconditioner(NamedTuple):
 
     metric: Float[np.ndarray, "p p"]
     # The unbiased combination of the terms that has the least variance.
-    blend: Float[np.ndarray, "p 2*p+c"]
+    blend: Float[np.ndarray, "p terms"]
 
 
 class State(NamedTuple):
@@ -162,7 +162,7 @@ class Chains:
         slopes = np.array([self._slopes(state, k) for k in range(len(latent))]) if measure else None
         return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
 
-    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains 2*p+c p+c"]:
+    def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains terms unknowns"]:
         """By differences with the latent state fixed, which needs no second program."""
         latent, size = state.latent[batch], len(self.origin)
         base = self._terms(batch, state.positions, latent, state.step)[0]

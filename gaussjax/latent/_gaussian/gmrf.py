@@ -109,16 +109,32 @@ class GMRF(eqx.Module):
         return -self.solve(self.system.transposed(self.values, self.weights[:, None] * data))
 
     def least_squares(
-        self, data: Float[Array, "rows k"]
+        self, data: Float[Array, "rows k"], *, refined: bool = False
     ) -> tuple[Float[Array, "nodes k"], Float[Array, "k k"], Float[Array, " nodes"]]:
         """The minimisers, the weighted products of what they leave, and the first one's leverage.
 
         That is its square, by which rounding in P adds to the sum of squares. It is scaled down
-        for data that lie far from the model, whose sum is large anyway.
+        for data that lie far from the model, whose sum is large anyway. A derivative in the data
+        needs the residuals `refined`.
         """
         nodes = self.minimiser(data)
-        gram = _least_squares(self.values, self.weights, data, nodes, self.system)
+        residuals = self.system.multiply(self.values, nodes) + data
+        if refined:
+            frozen = lax.stop_gradient(residuals)
+            better = lax.stop_gradient(self)._refine(frozen, lax.stop_gradient(data))
+            residuals = better + (residuals - frozen)
+        gram = _least_squares(self.values, self.weights, data, nodes, residuals, self.system)
         return nodes, gram, nodes[:, 0] ** 2 / jnp.maximum(gram[0, 0] / self.system.observations, 1)
+
+    def _refine(self, residuals: Array, data: Array) -> Array:
+        """One step of iterative refinement, if a weight magnifies the rounding of a residual."""
+        weights, eps = self.weights[:, None], jnp.finfo(data.dtype).eps
+        is_resolved = eps**0.5 * jnp.abs(weights * data).max() <= jnp.abs(weights * residuals).max()
+
+        def refine() -> Array:
+            return residuals + self.system.multiply(self.values, self.minimiser(residuals))
+
+        return with_fallback(is_resolved, residuals, refine)
 
     def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
         """Data whose minimisers are draws with mean 0 from this distribution."""
@@ -230,21 +246,23 @@ def too_little_noise() -> ValueError:
     )
 
 
-def _residual_products(
-    values: Array, weights: Array, data: Array, nodes: Array, system: System
+@jax.custom_jvp
+def _least_squares(
+    values: Array, weights: Array, data: Array, nodes: Array, residuals: Array, system: System
 ) -> Array:
-    residuals = system.multiply(values, nodes) + data
+    return _products(weights, residuals)
+
+
+def _products(weights: Array, residuals: Array) -> Array:
     return residuals.T @ (weights[:, None] * residuals)
-
-
-_least_squares = jax.custom_jvp(_residual_products)
 
 
 @_least_squares.defjvp
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # At a minimum the nodes' own change has no effect, which saves the gradient a solve.
-    at_nodes = functools.partial(_residual_products, nodes=primals[3], system=primals[4])
-    return jax.jvp(at_nodes, primals[:3], tangents[:3])
+    values, weights, _, nodes, residuals, system = primals
+    change = jax.jvp(lambda m: system.multiply(m, nodes), (values,), (tangents[0],))[1]
+    return jax.jvp(_products, (weights, residuals), (tangents[1], change + tangents[2]))
 
 
 def gaussian_terms(
@@ -255,6 +273,7 @@ def gaussian_terms(
     mixed: Mixed | None = None,
     *,
     extrapolated: bool = False,
+    refined: bool = False,
 ) -> tuple[Array, Float[Array, "k k"], Array]:
     """log det Σ, the products under Σ⁻¹ of the columns, and whether they are valid and accurate.
 
@@ -269,7 +288,8 @@ def gaussian_terms(
     def terms(variances: Array) -> tuple[Array, Array, Array]:
         conditional = GMRF(system, equations.values, variances, observed)
         logdet = conditional.marginal_logdet(variances, observed)
-        (_, gram, leverage), eps = conditional.least_squares(data), jnp.finfo(data.dtype).eps
+        _, gram, leverage = conditional.least_squares(data, refined=refined)
+        eps = jnp.finfo(data.dtype).eps
         # The residual of an observation is no better than the last digit of its value.
         rounding = eps**2 * (conditional.weights @ data**2)
         is_resolved = ~jnp.any(rounding > 0.1 * eps ** (1 / 3) * jnp.diagonal(gram))
@@ -298,7 +318,7 @@ def log_density(
 ) -> tuple[Array, Array]:
     """log p(y | V), which is minus infinity unless it is valid, and whether it is."""
     given = parameters, system, residuals[:, None], observed, mixed
-    logdet, gram, valid = gaussian_terms(*given, extrapolated=extrapolated)
+    logdet, gram, valid = gaussian_terms(*given, extrapolated=extrapolated, refined=True)
     count = observed.sum() + system.fixed_count
     valid &= parameters._in_range()
     density = -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi))

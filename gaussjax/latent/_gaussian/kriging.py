@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Targets
 from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian import gmrf
 from gaussjax.latent._gaussian.gmrf import GMRF, LIFTS, Extrapolated
 from gaussjax.latent._gaussian.simulation import draw_errors
-from gaussjax.linalg._indexing import AnyArray, narrow, same_rank, sum_into, take, take_or_zero
+from gaussjax.linalg._indexing import narrow, same_rank, sum_into, take, take_or_zero
 from gaussjax.linalg._sparse.pattern import Pattern, Products, pairs_in_rows
 
 

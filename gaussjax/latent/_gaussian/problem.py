@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._core.module import compiled_outermost
+from gaussjax._core.module import AnyArray, compiled_outermost
 from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem
@@ -19,7 +19,6 @@ from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.gmrf import gaussian_terms, may_swamp, too_little_noise
 from gaussjax.latent._gaussian.starting_values import candidates
 from gaussjax.latent._operators.products import gathered, prefixed
-from gaussjax.linalg._indexing import AnyArray
 
 
 class Sparse(Likelihood):

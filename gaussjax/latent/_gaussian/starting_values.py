@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from gaussjax.latent._assembly.parameters import FieldParameters, LatentParameters
 from gaussjax.latent._assembly.structure import Structure
-from gaussjax.latent._operators.base import outline
-from gaussjax.latent._operators.products import filter_or_identity, joint_guesses, prefixed
+from gaussjax.latent._operators.base import filter_or_identity, outline
+from gaussjax.latent._operators.products import joint_guesses, prefixed
 from gaussjax.linalg import SparseMatrix
 
 # The shares of the residual variance that the measurement noise is tried at.
@@ -36,7 +36,7 @@ def candidates(
     of_noise = _mean_ratio(np.bincount(groups, squares), np.bincount(groups, observed))
     pairs = zip(parameters.fields, structure.designs, strict=True)
     of_fields = [_node_variance(field, design, squares, observed) for field, design in pairs]
-    guesses = {field.name: field.operator._guesses() for field in parameters.fields}
+    guesses = {field.name: field.operator.guess_parameters() for field in parameters.fields}
     for guess in joint_guesses(guesses):
         shaped = with_free(parameters, guess)
         for share in _NOISE_SHARES:
@@ -64,7 +64,8 @@ def _node_variance(
     if count > 1:
         smoother = filter_or_identity(outline(field.operator))._pattern
         node = smoother.columns[smoother.starts[design.columns]]
-        component = field.operator._rows().component[np.minimum(node, len(field.operator.mass) - 1)]
+        of_rows = field.operator.build_rows().component
+        component = of_rows[np.minimum(node, len(of_rows) - 1)]
     cells = design.rows * count + component
     gains = np.bincount(cells, np.abs(design.values), len(squares) * count)
     gains = gains.reshape(-1, count) * observed[:, None]
@@ -76,7 +77,7 @@ def _noise_scales(noise: Any, sd: np.ndarray) -> dict[str, Any]:
 
 
 def _field_scales(field: FieldParameters, variance: np.ndarray) -> dict[str, Any]:
-    factor, values = np.sqrt(variance / field.operator._variance()), field.parameters
+    factor, values = np.sqrt(variance / field.operator.guess_variance()), field.parameters
     if not (names := field.operator._amplitudes()):
         return _noise_scales(field.noise, factor)
     factor = factor / np.asarray(values["sigma"])

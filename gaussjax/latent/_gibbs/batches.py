@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from gaussjax._core.module import AnyArray
 from gaussjax._data.labels import distinct, factorise, find
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.latent._assembly.parameters import LatentParameters
@@ -15,7 +16,6 @@ from gaussjax.latent._assembly.structure import Structure
 from gaussjax.latent._field import Field
 from gaussjax.latent._gibbs.problem import augmented
 from gaussjax.latent._places import select
-from gaussjax.linalg._indexing import AnyArray
 
 
 def in_batches(

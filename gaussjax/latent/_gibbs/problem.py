@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gaussjax._core.module import AnyArray
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import GaussianLimit, InitialValues, LatentVariableProblem, Problem
 from gaussjax.latent._assembly.parameters import LatentParameters
@@ -17,7 +18,6 @@ from gaussjax.latent._gibbs.likelihood import WithMixing
 from gaussjax.latent._gibbs.normality import normality_p_values
 from gaussjax.latent._noises.families import GAL, Drive, Mixture, NormalNIG
 from gaussjax.latent._operators.products import prefixed
-from gaussjax.linalg._indexing import AnyArray
 
 _LEVEL = 0.05
 # Shapes of the mixing distribution, at which the excess kurtosis is 0.3 and 0.0003.

@@ -292,8 +292,6 @@ class Operator(Varied):
         """
         return 1.0
 
-    _guesses, _rows, _variance = guess_parameters, build_rows, guess_variance
-
     @property
     def _width(self) -> int:
         """The number of columns in `at`."""

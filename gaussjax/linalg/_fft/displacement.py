@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._fft.fourier import Convolver
-from gaussjax.linalg._indexing import AnyArray
 
 # One column by FFT costs about as much as the matrix products that it saves for this many.
 _INDICES_PER_ANCHOR = 24

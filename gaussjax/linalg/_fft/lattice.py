@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import fast_length
-from gaussjax.linalg._indexing import AnyArray
 
 Shape = tuple[int, ...]
 

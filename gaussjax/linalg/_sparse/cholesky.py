@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_sample_shape, check_key, is_concrete
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import AnyArray, narrow, sum_into, take
+from gaussjax.linalg._indexing import narrow, sum_into, take
 from gaussjax.linalg._operator import Operator, require_positive_definite
 from gaussjax.linalg._sparse import frontal as _frontal
 from gaussjax.linalg._sparse.frontal import Panels

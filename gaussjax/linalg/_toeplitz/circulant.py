@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, as_vector, is_concrete
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import require_positive_definite
 from gaussjax.linalg._toeplitz.matrix import Toeplitz
 

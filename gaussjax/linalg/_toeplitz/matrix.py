@@ -10,8 +10,8 @@ from jax.scipy.linalg import toeplitz
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_vector, check_choice, is_concrete, outside_jit
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._fft.fourier import Convolver
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import Operator, apply_to_columns, require_positive_definite
 from gaussjax.linalg._toeplitz.cholesky import colour, whiten
 from gaussjax.linalg._toeplitz.factor import METHODS, ToeplitzFactor, factorise

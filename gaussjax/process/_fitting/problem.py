@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gaussjax._core.module import AnyArray
 from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
@@ -106,7 +107,7 @@ def make_problem(spec: Specification, y: Data) -> Problem:
 
 
 def regressor(
-    parameters: ProcessParameters, plan: Plan, covariates: Array | None
+    parameters: ProcessParameters, plan: Plan, covariates: AnyArray | None
 ) -> Callable[[np.ndarray], tuple[Regression, np.ndarray]]:
     """Least squares for any values that follow this plan, once they have been checked."""
     counted = "increments" if plan.kernel._kind is Kind.INTRINSIC else "observed values"
@@ -138,7 +139,7 @@ def advice_of(fitted: ProcessParameters) -> str | None:
 
 
 def design_of(
-    parameters: ProcessParameters, plan: Plan, covariates: Array | None
+    parameters: ProcessParameters, plan: Plan, covariates: AnyArray | None
 ) -> dict[str, np.ndarray]:
     rows, component = np.divmod(plan.entries, (p := plan.kernel._components) or 1)
     indicators = None if p is None else np.eye(p)[component]

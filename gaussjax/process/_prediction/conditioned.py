@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gaussjax._core.checks import as_count, as_numbers, is_concrete
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.names import Names, matched
 from gaussjax._data.types import Data
@@ -15,7 +15,6 @@ from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._covariance import Sites, shifted
 from gaussjax.process._grid import Grid

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._covariance import successive_pairs
 from gaussjax.process._observed import NOT_DEFINITE, Observed

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, is_false
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft import lattice as fft
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._iterative import ConjugateGradients
 from gaussjax.process._covariance import nugget
 from gaussjax.process._layout import Layout

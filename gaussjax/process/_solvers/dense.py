@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense
 from gaussjax.linalg._factor import Differenced, Factor
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._covariance import Sites, matrix, successive_pairs, with_increment
 from gaussjax.process._layout import Where
 from gaussjax.process._solvers.base import Draws, Padded, Plan, Sampler, Solver, Task

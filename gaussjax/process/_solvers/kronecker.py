@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.linalg._kronecker import KroneckerFactor, KroneckerToeplitzFactor, multiply_axes
 from gaussjax.process._covariance import Sites, matrix, nugget
 from gaussjax.process._layout import Layout
@@ -38,7 +38,7 @@ class Kronecker(Solver):
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
         kernel, seen = task.kernel, task.seen
-        if len(kernel._factors(seen.dimension)) < 2 or seen.has_repeats:
+        if len(kernel.separable_factors(seen.dimension)) < 2 or seen.has_repeats:
             return None
         parts = _Product.of(kernel, seen)
         size, longest = math.prod(parts.sizes), int(np.argmax(parts.sizes))
@@ -65,7 +65,7 @@ class Kronecker(Solver):
     @classmethod
     def has_fast_draws(cls, task: Task) -> bool:
         kernel, x = task.kernel, task.x
-        if len(kernel._factors(x.dimension)) < 2:
+        if len(kernel.separable_factors(x.dimension)) < 2:
             return False
         is_whole_grid = x.places is None and x.grid is not None
         return is_whole_grid or math.prod(_Product.of(kernel, x).sizes) <= 16 * x.size
@@ -94,7 +94,9 @@ class Kronecker(Solver):
         return sum(len(x) ** 2 for k, x in enumerate(self.points) if k != self.series_factor)
 
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
-        factors = [factor for _, factor in kernel._factors(sum(x.shape[1] for x in self.points))]
+        factors = [
+            factor for _, factor in kernel.separable_factors(sum(x.shape[1] for x in self.points))
+        ]
         pairs = enumerate(zip(factors, self.points, strict=True))
         matrices = [matrix(own, Sites(x)) for k, (own, x) in pairs if k != self.series_factor]
         if self.series is None or self.series_factor is None:
@@ -113,7 +115,7 @@ class _Product(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, x: Layout) -> "_Product":
         found, first = cls([], [], []), 0
-        for axes, factor in kernel._factors(x.dimension):
+        for axes, factor in kernel.separable_factors(x.dimension):
             columns = x.points[:, first] if axes == 1 else x.points[:, first : first + axes]
             distinct, which = np.unique(columns, axis=None if axes == 1 else 0, return_inverse=True)
             found.factors.append(factor)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import square_root
 from gaussjax.linalg._factor import Differenced, Factor
 from gaussjax.linalg._gaps import Gaps
-from gaussjax.linalg._indexing import AnyArray, product
+from gaussjax.linalg._indexing import product
 from gaussjax.linalg._toeplitz.block_factor import BlockFactor
 from gaussjax.linalg._toeplitz.block_schur import block_sweep
 from gaussjax.linalg._toeplitz.cholesky import whiten

@@ -14,13 +14,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import is_rounding
 from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.embedding import clipped_sqrt
-from gaussjax.linalg._indexing import AnyArray
 from gaussjax.process._covariance import Sites
 from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 from scipy.stats import multivariate_normal
 
 from gaussjax import latent
-from gaussjax.linalg._sparse.cholesky import SparseFactor
+from gaussjax.linalg._sparse import cholesky
 from tests.latent.cases import MESH as PLANE
 from tests.latent.cases import custom, dense
 from tests.latent.dense import krige
@@ -301,7 +301,7 @@ def test_a_sample_of_combinations(case):
 @pytest.mark.study
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_all_combinations(operator):
-    inner = [(SparseFactor, name) for name in ("solve", "logdet")]
+    inner = [(cholesky.SparseFactor, "solve"), (cholesky, "_logdet")]
     hooks = "build_matrices", "compute_logdet"
     inner += [(type(known_of(operator).operator), name) for name in hooks]
     with shared_programs(latent.Noise, inner):

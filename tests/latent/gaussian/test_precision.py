@@ -53,6 +53,24 @@ def test_any_noise_is_accurate(name):
         assert abs(model(noise).log_prob(y) - density(y, covariance)) < 1e-4
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k == "ar1" else pytest.mark.study) for k in CASES]
+)
+def test_the_gradient_in_the_mean_is_accurate_at_any_noise(name):
+    model, prior, y = few_rows(name)
+    seen = ~np.isnan(y)
+
+    @jax.jit
+    def value_and_slope(noise):
+        return jax.value_and_grad(lambda mean: model(noise).replace(mean=mean).log_prob(y))(0.1)
+
+    for noise in NOISES:
+        covariance = prior[np.ix_(seen, seen)] + noise**2 * np.eye(seen.sum())
+        value, slope = value_and_slope(noise)
+        if value > -np.inf or noise > 1e-4:
+            assert_close(slope, np.linalg.solve(covariance, y[seen] - 0.1).sum(), 1e-4)
+
+
 def series(noise, steps, field_noise=1.0):
     field = latent.Field(latent.ARMA(8, [0.7], [0.3]), steps, field_noise)
     return latent.Model(field, noise=gj.fixed(noise))

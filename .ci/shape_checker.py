@@ -1,0 +1,20 @@
+"""The type checker of `make test-shapes`, under which jaxtyping's shapes must be true."""
+
+import typing
+
+from beartype import BeartypeConf, beartype
+from jaxtyping import AbstractArray
+
+_check = beartype(conf=BeartypeConf(is_pep484_tower=True))
+
+
+def _has_shape(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, AbstractArray):
+        return True
+    return any(map(_has_shape, typing.get_args(annotation)))
+
+
+def check(function):
+    """Other annotations are mypy's to check."""
+    function.__annotations__ = {k: v for k, v in function.__annotations__.items() if _has_shape(v)}
+    return _check(function)
