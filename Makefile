@@ -10,7 +10,9 @@ SHORT := tests/released tests/data tests/io/test_saving.py tests/core/test_rules
 	tests/linalg/toeplitz/test_supergauss.py tests/inference/mcmc/test_hmc.py tests/inference/test_advice.py \
 	tests/inference/stochastic/test_stochastic_fit.py
 # A pass through every layer, in which the annotated shapes are checked at each call.
-SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/latent/test_models.py
+SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/kernels/test_own_kernel.py \
+	tests/distributions/test_toeplitz_normal.py tests/process/test_gaussian_process.py tests/latent/test_models.py \
+	tests/latent/operators/test_own_operator.py tests/spectral/test_reference.py
 
 .PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks lint bench clean
 

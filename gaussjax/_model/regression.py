@@ -16,9 +16,9 @@ class Regression(eqx.Module):
     """The free parameters that enter the mean linearly, and their least-squares fit."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    least_squares: Float[AnyArray, " k"]
-    triangle: Float[AnyArray, "k k"]
-    residual_norm: Float[AnyArray, ""]
+    least_squares: Float[AnyArray, "*batch k"]
+    triangle: Float[AnyArray, "*batch k k"]
+    residual_norm: Float[AnyArray, "*batch"]
 
     def units(self) -> dict[str, AnyArray]:
         """The change in each coefficient that moves the mean by the residuals' size."""

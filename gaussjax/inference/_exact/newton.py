@@ -90,7 +90,9 @@ class OptimiserResult:
         """Infinite away from a minimum."""
         values, _, flat = self.curvatures
         is_near = self.is_finite & np.all(values >= -10 * flat, axis=-1)
-        return np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)[()]
+        return np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)
+            np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)[()]
+        )
 
     def covariance(
         self,
@@ -167,7 +169,7 @@ def _step(here: OptimiserResult, radius: np.ndarray, boost: np.ndarray) -> tuple
     return np.einsum("bsk,bk->bs", directions, moves), np.abs(moves).max(1, initial=0), predicted
 
 
-def first_lowest(values: Float[np.ndarray, "*batch k"]) -> Int[np.ndarray, "*batch"]:
+def first_lowest(values: Float[np.ndarray, "*batch k"]) -> Int[np.ndarray, "*batch"] | np.intp:
     """Among equal minima the first is kept, so that rounding error decides nothing."""
     return np.argmax(values <= values.min(axis=-1, keepdims=True) + 1e-6, axis=-1)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._core.checks import as_count, as_numbers, check_level, outside_jit
-from gaussjax._core.module import compiled
+from gaussjax._core.module import AnyArray, compiled
 from gaussjax._data.labels import position
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data, Labels, Places
@@ -271,7 +271,7 @@ def _reported(
 
 def _delta_method(
     values: dict[str, Array],
-    slopes: dict[str, Float[Array, "... size"]],
+    slopes: dict[str, Float[AnyArray, "... size"]],
     covariance: Float[np.ndarray, "*batch size size"],
     undetermined: Bool[np.ndarray, "*batch size"],
 ) -> tuple[Float[np.ndarray, "*batch k k"], dict[str, Estimate]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import as_finite, warn, warn_if_float32
+from gaussjax._core.module import AnyArray
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.labels import positions
 from gaussjax._data.names import is_frame, matched, matched_parts
@@ -54,7 +55,7 @@ class Targets(eqx.Module):
     design: Design
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
-    covariates: Float[Array, "t k"] | None
+    covariates: Float[AnyArray, "t k"] | None
     errors: Errors | None
     count: int = eqx.field(static=True)
     has_trend: bool = eqx.field(static=True)

@@ -78,7 +78,7 @@ def _check_divisible(parameters: LatentParameters, structure: Structure, count: 
                 "model cannot be divided into batches."
             )
     if any(getattr(noise, "mixing", None) is not None for noise in parameters.noises.values()):
-        raise ValueError("A model with a held V cannot be divided into batches.")
+        raise ValueError("A model with a fixed V cannot be divided into batches.")
     if structure.partner is not None and np.any(labels != labels[structure.partner]):
         raise ValueError(
             "Some pairs span two replicates, so the model cannot be divided into batches."

@@ -40,7 +40,8 @@ class Exact(Likelihood):
     regression: Regression
     count: Any
     solver: Solver
-    rows: Float[Any, "*members rows n"]
+    # Of shape (*members, rows, n), or None in the part that the members of a stack share.
+    rows: Any
     # For a process that starts from a value: the times, and how much of that memory each row lacks.
     times: Float[Array, " n"] | None = None
     memory: Float[Any, "*members rows"] | None = None

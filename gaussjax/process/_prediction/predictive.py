@@ -62,7 +62,7 @@ class ExactPredictive:
         count, observed = len(self.targets.x), len(self.residual)
         if count > DENSE_LIMIT or count * observed > 2 * DENSE_LIMIT**2:
             side = max(count, math.isqrt(count * observed))
-            raise too_large(side, f"The joint law of {count:,} new values")
+            raise too_large(side, f"The joint distribution of {count:,} new values")
         return self.kriging.covariance(self.targets)
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
