@@ -91,8 +91,6 @@ class OptimiserResult:
         values, _, flat = self.curvatures
         is_near = self.is_finite & np.all(values >= -10 * flat, axis=-1)
         return np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)
-            np.where(is_near, np.sum(self.slopes**2 / np.maximum(values, flat), -1), np.inf)[()]
-        )
 
     def covariance(
         self,
