@@ -84,6 +84,7 @@ _FROM_VERSION_1: dict[str, tuple[str, Callable[[Stored], Stored]]] = {
     "StochasticFit": ("StochasticFit", _stochastic_fit),
     "Posterior": ("Posterior", _posterior),
     "CrossValidation": ("CrossValidation", lambda stored: stored | {"warnings": ()}),
+    "Domain": ("Domain", lambda stored: stored | {"names": None}),
     "shifted": ("numpyro.TransformedDistribution", _shifted),
     "formula": ("formula", _formula),
     "latent.Field": ("latent.Field", _field),

@@ -42,7 +42,7 @@ FIELDS: dict[type, str] = {
     CrossValidation: "pointwise rows splits _groups warnings",
     LagWindowDensity: _DENSITY,
     NetworkDensity: f"{_DENSITY} losses holdout_losses best_step architecture",
-    Domain: "points mask centre stretch",
+    Domain: "points mask centre stretch names",
     Observed: "series",
     Expansion: "basis coefficients",
     Basis: "layers architecture activation",

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_finite, warn
 from gaussjax._core.module import compiled
+from gaussjax._data.names import in_one_order
 from gaussjax.kernels._arguments import Numbers, as_points, length
 from gaussjax.linalg._indexing import product, same_rank
 from gaussjax.params import Guesses, Parameterised
@@ -196,6 +197,7 @@ class Kernel(Parameterised):
         `x2` defaults to `x1`. With p components, entry (i p + a, j p + b) pairs component a at
         x1[i] with component b at x2[j].
         """
+        x1, x2 = in_one_order([x1, x2])
         first = as_points(x1, "x1")
         second = first if x2 is None else as_points(x2, "x2")
         if first.shape[1] != second.shape[1]:

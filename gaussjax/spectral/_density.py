@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from gaussjax._core.checks import as_finite
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.module import AnyArray, Module, compiled
+from gaussjax._data.names import matched
 from gaussjax.spectral._components import (
     DynamicComponents,
     component_sizes,
@@ -122,7 +123,8 @@ class SpectralDensity(Module):
         return jnp.asarray(as_finite(theta, "theta"), self._gram.dtype)
 
     def _at_pairs(self, theta: ArrayLike, u: ArrayLike, v: ArrayLike, coherence: bool) -> Array:
-        pairs = as_pairs(u, v, self.points.shape[1])
+        names = self._domain.names
+        pairs = as_pairs(matched(u, names, "u"), matched(v, names, "v"), self.points.shape[1])
         places = [self._source.locate(self._domain, points) for points in pairs]
         frequencies = self._as_frequencies(theta)
         return _at_pairs(self._source, self._window, frequencies, places, coherence)

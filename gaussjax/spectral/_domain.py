@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from gaussjax._core.checks import as_finite, is_concrete
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.module import AnyArray, Module, compiled
+from gaussjax._data.names import Names
 
 
 class Domain(Module):
@@ -21,6 +23,8 @@ class Domain(Module):
     mask: Bool[Any, "*grid"]  # The shape of one field as it was given, and its D cells in use.
     centre: Float[AnyArray, " d"]
     stretch: Float[AnyArray, " d"]
+    # Those of a data frame's columns, to which new points are matched.
+    names: Names = eqx.field(static=True)
 
     def to_unit(self, points: Float[AnyArray, "P d"]) -> Float[Any, "P d"]:
         return (points - self.centre[None]) * self.stretch[None]
@@ -35,13 +39,15 @@ class Domain(Module):
         return KDTree(observed, balanced_tree=False).query(unit)[1]
 
 
-def make_domain(points: Float[AnyArray, "D d"], mask: Bool[np.ndarray, "*grid"]) -> Domain:
+def make_domain(
+    points: Float[AnyArray, "D d"], mask: Bool[np.ndarray, "*grid"], names: Names
+) -> Domain:
     xp: Any = np if is_concrete(points) else jnp
     points = points.astype(float)
     low, high = points.min(axis=0), points.max(axis=0)
     # An axis along which nothing varies is ignored.
     stretch = xp.where(high > low, 2 / xp.where(high > low, high - low, 1), 0)
-    return Domain(points, mask, (low + high) / 2, stretch)
+    return Domain(points, mask, (low + high) / 2, stretch, names)
 
 
 @compiled

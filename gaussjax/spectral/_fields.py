@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete
 from gaussjax._core.module import AnyArray
+from gaussjax._data.names import names_of
 from gaussjax.spectral._domain import Domain, make_domain
 
 
@@ -27,7 +28,7 @@ class Fields(NamedTuple):
 
 def read_fields(X: Any, points: Any, mask: Any) -> Fields:
     values, used = read_values(X, mask)
-    domain = make_domain(_read_points(points, used), used)
+    domain = make_domain(_read_points(points, used), used, names_of(points))
     dtype = jax.dtypes.canonicalize_dtype(values.dtype)
     if not is_concrete(values):
         centred = values - values.mean(axis=0, keepdims=True)

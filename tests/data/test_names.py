@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gaussjax as gj
-from gaussjax import kernels, latent
+from gaussjax import kernels, latent, spectral
 from tests.support import KEY, assert_close
 
 N, RANDOM = 12, np.random.default_rng(0)
@@ -280,3 +280,24 @@ def test_the_basis_of_a_noise_is_matched_by_name(journey, tmp_path):
         np.zeros(N), include_noise=True, noise_basis=DATA[PLACE[::-1]]
     )
     assert_close(np.diagonal(found), np.array(1 + np.exp(2 * DATA.east - 4 * DATA.north)), 1e-12)
+
+
+def test_the_points_of_a_spectral_density(tmp_path):
+    points, fields = DATA[["east", "north"]], np.random.default_rng(1).normal(size=(20, N))
+    density = spectral.lag_window(fields, points, q=2)
+    gj.save(density, tmp_path / "density.npz")
+    expected = density(0.3, points.to_numpy(), points.to_numpy()[::-1])
+    for each in density, gj.load(tmp_path / "density.npz"):
+        assert_close(each(0.3, DATA[["north", "east"]], DATA[::-1]), expected, 1e-12)
+        with pytest.raises(ValueError, match="lacks 'north'"):
+            each(0.3, points, DATA[["east", "height"]])
+
+
+def test_two_frames_in_one_call_are_read_in_one_order():
+    points, kernel = DATA[["east", "north"]], kernels.Exponential(0.3)
+    assert_close(
+        kernel.matrix(points, DATA[["north", "east"]]), kernel.matrix(points.to_numpy()), 1e-12
+    )
+    box = pd.DataFrame({"north": [0, 0, 1, 1], "east": [0, 3, 3, 0]})
+    mesh = latent.Mesh.build(points, boundary=box, max_edge=1)
+    assert_close(mesh.vertices.max(axis=0), [3, 1], 1e-12)

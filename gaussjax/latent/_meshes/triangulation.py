@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gaussjax._core.checks import as_numbers, import_extra
+from gaussjax._data.names import in_one_order
 from gaussjax._data.rows import refuse
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.outline import (
@@ -43,11 +44,11 @@ def triangulate(
     """See `Mesh.build`."""
     if points is None and boundary is None:
         raise ValueError("A mesh needs points, a boundary, or both.")
-    sites = np.zeros((0, 2)) if points is None else read_points(points, 2, "points")
-    shore = None if boundary is None else _read_polygon(boundary, "boundary")
     if not isinstance(holes, Iterable | None) or hasattr(holes, "columns"):
         raise ValueError("holes must be a list of polygons. For a single one, pass [polygon].")
-    holes = () if holes is None else holes
+    points, boundary, *holes = in_one_order([points, boundary, *(() if holes is None else holes)])
+    sites = np.zeros((0, 2)) if points is None else read_points(points, 2, "points")
+    shore = None if boundary is None else _read_polygon(boundary, "boundary")
     islands = [_read_polygon(hole, f"holes[{k}]") for k, hole in enumerate(holes)]
     extent = sites if shore is None else shore
     if not (diameter := float(np.hypot(*np.ptp(extent, axis=0))) if len(extent) else 0):
