@@ -13,6 +13,7 @@ SHORT := tests/released tests/data tests/io/test_saving.py tests/core/test_rules
 SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/kernels/test_own_kernel.py \
 	tests/distributions/test_toeplitz_normal.py tests/process/test_gaussian_process.py tests/latent/test_models.py \
 	tests/latent/operators/test_own_operator.py tests/spectral/test_reference.py
+WITH_SLOW := -m 'not study and not example'
 
 .PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks lint bench clean
 
@@ -23,13 +24,13 @@ test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 test-optimised: $(VENV)/.with-test
-	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 $(CORE) $(ARGS)
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 $(WITH_SLOW) $(CORE) $(ARGS)
 
 test-shapes: $(VENV)/.with-test
 	PYTHONPATH=.ci $(BIN)/python -m pytest -n 2 --jaxtyping-packages=gaussjax,shape_checker.check $(SHAPES) $(ARGS)
 
 test-newest:
-	XLA_FLAGS= $(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)" ARGS="$(SHORT)"
+	XLA_FLAGS= $(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)" ARGS="$(WITH_SLOW) $(SHORT)"
 
 sole-checks: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 -m "study and sole_check" --timeout 1800 $(ARGS)

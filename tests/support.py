@@ -28,6 +28,12 @@ def real_data(name):
     return pd.read_csv(path)
 
 
+def slow_but_for(names, *quick):
+    """Parameters of which `make test` runs only the quick ones."""
+    assert set(quick) <= set(names)
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
 def bead_tracks():
     """The x coordinate of each particle, with NaN at the frames that lost it."""
     tracks = []

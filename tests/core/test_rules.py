@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gaussjax import GaussianProcess, Grid, kernels
-from tests.support import assert_close
+from tests.support import assert_close, slow_but_for
 
 Y = np.random.default_rng(0).normal(size=12)
 
@@ -25,7 +25,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", slow_but_for(FUNCTIONS, "Matern", "fOU", "dense", "Kronecker"))
 def test_curvature_inside_a_scan(name):
     function = FUNCTIONS[name]
 

@@ -16,16 +16,18 @@ def fgn_covariance(n, hurst):
     return fgn_acf(n, hurst)[np.abs(np.arange(n)[:, None] - np.arange(n))]
 
 
-def noise_series(n, gaps=0.0, hurst=0.7):
-    y = 3 + 2 * np.linalg.cholesky(fgn_covariance(n, hurst)) @ RANDOM.normal(size=n)
-    return np.where(RANDOM.random(n) < gaps, np.nan, y)
+def noise_series(n, gaps=0.0, hurst=0.7, random=RANDOM):
+    y = 3 + 2 * np.linalg.cholesky(fgn_covariance(n, hurst)) @ random.normal(size=n)
+    return np.where(random.random(n) < gaps, np.nan, y)
 
 
-def track(n, gaps=0.0):
+def track(n, gaps=0.0, random=RANDOM):
     return np.where(
-        RANDOM.random(n) < gaps,
+        random.random(n) < gaps,
         np.nan,
-        noise_series(n, hurst=0.5).cumsum() - 3 * np.arange(n) + 2 * RANDOM.normal(size=n),
+        noise_series(n, hurst=0.5, random=random).cumsum()
+        - 3 * np.arange(n)
+        + 2 * random.normal(size=n),
     )
 
 
@@ -223,7 +225,9 @@ def test_replicates_of_any_lengths_share_their_parameters():
 @pytest.mark.sole_check
 @study
 def test_replicates_of_a_path_in_hmc():
-    series = [track(n, 0.1) for n in (40, 50, 60, 45)]
+    # A generator of its own, so that the data do not depend on which tests ran before.
+    random = np.random.default_rng(0)
+    series = [track(n, 0.1, random) for n in (40, 50, 60, 45)]
     fit = gj.fit(TRACKS, series, progress=False)
     assert fit.log_likelihood == pytest.approx(
         sum(track_density(y, *fit.estimates.values()) for y in series)

@@ -198,7 +198,9 @@ def independent_effects(kind, n=600):
             prior = 0.5 * jax.numpy.log(nu / u) - nu * (u - 1) ** 2 / (2 * u)
         else:
             prior = nu * jax.numpy.log(nu * u) - nu * u - jax.scipy.special.gammaln(nu)
-        given = jax.scipy.stats.norm.logpdf(y, mean + mu * (u - 1), (sigma**2 * u + 0.25) ** 0.5)
+        given = jax.scipy.stats.norm.logpdf(
+            y[None], mean + mu * (u - 1), (sigma**2 * u + 0.25) ** 0.5
+        )
         return -jax.nn.logsumexp(prior + given, axis=0).sum()
 
     best = minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(4), jac=True).x

@@ -8,7 +8,7 @@ import gaussjax as gj
 from gaussjax import GaussianProcess, Grid, kernels
 from gaussjax.process._prediction import predictive as _targets
 from tests.process import dense
-from tests.support import KEY, assert_close, assert_covariance, assert_white
+from tests.support import KEY, assert_close, assert_covariance, assert_white, slow_but_for
 
 SCATTER = np.random.default_rng(0).uniform(0, 5, (17, 2))
 BIVARIATE = kernels.MultivariateFBM([0.25, 0.6], [1.0, 300.0], 0.4, 0.25)
@@ -141,7 +141,7 @@ CONDITIONAL = {
 }
 
 
-@pytest.mark.parametrize("name", CONDITIONAL)
+@pytest.mark.parametrize("name", slow_but_for(CONDITIONAL, "scattered", "Vecchia"))
 def test_conditional_draws(name, monkeypatch):
     # These problems are too small to be given to Matheron's rule otherwise.
     monkeypatch.setattr(_targets, "_FEW_TARGETS", 0)

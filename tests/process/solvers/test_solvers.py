@@ -12,7 +12,7 @@ import gaussjax as gj
 from gaussjax import GaussianProcess, Grid, kernels
 from gaussjax.process._covariance import Sites, matrix
 from tests.process import dense
-from tests.support import KEY, assert_close
+from tests.support import KEY, assert_close, slow_but_for
 
 RNG = np.random.default_rng(0)
 SERIES = Grid(61, step=0.25, start=3.0)
@@ -115,6 +115,7 @@ CASES = {
         GaussianProcess(kernels.FBM(0.7), SCATTER[:20, 0], noise=0.2, solver="vecchia"), "Vecchia"
     ),
 }
+NAMES = slow_but_for(CASES, "fgn", "fbm", "scattered", "sheet", "Vecchia on a path")
 
 
 def data_for(case):
@@ -123,7 +124,7 @@ def data_for(case):
     return np.where(rng.uniform(size=y.shape) < case.missing, np.nan, y)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_likelihood_and_derivatives(name):
     case = CASES[name]
     y = data_for(case)
@@ -140,7 +141,7 @@ def test_likelihood_and_derivatives(name):
     assert_close(derivatives(GaussianProcess.log_prob), derivatives(dense.log_prob), 1e-8)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_prediction(name):
     case = CASES[name]
     gp, y = case.gp, data_for(case)
