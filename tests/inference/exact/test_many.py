@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from numpyro.distributions import Beta
+from numpyro.distributions import Beta, LogNormal
 from scipy.optimize import minimize
 
 import gaussjax as gj
@@ -232,7 +232,9 @@ def test_replicates_of_a_path_in_hmc():
     assert fit.log_likelihood == pytest.approx(
         sum(track_density(y, *fit.estimates.values()) for y in series)
     )
-    post = gj.hmc(TRACKS, series, key=KEY, target_accept_prob=0.95, progress=False)
+    # On tracks this short a rough process can pass for noise, and chains stick where either is 0.
+    priors = dict.fromkeys(["sigma", "noise.sigma"], LogNormal(1.0, 0.4))
+    post = gj.hmc(TRACKS, series, key=KEY, priors=priors, target_accept_prob=0.95, progress=False)
     assert abs(post.samples["hurst"].mean() - fit.estimates["hurst"]) < fit.stderr["hurst"]
     assert post.replicate(1).forecast(2, num_draws=3).mean.shape == (2,)
 
