@@ -75,6 +75,7 @@ def test_nile_minima():
     assert fit.log_likelihood - arfima.log_likelihood == pytest.approx(0.4966, abs=6e-5)
 
 
+@pytest.mark.slow
 def test_meuse_finds_the_higher_maximum():
     table = real_data("meuse.csv")
     covariates = np.column_stack([np.sqrt(table.dist), table.ffreq == 2, table.ffreq == 3])
@@ -141,6 +142,7 @@ def test_priors_give_the_mode_on_the_natural_scale():
     assert fit.log_likelihood == pytest.approx(float(dense.log_prob(fit.model, y)))
 
 
+@pytest.mark.slow
 def test_fixed_parameters_stay_put():
     gp = GaussianProcess(
         kernels.FBM(0.3, gj.fixed(2)), Grid(N, 0.1), noise=gj.fixed(0.3), covariates=np.arange(N)
@@ -177,6 +179,7 @@ def test_units_do_not_matter_and_a_second_fit_compiles_nothing():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimiser(optimizer):
     y = draw(FGN.replace(hurst=0.7))
     fit = gj.fit(FGN, y, optimizer=optimizer)
@@ -240,6 +243,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_family_is_fitted_from_a_poor_start(name):
     truth = MODELS[name]
     y = draw(truth, seed=1)
@@ -286,6 +290,7 @@ def test_bivariate_fbm_stays_in_the_valid_set():
     ],
     ids=["Whittle", "Vecchia"],
 )
+@pytest.mark.slow
 def test_a_stand_in_leads_to_the_exact_maximum_in_a_few_steps(gp):
     y = gp.sample(KEY)
     assert gp._adapter.problem(y).surrogate is not None

@@ -76,6 +76,7 @@ def test_draws_have_the_right_law(name):
     ],
     ids=["enlarged", "never valid", "enlarged field", "dense field", "three axes"],
 )
+@pytest.mark.slow
 def test_draws_whose_smallest_embedding_is_not_valid(gp):
     # Whitened draws are the sharp test here: clipping would starve the smallest eigenvalues.
     lower = np.linalg.cholesky(np.asarray(dense.data_covariance(gp)))
@@ -90,6 +91,7 @@ def test_a_field_with_no_valid_embedding_is_refused(monkeypatch):
         GaussianProcess(kernels.Exponential(1000), Grid((150, 150))).sample(KEY)
 
 
+@pytest.mark.slow
 def test_sampling_under_transforms():
     gp = MODELS["fbm from zero"]
     keys = jax.random.split(KEY, 2)
@@ -156,6 +158,7 @@ def test_conditional_draws(name, monkeypatch):
     assert_covariance(draws, covariance + noise * np.eye(len(mean)), mean)
 
 
+@pytest.mark.slow
 def test_a_scipy_marginal_on_devices():
     gp, law = GaussianProcess(kernels.FGN(0.7), Grid(6)), scipy.stats.gamma(2)
     gaussian = gp.sample(KEY, (3,), devices="all")

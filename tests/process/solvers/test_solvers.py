@@ -170,6 +170,7 @@ def test_prediction(name):
         (kernels.Gneiting(3, 2), Grid((5, 1, 8)), 0.2),
     ],
 )
+@pytest.mark.slow
 def test_conjugate_gradients_with_a_mask(kernel, grid, noise):
     gp = GaussianProcess(kernel, grid, mean=1.0, noise=noise, solver="cg")
     y = data_for(Case(gp, "", 0.4))
@@ -197,6 +198,7 @@ def test_many_gaps_in_a_series_on_the_fast_path():
     assert_close(gp.log_prob(y), dense.log_prob(gp, y), 1e-9)
 
 
+@pytest.mark.slow
 def test_forecasts_of_a_long_smooth_path_do_not_cancel():
     gp = GaussianProcess(kernels.FBM(0.95), Grid(200_001))
     y = np.asarray(gp.sample(KEY))
