@@ -21,6 +21,7 @@ from numpyro.distributions.constraints import Constraint
 
 from gaussjax._core.bounds import bounds_of
 from gaussjax._core.checks import as_finite, is_concrete, outside_jit
+from gaussjax._core.eager import on_device
 from gaussjax._core.module import Module
 
 __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
@@ -147,7 +148,7 @@ def read_value(value: Value, name: str, allowed: Range, ndim: tuple[int, ...] = 
         raise ValueError(f"{name} must be {kinds}, but has shape {array.shape}.")
     check_range(array, name, allowed)
     with outside_jit():
-        return jnp.asarray(array.astype(jnp.result_type(float)))
+        return on_device(array.astype(jnp.result_type(float)))
 
 
 def check_range(array: Any, name: str, allowed: Range) -> None:

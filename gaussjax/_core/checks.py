@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from gaussjax._core.eager import is_staging
+
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -29,8 +31,7 @@ def is_false(condition: Any) -> bool:
 def outside_jit() -> AbstractContextManager:
     """A context in which work on known values gives known values, even while `jit` is tracing."""
     # JAX's context compiles operation by operation, so it is entered only when it is needed.
-    is_staging = not is_concrete(jnp.zeros((), bool))
-    return jax.ensure_compile_time_eval() if is_staging else nullcontext()
+    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
 def as_numbers(value: Any, name: str) -> Any:

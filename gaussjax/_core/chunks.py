@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 _ELEMENTS_AT_ONCE = 2**21
@@ -30,3 +31,19 @@ def map_in_chunks(function: Callable[[Any], Any], items: Any, cost: int) -> Any:
 
     results = lax.map(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, items))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def map_in_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+    """`function(items)` on the host, for a compiled function that treats each item separately.
+
+    It only ever sees `size` items, so one program serves any number of them.
+    """
+    items = jax.tree.map(np.asarray, items)
+    count = len(jax.tree.leaves(items)[0])
+
+    def block(first: int) -> Any:
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        return jax.tree.map(np.asarray, function(jax.tree.map(lambda leaf: leaf[index], items)))
+
+    blocks = map(block, range(0, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.devices import Devices, mesh_of, spread, to_local
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 
 
 def sample_on(

@@ -30,6 +30,7 @@ class Likelihood(eqx.Module):
 
     parameters: eqx.AbstractVar[HasParameters]
     regression: eqx.AbstractVar[Regression]
+    # An array, so that another count needs no other program.
     count: eqx.AbstractVar[Any]
 
     @property
@@ -37,8 +38,14 @@ class Likelihood(eqx.Module):
     def working_size(self) -> int:
         """Roughly how many numbers one evaluation holds at once."""
 
+    @property
+    def most_by_values(self) -> int:
+        """The most parameters for which differences of values beat compiling derivatives."""
+        return 0
+
     @abc.abstractmethod
-    def terms(self, parameters: Any) -> Terms: ...
+    def terms(self, parameters: Any) -> Terms:
+        """The host calls it too, so it is `compiled`: whole, or in parts that others share."""
 
 
 class LatentVariableLikelihood(eqx.Module):

@@ -13,6 +13,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete
+from gaussjax._core.eager import array_module, local, on_device
+from gaussjax._core.programs import compiled
 
 
 class Prediction(abc.ABC):
@@ -31,8 +33,8 @@ class Prediction(abc.ABC):
 
     @property
     def sd(self) -> Float[Array, "*shape"]:
-        uncertain = self.variance != 0
-        return jnp.where(uncertain, jnp.sqrt(jnp.where(uncertain, self.variance, 1)), 0)
+        xp, variance = array_module(), local(self.variance)
+        return on_device(xp.where(variance != 0, xp.sqrt(xp.where(variance != 0, variance, 1)), 0))
 
     @property
     def median(self) -> Float[Array, "*shape"]:
@@ -61,7 +63,7 @@ class Prediction(abc.ABC):
     def quantile(self, probability: float) -> Float[Array, "*shape"]:
         """The value below which each prediction lies with this probability."""
         check_level(probability, "probability")
-        return self._quantile(probability)
+        return on_device(self._quantile(probability))
 
     def covariance(self) -> Float[Array, "t t"]:
         """The joint covariance of the flattened values."""
@@ -71,7 +73,7 @@ class Prediction(abc.ABC):
         return f"Prediction(mean={self.mean})"
 
     def _once(self, name: str, compute: Callable[[], Array]) -> Array:
-        value = self._kept[name] if name in self._kept else compute()
+        value = self._kept[name] if name in self._kept else on_device(compute())
         if is_concrete(value):  # A traced value must not outlive its trace.
             self._kept[name] = value
         return value
@@ -83,7 +85,7 @@ class Prediction(abc.ABC):
         raise ValueError("This prediction has no joint covariance. Under jit, ask for it inside.")
 
     def _quantile(self, probability: float) -> Array:
-        return self.mean + NormalDist().inv_cdf(probability) * self.sd
+        return local(self.mean) + NormalDist().inv_cdf(probability) * local(self.sd)
 
     @abc.abstractmethod
     def _mean(self) -> Array: ...
@@ -134,11 +136,13 @@ class GaussianPrediction(Prediction):
         return covariance if self._noise is None else covariance + jnp.diag(self._noise)
 
     def _mean(self) -> Array:
-        return (self._trend + self._distribution.mean()).reshape(self._shape)
+        return (local(self._trend) + local(self._distribution.mean())).reshape(self._shape)
 
     def _variance(self) -> Array:
-        variance = jnp.maximum(self._distribution.variance(), 0)
-        return (variance if self._noise is None else variance + self._noise).reshape(self._shape)
+        variance = array_module().maximum(local(self._distribution.variance()), 0)
+        return (variance if self._noise is None else variance + local(self._noise)).reshape(
+            self._shape
+        )
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         process_key, noise_key = jax.random.split(key)
@@ -179,13 +183,13 @@ class MixturePrediction(Prediction):
         # Each part holds a factorisation, so parts are made again rather than kept.
         self._parts = parts
         moments = [(part.mean, part.sd) for part in (make() for make in parts)]
-        self._means, self._sds = (jnp.stack(values) for values in zip(*moments, strict=True))
+        self._means, self._sds = map(array_module().stack, zip(*local(moments), strict=True))
 
     def _mean(self) -> Array:
         return self._means.mean(axis=0)
 
     def _variance(self) -> Array:
-        return self._means.var(axis=0) + jnp.mean(self._sds**2, axis=0)
+        return self._means.var(axis=0) + (self._sds**2).mean(axis=0)
 
     def _covariance(self) -> Array:
         offsets = (self._means - self.mean[None]).reshape(len(self._parts), -1)
@@ -193,9 +197,8 @@ class MixturePrediction(Prediction):
         return (within + offsets.T @ offsets) / len(self._parts)
 
     def _quantile(self, probability: float) -> Array:
-        return _mixture_quantile(
-            self._means, self._sds, probability, NormalDist().inv_cdf(probability)
-        )
+        levels = np.asarray(probability), np.asarray(NormalDist().inv_cdf(probability))
+        return _mixture_quantile(self._means, self._sds, *levels)
 
     def _mode(self) -> Array:
         return _mixture_mode(self._means, self._sds)
@@ -225,10 +228,10 @@ class SampledPrediction(Prediction):
         return self._centre
 
     def _variance(self) -> Array:
-        return jnp.mean((self.draws - self._centre[None]) ** 2, axis=0)
+        return ((local(self.draws) - local(self._centre)[None]) ** 2).mean(axis=0)
 
     def _quantile(self, probability: float) -> Array:
-        return jnp.asarray(np.quantile(self.draws, probability, axis=0))
+        return np.quantile(self.draws, probability, axis=0)
 
     def _mode(self) -> Array:
         low, high = self.interval(0.5)
@@ -239,7 +242,7 @@ class SampledPrediction(Prediction):
         return jax.random.choice(key, self.draws, (count,), replace=count > len(self.draws))
 
 
-@jax.jit
+@compiled
 def _mixture_mode(means: Array, sds: Array) -> Array:
     """The best of a few quantiles of the means, and then steps uphill by mean shift."""
     safe = jnp.where(sds > 0, sds, 1)
@@ -257,8 +260,8 @@ def _mixture_mode(means: Array, sds: Array) -> Array:
     return jnp.where(sds.max(axis=0) > 0, jax.lax.fori_loop(0, 30, shift, start), tried[12])
 
 
-@jax.jit
-def _mixture_quantile(means: Array, sds: Array, probability: float, score: float) -> Array:
+@compiled
+def _mixture_quantile(means: Array, sds: Array, probability: Array, score: Array) -> Array:
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         ahead = middle[None] - means

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from gaussjax._core.module import AnyArray
 from gaussjax.params import HasParameters
@@ -32,11 +31,6 @@ class Regression(eqx.Module):
         ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
         batch, parts = coefficients.shape[:-1], zip(self.shapes, ends, ends[1:], strict=False)
         return {k: coefficients[..., a:b].reshape((*batch, *shape)) for (k, shape), a, b in parts}
-
-    def displacement(self, values: Mapping[str, Array]) -> Float[AnyArray, " k"]:
-        """Coefficients as a step from the least-squares fit, in the orthonormal basis."""
-        flat = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name, _ in self.shapes)])
-        return self.triangle @ (flat - self.least_squares)
 
 
 class LeastSquares:

@@ -1,6 +1,5 @@
 """The normal distribution of a stationary series."""
 
-import functools
 import math
 
 import jax
@@ -16,6 +15,7 @@ from gaussjax._core.checks import (
     check_key,
     warn_if_float32,
 )
+from gaussjax._core.programs import compiled
 from gaussjax.linalg import Toeplitz
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
@@ -141,7 +141,7 @@ def _group_by_covariance(
     return order, [shape[axis] for axis in order]
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled
 def _log_density(loc: Array, acf: Array, value: Array, method: str) -> tuple[Array, Array]:
     n = acf.shape[-1]
     dtype = jnp.result_type(loc, acf, value)

@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
 from gaussjax._core.bounds import between, bounds_of, entrywise
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax.params import HasParameters, Range, check_names
 
 Priors = Mapping[str, Distribution]
@@ -99,11 +100,11 @@ class Coordinates:
             (p, vector[self.index([p.name])].reshape(p.unconstrained_shape)) for p in self.parts
         )
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @compiled_lightly
     def to_values(self, vector: Float[Array, " size"]) -> dict[str, Array]:
         return {part.name: part.transform(piece) for part, piece in self._pieces(vector)}
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @compiled_lightly
     def to_vector(self, values: Mapping[str, Array]) -> Float[Array, " size"]:
         """Not finite for a value that is out of range, or on a bound."""
         return jnp.concatenate(
@@ -148,7 +149,7 @@ def in_batches(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def _batch(function: Callable, coordinates: Coordinates, items: PyTree) -> Any:
     return jax.lax.map(functools.partial(function, coordinates), items)
 

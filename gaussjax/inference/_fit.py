@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
@@ -79,7 +78,7 @@ def fit(
     if not (is_number(tolerance) and tolerance > 0):
         raise ValueError(f"tolerance must be positive, such as 0.1, but is {tolerance!r}.")
     options = Options(
-        jax.random.key(0) if key is None else key,
+        key,
         optimizer,
         read_priors(priors),
         None if max_steps is None else as_count(max_steps, "max_steps"),
@@ -88,7 +87,8 @@ def fit(
         as_count(batches, "batches"),
         mesh_of(devices),
     )
-    check_key(options.key)
+    if key is not None:
+        check_key(key)
     settings = ("optimizer", "priors", "max_steps", "num_chains", "tolerance", "batches")
     recipe = Recipe("fit", {"method": method} | {k: getattr(options, k) for k in settings})
     problem, values = pose(model, y, options.mesh), _starting_values(start, model)

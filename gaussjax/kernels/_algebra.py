@@ -248,7 +248,7 @@ class Scaled(Kernel):
         return [self._around(kernel) for kernel in self.kernel._candidates(scales)]
 
     def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
-        return self._around(self.kernel._with_variance(variance / self.factor.item(), scales))
+        return self._around(self.kernel._with_variance(variance / float(self.factor), scales))
 
     def _advice(self) -> str | None:
         return self.kernel._advice()

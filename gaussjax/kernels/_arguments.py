@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,6 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._core.checks import as_finite, as_numbers
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Numbers, Range, check_range, parameter
 
@@ -29,9 +29,9 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
         signature = inspect.signature(function)
 
-        @jax.jit
+        @compiled
         @functools.wraps(function)
-        def compiled(*arrays: Array) -> Array:
+        def program(*arrays: Array) -> Array:
             return function(*same_rank(*arrays))
 
         @functools.wraps(function)
@@ -47,7 +47,7 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
                 shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
                 raise ValueError(f"These shapes do not broadcast together: {shapes}.") from None
             dtype = jnp.result_type(float)
-            return compiled(*(array.astype(dtype) for array in arrays.values()))
+            return program(*(array.astype(dtype) for array in arrays.values()))
 
         return checked
 

@@ -12,11 +12,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_finite, warn
-from gaussjax._core.module import compiled
+from gaussjax._core.eager import is_eager, on_device
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._data.names import in_one_order
 from gaussjax.kernels._arguments import Numbers, as_points, length
 from gaussjax.linalg._indexing import product, same_rank
 from gaussjax.params import Guesses, Parameterised
+
+LAGS_AT_ONCE = 1024
 
 
 class Kind(enum.IntEnum):
@@ -97,12 +101,43 @@ class Scales:
         Example:
             sd = np.sqrt(scales.variance(kernels.Exponential()))
         """
-        kernel = kernel if self.step is None else kernel._on_grid(jnp.asarray(self.step))
+        kernel = kernel if self.step is None else kernel._on_grid(self.step)
+        kind = Kind.INTRINSIC if self.differenced else Kind.STATIONARY
+        if len(self.spacing) == 1 and kernel._kind is kind and kernel._components is None:
+            step = self.spacing.astype(jnp.result_type(float))
+            return np.asarray(series_acf(kernel, 0, LAGS_AT_ONCE, step))[0]
         variance = _typical_variance(kernel, self.spacing, self.some_points, self.differenced)
         return np.asarray(variance)
 
 
+def series_acf(kernel: "Kernel", start: int, stop: int, step: AnyArray) -> Float[Array, "n *p"]:
+    """The autocovariance of a stationary series, or of stationary increments, at a range of lags.
+
+    On the host, one program of the kernel serves every length: for fits and for predictions.
+    """
+    if not is_eager():
+        return at_whole_lags(kernel, step, jnp.arange(start, stop))
+    count = stop - start
+    size = LAGS_AT_ONCE if count <= 32 * LAGS_AT_ONCE else 32 * LAGS_AT_ONCE
+    lags = np.arange(start, stop + -count % size).reshape(-1, size)
+    blocks = [at_whole_lags(kernel, step, some) for some in lags]
+    return blocks[0] if count == size else _joined(blocks, count)
+
+
+@compiled_lightly
+def _joined(blocks: list[Array], count: int) -> Array:
+    return jnp.concatenate(blocks)[:count]
+
+
 @compiled
+def at_whole_lags(kernel: "Kernel", step: Array, lags: Array) -> Float[Array, "n *p"]:
+    lags = lags.astype(step.dtype)
+    if kernel._kind is Kind.STATIONARY:
+        return kernel._at_lag(lags[:, None] * step[None])
+    return kernel._increment_covariance(lags, step)
+
+
+@compiled_lightly
 def _typical_variance(kernel: "Kernel", spacing: Array, points: Array, differenced: bool) -> Array:
     if differenced:
         variance = kernel._increment_covariance(jnp.zeros((), spacing.dtype), spacing)
@@ -303,7 +338,7 @@ class Kernel(Parameterised):
         """The axes along which a discrete-time model counts grid steps."""
         return set()
 
-    def _on_grid(self, step: Float[Array, " d"]) -> "Kernel":
+    def _on_grid(self, step: Float[AnyArray, " d"]) -> "Kernel":
         """The kernel as a function of the grid's own coordinates."""
         return self
 
@@ -356,7 +391,7 @@ def _has_unused_evaluate(kind: type) -> bool:
 
 
 def _as_float(value: ArrayLike) -> Array:
-    return jnp.asarray(np.asarray(value, jnp.result_type(float)))
+    return on_device(np.asarray(value, jnp.result_type(float)))
 
 
 @compiled

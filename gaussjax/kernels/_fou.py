@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from gaussjax._core.eager import array_module, local
 from gaussjax.kernels._arguments import HURST, sigma_parameter
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
 from gaussjax.kernels._fou_covariance import fou1, fou2, ou
@@ -38,7 +39,7 @@ class MeanReverting(Kernel):
 
     def _memory(self, time: ArrayLike) -> Array:
         """The share of the initial value that is left at this time."""
-        return jnp.exp(-self.theta * time)
+        return array_module().exp(-local(self.theta) * local(time))
 
     @property
     def _kind(self) -> Kind:
@@ -117,8 +118,8 @@ class FOU2(MeanReverting):
         return fou2(lag / self.timescale, self.hurst, self.theta)
 
     def _memory(self, time: ArrayLike) -> Array:
-        return super()._memory(time / self.timescale)
+        return super()._memory(local(time) / local(self.timescale))
 
     def guess_parameters(self, scales: Scales) -> Guesses:
-        clocks = [self.timescale.item()] if "timescale" in self._fixed else scales.lengths(4)[:3]
+        clocks = [float(self.timescale)] if "timescale" in self._fixed else scales.lengths(4)[:3]
         return [own | {"timescale": c} for c in clocks for own in self._rate_guesses(scales, c)]

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_numbers, is_concrete
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels._arguments import HURST, Numbers, abs_power, formula, length, sigma_parameter
 from gaussjax.kernels._base import (
     Kernel,
@@ -123,10 +124,10 @@ class FBM(StationaryIncrements):
         return [{"hurst": hurst} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
-        if self.hurst.item() >= 0.01:
+        if float(self.hurst) >= 0.01:
             return None
         return (
-            f"hurst is {self.hurst.item():.2g}, at the bottom of its range: the data look like "
+            f"hurst is {float(self.hurst):.2g}, at the bottom of its range: the data look like "
             "stationary noise rather than a path. If they are increments, fit kernels.FGN."
         )
 
@@ -137,8 +138,8 @@ class _DiscreteTime(Stationary):
     def _stepped_axes(self, dimension: int) -> set[int]:
         return {0}
 
-    def _on_grid(self, step: Array) -> Kernel:
-        return _InSteps(self, step[0])
+    def _on_grid(self, step: AnyArray) -> Kernel:
+        return _InSteps(self, step)
 
     def _check_dimension(self, dimension: int) -> None:
         require_dimension(self, dimension, at_most=1)
@@ -146,10 +147,10 @@ class _DiscreteTime(Stationary):
 
 class _InSteps(Stationary):
     kernel: Kernel
-    step: Float[Array, ""]
+    step: Float[AnyArray, " 1"]
 
     def autocovariance(self, lag: Numbers) -> Array:
-        return self.kernel.autocovariance(jnp.round(jnp.asarray(lag) / self.step))
+        return self.kernel.autocovariance(jnp.round(jnp.asarray(lag) / self.step[0]))
 
 
 _LOOKS_NON_STATIONARY = (
@@ -174,7 +175,7 @@ class FGN(_DiscreteTime):
         return [{"hurst": hurst} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
-        hurst = self.hurst.item()
+        hurst = float(self.hurst)
         return f"hurst is {hurst:.4f}, {_LOOKS_NON_STATIONARY}" if hurst > 0.99 else None
 
 
@@ -194,5 +195,5 @@ class ARFIMA(_DiscreteTime):
         return [{"d": hurst - 0.5} for hurst in HURST_GUESSES]
 
     def _advice(self) -> str | None:
-        d = self.d.item()
+        d = float(self.d)
         return f"d is {d:.4f}, {_LOOKS_NON_STATIONARY}" if d > 0.49 else None

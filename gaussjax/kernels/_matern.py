@@ -54,7 +54,7 @@ class Matern(Radial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        nu = self.nu.item() if "nu" in self._fixed and is_concrete(self.nu) else 0
+        nu = float(self.nu) if "nu" in self._fixed and is_concrete(self.nu) else 0
         self._closed_form = round(2 * nu) if 2 * nu in _POLYNOMIALS else None
 
     def _rebuilt(self) -> "Matern":

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete, outside_jit
+from gaussjax._core.programs import compiled
 from gaussjax.kernels._antisymmetric import antisymmetric
 from gaussjax.kernels._arguments import HURST, Numbers, abs_power
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
@@ -43,7 +43,7 @@ def multivariate_fbm(
     return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), *same_rank(first, second))
 
 
-_between = jax.jit(Kernel._between)
+_between = compiled(Kernel._between)
 
 
 def _log_like(h: Array, exponent: Array) -> Array:
@@ -223,7 +223,7 @@ class MultivariateFBM(Kernel):
         return [{"hurst": np.full(p, hurst), **independent} for hurst in HURST_GUESSES]
 
 
-_margin = jax.jit(MultivariateFBM._margin)
+_margin = compiled(MultivariateFBM._margin)
 
 
 def _classical_factor(hurst: Float[Array, " p"]) -> Float[Array, "p p"]:

@@ -63,7 +63,7 @@ def white_noise(distance: Array) -> Float[Array, "*shape"]:
 
 def check_power(power: Array, name: str) -> None:
     """`POWER` is closed at both ends, but a power of 0 is not allowed."""
-    if is_concrete(power) and power.item() == 0:
+    if is_concrete(power) and float(power) == 0:
         raise ValueError(f"{name} must be in (0, 2], but is 0.")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, as_sample_shape, check_key, is_concrete
 from gaussjax._core.devices import Devices
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.columns import Column
 from gaussjax._data.covariates import (
     Columns,

@@ -7,8 +7,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax._core.rules import with_rule_kept
-from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._factor import Factor, Masked
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.embedding import clipped_sqrt
 from gaussjax.linalg._lapack import cholesky, solve_rows
@@ -52,11 +53,12 @@ class DenseFactor(Factor):
     quadratic = Factor.quadratic_by_solve
 
 
-def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> DenseFactor:
-    """Padding is independent and of unit variance, so with zeros as its data it adds nothing."""
-    if real is not None:
-        matrix = jnp.where(real[:, None] & real[None], matrix, jnp.eye(len(real)))
-    return DenseFactor(matrix)
+@compiled
+def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Factor:
+    if real is None:
+        return DenseFactor(matrix)
+    matrix = jnp.where(real[:, None] & real[None], matrix, jnp.eye(len(real), dtype=matrix.dtype))
+    return Masked(DenseFactor(matrix), real)
 
 
 @jax.custom_jvp

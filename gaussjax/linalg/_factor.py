@@ -18,6 +18,7 @@ Rows: TypeAlias = Float[Array, "k n"]
 class Factor(eqx.Module):
     """A symmetric positive definite matrix Σ, ready for solves. Vectors are always rows.
 
+    A padded factor takes longer rows, ignores their last entries, and solves with zeros there.
     If Σ is not positive definite, `valid` is false and the other results mean nothing. Nothing is
     checked and nothing raises here: `Operator` does that for users.
     """
@@ -25,6 +26,10 @@ class Factor(eqx.Module):
     # log det Σ: a field, or a property where it is not a by-product of the factorisation.
     logdet: eqx.AbstractVar[Float[Array, ""]]
     valid: Bool[Array, ""]
+
+    @property
+    def has_generators(self) -> bool:
+        return False
 
     @property
     @abc.abstractmethod
@@ -46,20 +51,20 @@ class Factor(eqx.Module):
         """`quadratic`, for a factor that is quickest with all the rows in one solve."""
         return jnp.sum(rows * self.solve(rows), axis=1)
 
-    def generators(self) -> Float[Array, "2 n"] | None:
-        """g with Σ⁻¹ = L(g[0]) L(g[0])' - L(g[1]) L(g[1])' for triangular Toeplitz L, if any."""
-        return None
+    def generators(self) -> Float[Array, "2 n"]:
+        """g with Σ⁻¹ = L(g[0]) L(g[0])' - L(g[1]) L(g[1])' for triangular Toeplitz L."""
+        raise NotImplementedError
 
     def submatrix(self, index: Int[AnyArray, " m"]) -> Float[Array, "m m"]:
         """These rows and columns of Σ⁻¹."""
-        if (generators := self.generators()) is not None:
-            return displaced_submatrix(generators, index)
+        if self.has_generators:
+            return displaced_submatrix(self.generators(), index)
         return map_in_chunks(lambda at: self.solve(self._units(at))[:, index], index, 4 * self.size)
 
     def diagonal(self, index: Int[AnyArray, " m"]) -> Float[Array, " m"]:
         """These entries of the diagonal of Σ⁻¹."""
-        if (generators := self.generators()) is not None:
-            return displaced_diagonal(generators)[index]
+        if self.has_generators:
+            return displaced_diagonal(self.generators())[index]
         return map_in_chunks(lambda some: self.quadratic(self._units(some)), index, self.size)
 
     def _units(self, index: Int[AnyArray, " m"]) -> Float[Array, "m n"]:
@@ -84,6 +89,26 @@ class Transformed(Factor):
 
     def quadratic(self, rows: Array) -> Array:
         return self.inner.quadratic(self.transform(rows))
+
+
+class Masked(Transformed):
+    """Pads a factor in which the entries that are not `real` are independent, with variance 1."""
+
+    real: Bool[AnyArray, " n"]
+
+    def __init__(self, inner: Factor, real: AnyArray):
+        super().__init__(inner)
+        self.real = real
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def transform(self, rows: Array) -> Array:
+        return jnp.where(self.real[None], rows, 0)
+
+    def solve(self, rows: Array) -> Array:
+        return self.inner.solve(self.transform(rows))
 
 
 class Differenced(Transformed):
@@ -113,10 +138,12 @@ class Differenced(Transformed):
         solved = self.inner.solve(self.transform(rows))
         return jax.linear_transpose(self.transform, rows.astype(solved.dtype))(solved)[0]
 
-    def generators(self) -> Array | None:
-        generators = self.inner.generators() if self.pairs is None else None
-        if generators is None:
-            return None
+    @property
+    def has_generators(self) -> bool:
+        return self.pairs is None and self.inner.has_generators
+
+    def generators(self) -> Array:
+        generators = self.inner.generators()
         # With one more row, the inverse keeps its form if the second generator runs on by one term.
         overhang = jnp.stack([jnp.zeros_like(generators[0, 0]), generators[0, 0]])
         return jnp.diff(jnp.concatenate([generators, overhang[:, None]], axis=1), prepend=0)

@@ -10,17 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from gaussjax._core.module import AnyArray
-from gaussjax.linalg._dense import DenseFactor, padded_factor
+from gaussjax.linalg._dense import padded_factor
 from gaussjax.linalg._factor import Factor, Transformed
 
 
 class Gaps(eqx.Module):
-    """Without `observed` and `source`, rows are whole already, with any rough value in each gap."""
-
-    observed: Int[AnyArray, " n"] | None
+    # Padding points past the end of the whole vector.
+    observed: Int[AnyArray, " n"]
     missing: Int[AnyArray, " m"]
     # For every entry, an observation that fills it at first. A near one keeps the correction small.
-    source: Int[AnyArray, " whole"] | None
+    source: Int[AnyArray, " whole"]
     # If `missing` is padded to a fixed length, which of its entries are not padding.
     real: Bool[AnyArray, " m"] | None = None
 
@@ -35,12 +34,19 @@ class Gaps(eqx.Module):
         filled = np.maximum(np.maximum.accumulate(columns, axis=0), first)
         return cls(observed, missing, filled.ravel())
 
+    def padded(self, size: int, missing: int) -> "Gaps":
+        """For so many gaps in a whole vector of this size, which the observations then have too."""
+        observed = np.pad(self.observed, (0, size - len(self.observed)), constant_values=size)
+        source = np.pad(self.source, (0, size - len(self.source)))
+        real = np.arange(missing) < len(self.missing)
+        return Gaps(observed, np.pad(self.missing, (0, missing - len(self.missing))), source, real)
+
 
 class Marginal(Transformed):
     """The covariance of the observed entries, given the factor of the whole vector's."""
 
     gaps: Gaps
-    block: DenseFactor
+    block: Factor
 
     def __init__(self, whole: Factor, gaps: Gaps):
         self.inner, self.gaps = whole, gaps
@@ -50,16 +56,15 @@ class Marginal(Transformed):
 
     @property
     def size(self) -> int:
-        return self.inner.size if self.gaps.observed is None else len(self.gaps.observed)
+        return len(self.gaps.observed)
 
     def solve(self, rows: Array) -> Array:
         solved = self.inner.solve(self.transform(rows))
-        return solved if self.gaps.observed is None else solved[:, self.gaps.observed]
+        return solved.at[:, self.gaps.observed].get(mode="fill", fill_value=0)
 
     def transform(self, rows: Array) -> Array:
         """Whole rows, with their conditional means in the gaps."""
         gaps = self.gaps
-        rough = rows if gaps.source is None else rows[:, gaps.source]
+        rough = rows[:, gaps.source]
         slopes = self.inner.solve(rough)[:, gaps.missing]
-        correction = self.block.solve(slopes if gaps.real is None else slopes * gaps.real[None])
-        return rough.at[:, gaps.missing].add(-correction)
+        return rough.at[:, gaps.missing].add(-self.block.solve(slopes))

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
 from gaussjax._core.module import AnyArray, Module
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._factor import Factor
 
 _REMEDY = (
@@ -42,12 +42,12 @@ def require_positive_definite(valid: Array, result: Array, what: str = "The matr
     return _nan_unless(valid, result)
 
 
-@jax.jit
+@compiled
 def _nan_unless(valid: Array, result: Array) -> Array:
     return jnp.where(valid, result, jnp.nan)
 
 
-@jax.jit
+@compiled
 def _solve(factor: Factor, rows: Array) -> Array:
     return factor.solve(rows)
 

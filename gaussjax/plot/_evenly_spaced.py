@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_count
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.values import read_values
 from gaussjax.inference import Fit, Posterior
 from gaussjax.kernels import Kernel

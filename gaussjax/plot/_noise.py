@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from gaussjax import latent
 from gaussjax._core.checks import as_finite, as_vector
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.plot._axes import Axes, legend, literal, one_panel
 
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import warn
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.index import uneven_index
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -33,11 +34,11 @@ class Sites(NamedTuple):
         points, p = shifted(points_of(x), x, kernel), kernel._components
         return cls(points[entries]) if p is None else cls(points[entries // p], entries % p)
 
-    def noise_variance(self, noise: Array | None) -> Float[Array, "*batch"]:
+    def noise_variance(self, noise: Array | None) -> Float[AnyArray, "*batch"]:
         variance = nugget(noise)
         if variance.ndim:
             return variance[self.component]
-        return jnp.broadcast_to(variance, self.x.shape[:-1])
+        return array_module().broadcast_to(variance, self.x.shape[:-1])
 
     def take(self, index: Any) -> "Sites":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -111,6 +112,6 @@ def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
     return jnp.where(((offset >= 0) & (offset < width)) | (offset <= -width), half, half.T)
 
 
-def nugget(noise: Array | None) -> Array:
+def nugget(noise: Array | None) -> Any:
     """The variance of the measurement noise."""
-    return jnp.zeros(()) if noise is None else noise**2
+    return array_module().zeros(()) if noise is None else local(noise) ** 2

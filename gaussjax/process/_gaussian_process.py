@@ -1,7 +1,7 @@
 """The model that users build."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count, as_sample_shape, check_choice, check_key, is_concrete
 from gaussjax._core.devices import Devices
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.eager import is_eager, local, on_device
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._data.covariates import (
     Columns,
     coefficient_names,
@@ -27,6 +29,7 @@ from gaussjax._model.protocol import Model
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
@@ -199,7 +202,7 @@ class GaussianProcess(Model):
         self._adapter.warn_about(y)
         rows = values.reshape(-1, values.shape[-1])
         if mask is None or mask.ndim == 1:
-            return self._log_prob(rows, mask).reshape(values.shape[:-1])
+            return on_device(local(self._log_prob(rows, mask)).reshape(values.shape[:-1]))
         patterns, which = np.unique(mask.reshape(rows.shape), axis=0, return_inverse=True)
         which = which.ravel()
         parts = [self._log_prob(rows[which == k], pattern) for k, pattern in enumerate(patterns)]
@@ -262,7 +265,13 @@ class GaussianProcess(Model):
 
     def _log_prob(self, rows: Float[AnyArray, "k entries"], mask: Mask) -> Float[Array, " k"]:
         plan = self._spec.plan(mask)
-        density, valid = _log_density(self._spec.observed(plan, rows), plan.count)
+        if is_eager():
+            # In parts, which other lengths and other kernels share.
+            data = self._spec.observed(plan := plan.padded(), rows)
+            parts = data.factor(), plan.with_padding(data.residuals()), np.asarray(plan.count)
+            density, valid = _density_from(*parts, _in_range(data.parameters))
+        else:
+            density, valid = _log_density(self._spec.observed(plan, rows), plan.count)
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
 
@@ -289,7 +298,16 @@ def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regresso
 
 @compiled
 def _log_density(data: Observed, count: int) -> tuple[Array, Array]:
-    factor, constant = data.factor(), count * math.log(2 * math.pi)
-    density = -0.5 * (factor.quadratic(data.residuals()) + factor.logdet + constant)
-    valid = factor.valid & data.parameters._in_range()
+    return _density_from(data.factor(), data.residuals(), count, data.parameters._in_range())
+
+
+@compiled
+def _density_from(
+    factor: Factor, residuals: Array, count: Any, allowed: Array
+) -> tuple[Array, Array]:
+    density = -0.5 * (factor.quadratic(residuals) + factor.logdet + count * math.log(2 * math.pi))
+    valid = factor.valid & allowed
     return jnp.where(valid, density, -jnp.inf), valid
+
+
+_in_range = compiled_lightly(ProcessParameters._in_range)

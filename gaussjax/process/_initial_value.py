@@ -36,7 +36,7 @@ def without_initial(mask: Mask, values: Any, kernel: Any, x: Layout, check: bool
     if not at_zero.any():
         return mask
     if check and values is not None and is_concrete((values, kernel.initial)):
-        first, initial = values[..., at_zero], kernel.initial.item()
+        first, initial = values[..., at_zero], float(kernel.initial)
         wrong = np.abs(first - initial) > 1e-6 * np.nanmax(np.abs(values))
         if wrong.any():
             raise ValueError(

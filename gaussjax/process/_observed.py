@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax.linalg._factor import Factor
 from gaussjax.process._parameters import ProcessParameters, Regressors
@@ -26,9 +26,9 @@ class Observed(NamedTuple):
     def factor(self) -> Factor:
         return self.solver.factorise(self.parameters.covariance, self.parameters.noise)
 
-    def residuals(self) -> Float[Array, "*batch n"]:
+    def residuals(self) -> Float[AnyArray, "*batch n"]:
         """The observed entries less their means, in the solver's order."""
         size = self.values.shape[-1] // (self.parameters.kernel._components or 1)
-        trend = self.parameters.trend(self.regressors, size)
-        residuals = jnp.subtract(self.values, jnp.broadcast_to(trend, self.values.shape))
+        xp, trend = array_module(), self.parameters.trend(self.regressors, size)
+        residuals = xp.subtract(local(self.values), xp.broadcast_to(trend, self.values.shape))
         return residuals if self.order is None else residuals[..., self.order]

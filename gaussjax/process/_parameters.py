@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
 from gaussjax.params import Parameterised, Slot, Value, parameter
@@ -54,12 +54,13 @@ class ProcessParameters(Parameterised):
     def with_kernel(self, kernel: Kernel) -> "ProcessParameters":
         return eqx.tree_at(lambda parameters: parameters.kernel, self, kernel)
 
-    def trend(self, regressors: Regressors, size: int) -> Float[Array, " entries"]:
+    def trend(self, regressors: Regressors, size: int) -> Float[AnyArray, " entries"]:
         """The mean of every entry of the flattened data."""
-        total: Any = self.level if self.mean is None else self.mean
-        if regressors.times is not None:
+        xp, (covariates, times) = array_module(), local(regressors)
+        total = local(self.level if self.mean is None else self.mean)
+        if times is not None:
             kernel: Any = self.kernel
-            total = total + (kernel.initial - total) * kernel._memory(regressors.times[:, None])
-        if regressors.covariates is not None:
-            total = total + (regressors.covariates @ self.beta).reshape(size, -1)
-        return jnp.broadcast_to(total, (size, self.kernel._components or 1)).ravel()
+            total = total + (local(kernel.initial) - total) * kernel._memory(times[:, None])
+        if covariates is not None:
+            total = total + (covariates @ local(self.beta)).reshape(size, -1)
+        return xp.broadcast_to(total, (size, self.kernel._components or 1)).ravel()

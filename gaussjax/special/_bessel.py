@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_numbers, is_false
+from gaussjax._core.programs import compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.special._elementwise import elementwise
 from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes
@@ -45,7 +46,7 @@ def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     return _log_bessel_k(order.astype(float), argument.astype(float))
 
 
-@jax.jit
+@compiled
 def _log_bessel_k(nu: Array, x: Array) -> Array:
     if nu.ndim:
         nu, x = jnp.broadcast_arrays(nu, x)
@@ -102,7 +103,7 @@ def log_power_bessel_k(nu: Array, z: Array, order: int = 0) -> Array:
     return _scaled_derivative(nu, z, order) - (z if order == 0 else 0)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _scaled_derivative(nu: Array, z: Array, order: int) -> Array:
     def exact(z: Array) -> Array:
         return _differentiated(lambda nu: _log_scaled(nu, z, with_power=True), order)(nu)

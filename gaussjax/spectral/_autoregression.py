@@ -18,7 +18,8 @@ from gaussjax._core.checks import (
     is_false,
 )
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import Module, compiled
+from gaussjax._core.module import Module
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points

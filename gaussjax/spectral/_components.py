@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from gaussjax._core.checks import as_count, as_finite, as_numbers
-from gaussjax._core.module import AnyArray, Module, compiled
+from gaussjax._core.module import AnyArray, Module
+from gaussjax._core.programs import compiled
 from gaussjax.spectral._fields import select
 from gaussjax.spectral._windows import Window
 

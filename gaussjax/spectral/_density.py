@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from gaussjax._core.checks import as_finite
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray, Module, compiled
+from gaussjax._core.module import AnyArray, Module
+from gaussjax._core.programs import compiled
 from gaussjax._data.names import matched
 from gaussjax.spectral._components import (
     DynamicComponents,

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import as_finite, is_concrete
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray, Module, compiled
+from gaussjax._core.module import AnyArray, Module
+from gaussjax._core.programs import compiled
 from gaussjax._data.names import Names
 
 

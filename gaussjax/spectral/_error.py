@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_count, as_finite, check_key, is_false
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.spectral._windows import midpoints
 
 Density = Callable[[ArrayLike, ArrayLike, ArrayLike], ArrayLike]

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from gaussjax._core.checks import as_count, check_choice, check_key, is_concrete
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.devices import Devices, mesh_of, to_local
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain

@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.devices import Devices, mesh_of, placed, to_local
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data
 from gaussjax.spectral._density import Source, SpectralDensity
 from gaussjax.spectral._domain import Domain

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from gaussjax._core.devices import device_count, placed, spread
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.spectral._networks import Basis, Network
 from gaussjax.spectral._windows import Window, midpoints
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.module import Module, compiled
+from gaussjax._core.module import Module
+from gaussjax._core.programs import compiled
 
 Activation = str | Callable[[Array], Array]
 

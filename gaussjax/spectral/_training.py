@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._core.progress import progress_bar
 from gaussjax.spectral._loss import Batch, Moments, coefficients, moments, relative_distance
 from gaussjax.spectral._networks import Network

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gaussjax import spectral
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.spectral._loss import Moments, squared_distance
 from gaussjax.spectral._windows import Window
 from tests.spectral import dense

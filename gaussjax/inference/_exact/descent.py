@@ -7,7 +7,8 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from gaussjax._core.module import compiled_outermost
+from gaussjax._core.programs import compiled
+from gaussjax.inference._exact.expansion import expand
 from gaussjax.inference._exact.newton import OptimiserResult, Report
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._updates import first_state, update
@@ -27,7 +28,7 @@ def descend(
 
     The optimiser sees the loss for one observation, in coordinates where 1 is a sizeable step.
     """
-    best = OptimiserResult(objective, objective.expand(start))
+    best = OptimiserResult(objective, expand(objective, start))
     origin, units = best.vector, best.units
     position = jnp.zeros(len(units))
     state, steps = first_state(optimizer, position), 0
@@ -39,7 +40,7 @@ def descend(
         steps += count
         vector = origin.copy()
         vector[objective.searched] += units * np.asarray(position)
-        optimum = OptimiserResult(objective, objective.expand(vector))
+        optimum = OptimiserResult(objective, expand(objective, vector))
         for _ in range(count):
             report(optimum.value)
         if not optimum.is_finite:
@@ -49,7 +50,7 @@ def descend(
     return OptimiserResult(objective, best.expansion, steps)
 
 
-@compiled_outermost
+@compiled
 def _advance(
     objective: Objective,
     optimizer: optax.GradientTransformation,

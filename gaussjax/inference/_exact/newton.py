@@ -1,4 +1,4 @@
-"""Trust-region Newton on the exact Hessian, for a batch of separate problems or for one.
+"""Trust-region Newton for a batch of separate problems or for one.
 
 Each step divides the gradient by the absolute curvature along each of the Hessian's eigenvectors,
 so that it also leaves saddles (Dauphin et al. 2014), and is cut to a radius that follows the ratio
@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from gaussjax.inference._exact.objective import Expansion, Objective
+from gaussjax.inference._exact.expansion import Expansion, expand, slope
+from gaussjax.inference._exact.objective import Objective
 
 # Below this, a gain may drown in the objective's rounding error, so steps are judged by the
 # gradient.
@@ -79,6 +80,11 @@ class OptimiserResult:
         largest = np.abs(values).max(axis=-1, initial=0, keepdims=True)
         return values, units * vectors, 1e-6 + resolution * largest
 
+    @property
+    def is_flat(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether some direction is undetermined."""
+        return np.any(self.curvatures[0] < _UNDETERMINED**-2, axis=-1)
+
     @functools.cached_property
     def slopes(self) -> Float[np.ndarray, "*batch s"]:
         """The gradient along each direction of curvature."""
@@ -120,25 +126,24 @@ class OptimiserResult:
 
 def newton(
     first: OptimiserResult,
-    expand: Callable[[Int[np.ndarray, " k"], Float[np.ndarray, "k size"]], Expansion],
+    expand_at: Callable[[Int[np.ndarray, " k"], Float[np.ndarray, "k size"]], Expansion],
     max_steps: int,
     tolerance: float = _TIGHT,
 ) -> OptimiserResult:
-    """Minimises each member of a batch. `expand` takes some members' numbers and their vectors."""
+    """Minimises each member of a batch. `expand_at` takes some members' numbers and their vectors."""
     best, count = first.take(np.arange(len(first.value))), len(first.value)
     radius, boost = np.ones(count), np.ones(count)
     active = np.flatnonzero(best.is_finite)
     while len(active):
         here = best.take(active)
-        is_flat = np.any(here.curvatures[0] < _UNDETERMINED**-2, axis=-1)
-        goal = np.maximum(tolerance, _TIGHT_IF_FLAT * is_flat)
+        goal = np.maximum(tolerance, _TIGHT_IF_FLAT * here.is_flat)
         going = (here.decrement > goal) & (radius[active] > 1e-7) & (here.steps < max_steps)
         if not len(active := active[going]):
             break
         step, length, predicted = _step(here := best.take(active), radius[active], boost[active])
         vectors = here.vector.copy()
         vectors[:, best.objective.searched] += step
-        there = dataclasses.replace(here, expansion=expand(active, vectors))
+        there = dataclasses.replace(here, expansion=expand_at(active, vectors))
         gain = here.value - there.value
         # Near the optimum a gain may drown in rounding error, so the gradient judges the step.
         is_nearer = (here.decrement < NEAR) & (there.decrement < here.decrement) & (gain > -NEAR)
@@ -181,19 +186,19 @@ def minimise(
 ) -> OptimiserResult:
     """`newton` for one problem."""
 
-    def expand(_: object, vectors: np.ndarray) -> Expansion:
-        expansion = objective.expand(vectors[0])
+    def as_batch(_: object, vectors: np.ndarray) -> Expansion:
+        expansion = expand(objective, vectors[0])
         report(float(expansion.value))
         return jax.tree.map(lambda leaf: leaf[None], expansion)
 
     nearer, steps = start, 0
     if objective.likelihood.by_differences and len(objective.searched):
         nearer, steps = _approach(objective, start, max_steps, report)
-    first = OptimiserResult(objective, expand(None, nearer[None]), np.array([steps]))
+    first = OptimiserResult(objective, as_batch(None, nearer[None]), np.array([steps]))
     if not first.is_finite and nearer is not start:
         # The long quasi-Newton steps have ended against a wall.
-        first = dataclasses.replace(first, expansion=expand(None, start[None]))
-    return newton(first, expand, max_steps, tolerance).take(0)
+        first = dataclasses.replace(first, expansion=as_batch(None, start[None]))
+    return newton(first, as_batch, max_steps, tolerance).take(0)
 
 
 def _approach(
@@ -215,7 +220,7 @@ def _approach(
         return vector
 
     def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = objective.slope(moved(step))
+        (value, _), gradient = slope(objective, moved(step))
         if np.isfinite(value) and np.isfinite(gradient).all():
             return float(value), gradient * units
         # SciPy's line search needs a finite value to step back from.

@@ -9,38 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from gaussjax._core.module import AnyArray, compiled_outermost
-from gaussjax._model.likelihood import Likelihood
+from gaussjax._core.eager import array_module, is_eager, local
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled_lightly
+from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem, Stack
 from gaussjax._model.regression import Regression
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax.params import HasParameters
 
-# Beyond this, a Hessian is taken one column at a time, to bound memory.
-_LARGEST_BATCHED_HESSIAN = 2**20
 _INSIDE_EDGE = 1e-9
-# A step whose truncation error, 1e-7, is below the rounding error of most gradients.
-_DIFFERENCE = 1e-3
 
 
 class Point(NamedTuple):
     """All free parameters, at the best values that the searched ones allow."""
 
-    vector: Float[Array, " size"]
-    log_likelihood: Float[Array, ""]
+    vector: Float[AnyArray, " size"]
+    log_likelihood: Float[AnyArray, ""]
     # The covariance of the profiled parameters, were the searched ones known.
-    profiled_covariance: Float[Array, "size size"]
-
-
-class Expansion(NamedTuple):
-    """The objective to second order, and how the whole vector moves with the searched part."""
-
-    value: Float[AnyArray, ""]
-    gradient: Float[AnyArray, " s"]
-    hessian: Float[AnyArray, "s s"]
-    point: Point
-    jacobian: Float[AnyArray, "size s"]
+    profiled_covariance: Float[AnyArray, "size size"]
 
 
 class Objective(eqx.Module):
@@ -96,55 +85,82 @@ class Objective(eqx.Module):
     @property
     def searched(self) -> np.ndarray:
         """Positions in the vector. Amplitudes are searched as ratios to the first of them."""
-        profiled = [
-            *self.coordinates.index(self.linear),
-            *self.coordinates.index(self.amplitudes)[:1],
-        ]
-        return np.setdiff1d(np.arange(self.coordinates.size), profiled)
+        is_searched = np.ones(self.coordinates.size, bool)
+        is_searched[self.coordinates.index(self.linear)] = False
+        is_searched[self.coordinates.index(self.amplitudes)[:1]] = False
+        return np.flatnonzero(is_searched)
+
+    @property
+    def suits_values(self) -> bool:
+        """Whether differences of its values can find its minimum, sooner than derivatives would."""
+        is_double = jnp.result_type(float) == np.float64
+        return is_double and len(self.searched) <= self.likelihood.most_by_values
 
     def __call__(
         self, searched: Float[Array, " s"], start: Float[Array, " size"]
     ) -> tuple[Array, Point]:
         """The other coordinates are taken from `start`, but the result does not depend on them."""
-        coordinates, regression = self.coordinates, self.likelihood.regression
         vector = start.at[self.searched].set(searched)
-        penalty: Any = 0.0
-        if self.across_edge is not None:
-            distance = self._distance_to_edge(vector)
-            # The penalty fixes the one direction that the move has made redundant.
-            penalty = self.likelihood.count * distance**2
-            vector = vector + distance * self.across_edge
-        values = coordinates.to_values(vector)
-        parameters = self.likelihood.parameters._with_values(values)
-        logdet, gram, valid = self.likelihood.terms(parameters)
-        count, covariance = self.likelihood.count, jnp.zeros((len(vector), len(vector)))
+        if self.across_edge is None:
+            return self.at(vector)
+        distance = self._distance_to_edge(vector)
+        value, point = self.at(vector + distance * self.across_edge)
+        # The penalty fixes the one direction that the move has made redundant.
+        return value + self.likelihood.count * distance**2, point
 
+    def at(self, vector: Float[Array, " size"]) -> tuple[Array, Point]:
+        return self._from_parts(vector, *self.parts(vector))
+
+    def at_each(self, vectors: Float[np.ndarray, "k size"]) -> tuple[np.ndarray, Point]:
+        """For the host. The next evaluation is sent off before the last has come back."""
+        parts = local([self.parts(vector) for vector in vectors])
+        with np.errstate(all="ignore"):
+            return self._from_parts(vectors, *jax.tree.map(lambda *own: np.array(own), *parts))
+
+    def parts(self, vector: Float[AnyArray, " size"]) -> tuple[Terms, Any, Any]:
+        """All that takes JAX."""
+        given = self.coordinates, self.likelihood.parameters, self.priors
+        parameters, *rest = _parameters_at(*given, self._coefficient_names, vector)
+        return self.likelihood.terms(parameters), *rest
+
+    @property
+    def _coefficient_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.likelihood.regression.shapes)
+
+    def _from_parts(
+        self, vector: Any, terms: Terms, coefficients: Any, prior: Any
+    ) -> tuple[Any, Point]:
+        """In NumPy or in JAX, for one vector or for a batch."""
+        xp, regression, count = array_module(), self.likelihood.regression, self.likelihood.count
+        (logdet, gram, valid), size = terms, vector.shape[-1]
+        # It has a column for each coefficient, with a 1 at its position.
+        linear = np.eye(size, dtype=gram.dtype)[:, self.coordinates.index(self.linear)]
+        covariance = xp.zeros((*vector.shape, size))
         if self.linear:
-            inverse = jnp.linalg.inv(gram[1:, 1:])
-            displacement, to_user = inverse @ gram[1:, 0], jnp.linalg.inv(regression.triangle)
-            index = coordinates.index(self.linear)
-            vector = vector.at[index].set(regression.least_squares + to_user @ displacement)
-            covariance = covariance.at[np.ix_(index, index)].set(to_user @ inverse @ to_user.T)
+            inverse, to_user = _inverse(gram[..., 1:, 1:]), linear @ _inverse(regression.triangle)
+            displacement = (inverse @ gram[..., 1:, :1])[..., 0]
+            best = linear @ regression.least_squares + displacement @ to_user.T
+            vector = xp.where(linear.any(axis=1), best, vector)
+            covariance = to_user @ inverse @ to_user.T
             if self.restricted:
-                count -= len(index)
-                of_design = 2 * jnp.log(jnp.abs(jnp.diagonal(regression.triangle))).sum()
-                logdet += jnp.linalg.slogdet(gram[1:, 1:])[1] + of_design
+                count = count - linear.shape[1]
+                of_design = 2 * xp.log(xp.abs(xp.diagonal(regression.triangle))).sum()
+                logdet = logdet + xp.linalg.slogdet(gram[..., 1:, 1:])[1] + of_design
         else:
-            displacement = regression.displacement(values)
-        combination = jnp.concatenate([jnp.ones(1), -displacement])
-        quadratic = combination @ gram @ combination
+            displacement = (coefficients - regression.least_squares) @ regression.triangle.T
+        combination = xp.concatenate([xp.ones_like(logdet)[..., None], -displacement], axis=-1)
+        quadratic = (combination[..., None, :] @ gram @ combination[..., None])[..., 0, 0]
 
         if self.amplitudes:
-            variance, index = quadratic / count, coordinates.index(self.amplitudes)
-            logdet, quadratic = logdet + count * jnp.log(variance), jnp.asarray(count)
-            vector = vector.at[index].add(0.5 * jnp.log(variance))
-            covariance = (variance * covariance).at[np.ix_(index, index)].set(0.5 / count)
+            variance, scaled = quadratic / count, np.isin(self.coordinates.owners, self.amplitudes)
+            logdet, quadratic = logdet + count * xp.log(variance), count
+            vector = xp.where(scaled, vector + 0.5 * xp.log(variance)[..., None], vector)
+            covariance = variance[..., None, None] * covariance
+            covariance = xp.where(np.outer(scaled, scaled), 0.5 / count, covariance)
 
         log_likelihood = -0.5 * (logdet + quadratic + count * math.log(2 * math.pi))
-        value = penalty - log_likelihood - log_prior(self.priors, values)
-        if (margin := parameters._margin()) is not None:
-            valid = valid & (margin >= 0)
-        value = jnp.where(valid & jnp.isfinite(value), value, jnp.inf)
+        value = -log_likelihood - prior
+        value = xp.where(valid & xp.isfinite(value), value, np.inf)
         return value, Point(vector, log_likelihood, covariance)
 
     def margin(self, vector: Float[Array, " size"]) -> Any:
@@ -165,72 +181,34 @@ class Objective(eqx.Module):
             excess, jnp.zeros(()), newton, lambda slope, y: y / slope(jnp.ones(()))
         )
 
-    def expand(self, start: np.ndarray) -> Expansion:
-        """The expansion at `start`, as NumPy arrays."""
-        if self.likelihood.by_differences:
-            return self._expand_by_differences(start)
-        return _on_host(_expansion_at(self, start))
 
-    def slope(self, start: np.ndarray) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
-        """The value and the point at `start`, and the gradient."""
-        return _on_host(_slope(self, start))
-
-    def _expand_by_differences(self, start: np.ndarray) -> Expansion:
-        (value, point), gradient = self.slope(start)
-        hessian, jacobian = np.zeros((len(gradient),) * 2), np.zeros((len(start), len(gradient)))
-        for k, index in enumerate(self.searched if np.isfinite(value) else ()):
-            step = _DIFFERENCE * self.units[index]
-            change = step * (np.arange(len(start)) == index)
-            ((_, above), rising), ((_, below), falling) = (
-                self.slope(start + s * change) for s in (1, -1)
-            )
-            hessian[k] = (rising - falling) / (2 * step)
-            jacobian[:, k] = (above.vector - below.vector) / (2 * step)
-        return Expansion(value, gradient, (hessian + hessian.T) / 2, point, jacobian)
-
-    def evaluate(self, start: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value at `start`, and the vector with its profiled part at its best."""
-        # Where the gradient is compiled anyway, the value alone is not worth a second program.
-        differenced = self.likelihood.by_differences
-        value, point = self.slope(start)[0] if differenced else _evaluate(self, start)
-        return float(value), np.asarray(point.vector, float)
+@compiled_lightly
+def _parameters_at(
+    coordinates: Coordinates,
+    parameters: HasParameters,
+    priors: Priors,
+    linear: tuple[str, ...],
+    vector: Array,
+) -> tuple[HasParameters, Float[Array, " k"], Float[Array, ""]]:
+    """The parameters, the linear ones as a vector, and the log-prior within any joint constraint."""
+    values = coordinates.to_values(vector)
+    margin = (parameters := parameters._with_values(values))._margin()
+    coefficients = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in linear)])
+    prior = jnp.zeros(()) + log_prior(priors, values)
+    return (
+        parameters,
+        coefficients,
+        prior if margin is None else jnp.where(margin >= 0, prior, -jnp.inf),
+    )
 
 
-def _on_host(tree: PyTree) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
-
-
-@compiled_outermost
-def _slope(objective: Objective, start: Array) -> tuple[tuple[Array, Point], Array]:
-    return jax.value_and_grad(objective, has_aux=True)(start[objective.searched], start)
-
-
-@compiled_outermost
-def _evaluate(objective: Objective, start: Array) -> tuple[Array, Point]:
-    return objective(start[objective.searched], start)
-
-
-def expansion_at(objective: Objective, start: Array) -> Expansion:
-    searched = start[objective.searched]
-
-    def slope(searched: Array) -> tuple[tuple[Array, Array], tuple[Array, Point]]:
-        (value, point), gradient = jax.value_and_grad(objective, has_aux=True)(searched, start)
-        return (gradient, point.vector), (value, point)
-
-    def column(direction: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Point]]:
-        (gradient, _), change, (value, point) = jax.jvp(
-            slope, (searched,), (direction,), has_aux=True
-        )
-        return change, (value, gradient, point)
-
-    count = len(searched)
-    if count * objective.likelihood.working_size <= _LARGEST_BATCHED_HESSIAN or count == 1:
-        (hessian, moves), shared = jax.vmap(column, out_axes=(0, None))(jnp.eye(count))
-    else:
-        (hessian, moves), repeated = lax.map(column, jnp.eye(count))
-        shared = jax.tree.map(lambda leaf: leaf[0], repeated)
-    value, gradient, point = shared
-    return Expansion(value, gradient, (hessian + hessian.T) / 2, point, moves.T)
-
-
-_expansion_at = compiled_outermost(expansion_at)
+def _inverse(matrix: Float[AnyArray, "*batch k k"]) -> Float[AnyArray, "*batch k k"]:
+    if matrix.shape[-1] == 1:  # The usual case, which is then quick to compile.
+        return 1 / matrix
+    if not is_eager():
+        return jnp.linalg.inv(matrix)
+    # NumPy raises where JAX gives NaN.
+    is_singular = ~(np.linalg.slogdet(matrix)[1] > -np.inf)[..., None, None]
+    return np.where(
+        is_singular, np.nan, np.linalg.inv(np.where(is_singular, np.eye(matrix.shape[-1]), matrix))
+    )

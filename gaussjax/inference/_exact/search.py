@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._model.problem import Problem
+from gaussjax.inference._exact.differences import minimise_by_values, roughly_by_values
+from gaussjax.inference._exact.expansion import expand, slope
 from gaussjax.inference._exact.newton import (
     CONVERGED,
     OptimiserResult,
@@ -25,28 +27,22 @@ _MOST_RESTARTS = 5
 _EDGE_ROUNDS = 3
 _BISECTIONS = 8
 _NEAR_EDGE = 1e-3
-# Up to this size a Hessian costs less than compiling a function for the value alone.
-_RANK_BY_EXPANSION_UP_TO = 2**17
 
 
 def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
     """The candidates at which the objective is finite, best first."""
     coordinates, regression = objective.coordinates, problem.likelihood.regression
     least_squares = regression.named(np.asarray(regression.least_squares))
-    scored = []
-    for candidate in [*problem.candidates, problem.likelihood.parameters]:
-        vector = coordinates.to_start(candidate.parameters | least_squares)
-        is_small = (
-            objective.likelihood.working_size * len(problem.candidates) <= _RANK_BY_EXPANSION_UP_TO
-        )
-        if is_small and not objective.likelihood.by_differences:
-            optimum = OptimiserResult(objective, objective.expand(vector))
-            scored.append((optimum.value, optimum.vector))
-        else:
-            scored.append(objective.evaluate(vector))
-    return [
-        vector for value, vector in sorted(scored, key=lambda pair: pair[0]) if np.isfinite(value)
-    ]
+    candidates = [*problem.candidates, problem.likelihood.parameters]
+    starts = [coordinates.to_start(own.parameters | least_squares) for own in candidates]
+    # Where the gradient is compiled anyway, the value alone is not worth a second program.
+    if objective.likelihood.by_differences and not objective.suits_values:
+        found = [slope(objective, start)[0] for start in starts]
+        values, points = jax.tree.map(lambda *parts: np.array(parts), *found)
+    else:
+        values, points = objective.at_each(np.array(starts))
+    order = np.argsort(values, kind="stable")
+    return list(np.asarray(points.vector, float)[order[np.isfinite(values[order])]])
 
 
 def restart_count(candidates: int) -> int:
@@ -62,7 +58,8 @@ def find_starts(
         rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.surrogate)
         starts = ranked_starts(problem, rough)[:restarts]
         if starts:
-            optima = [minimise(rough, start, max_steps, report, _ROUGH) for start in starts]
+            search = roughly_by_values if rough.suits_values else minimise
+            optima = [search(rough, start, max_steps, report, _ROUGH) for start in starts]
             optimum, start = min(zip(optima, starts, strict=True), key=lambda pair: pair[0].value)
             if optimum.is_finite:
                 # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
@@ -79,6 +76,10 @@ def maximise(
 ) -> OptimiserResult:
     """The highest maximum found."""
     starts = find_starts(problem, objective, max_steps, report)
+    if objective.suits_values and (
+        found := minimise_by_values(objective, starts, max_steps, report)
+    ):
+        return found
     optima = [minimise(objective, start, max_steps, report) for start in starts]
     optima = [optimum for optimum in optima if optimum.is_finite]
     if not optima and problem.surrogate is not None:
@@ -107,7 +108,7 @@ def retreat(problem: Problem, optimum: OptimiserResult) -> OptimiserResult:
     for _ in range(_BISECTIONS):
         middle = (sound + singular) / 2
         sound, singular = (middle, singular) if is_sound(middle) else (sound, middle)
-    found = OptimiserResult(objective, objective.expand(sound), optimum.steps)
+    found = OptimiserResult(objective, expand(objective, sound), optimum.steps)
     return found if found.is_finite else optimum
 
 

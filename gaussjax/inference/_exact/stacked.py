@@ -13,10 +13,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from gaussjax._core.devices import device_count, in_threads, is_cpu, spread
-from gaussjax._core.module import compiled_outermost
+from gaussjax._core.programs import compiled
 from gaussjax._model.problem import Stack, joined
+from gaussjax.inference._exact.expansion import Expansion, expansion_at
 from gaussjax.inference._exact.newton import OptimiserResult, first_lowest, newton
-from gaussjax.inference._exact.objective import Expansion, Objective, expansion_at
+from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.search import restart_count
 
 # A hundredth of what counts as converged, in standard errors.
@@ -90,7 +91,7 @@ def _value_at(objective: Objective, start: Array) -> tuple[Array, Array]:
     return value, point.vector
 
 
-@compiled_outermost
+@compiled
 def _map(
     job: Callable, objective: Objective, items: tuple, at_once: bool, mesh: Mesh | None
 ) -> Any:

@@ -13,7 +13,7 @@ from numpyro.infer import NUTS
 
 from gaussjax._core.checks import as_count, check_key, check_level, warn
 from gaussjax._core.devices import Devices, device_count, mesh_of, spread
-from gaussjax._core.module import compiled_outermost
+from gaussjax._core.programs import compiled
 from gaussjax._core.progress import progress_bar
 from gaussjax._data.types import Data
 from gaussjax._model.protocol import Model
@@ -101,7 +101,7 @@ def hmc(
 def _on_each_device(function: Callable) -> Callable:
     """For a leading axis that has one chain for each device."""
 
-    @compiled_outermost
+    @compiled
     def run(
         target: Target, num_warmup: int, accept: float, mesh: Mesh | None, items: PyTree
     ) -> Any:

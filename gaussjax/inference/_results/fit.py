@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._core.checks import as_count, as_numbers, check_level, outside_jit
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.labels import position
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data, Labels, Places
@@ -255,7 +256,7 @@ def forecast_request(steps: int, covariates: Data | None, include_noise: bool) -
     return Request(None, covariates, include_noise=include_noise, steps=as_count(steps, "steps"))
 
 
-@compiled
+@compiled_lightly
 def _reported(
     coordinates: Coordinates, parameters: HasParameters, vector: Array
 ) -> tuple[Any, Any]:
@@ -339,8 +340,11 @@ def summarise(
     objective, vector = optimum.objective, optimum.vector
     coordinates, parameters = objective.coordinates, problem.likelihood.parameters
     covariance, undetermined = optimum.covariance()
-    values = coordinates.to_values(vector)
-    messages = [problem.data_warning, problem.advice(parameters._with_values(values))]
+    found = estimated(model, parameters, coordinates, vector, covariance, undetermined)
+    messages = [
+        problem.data_warning,
+        problem.advice(parameters._with_values(found["model"].parameters)),
+    ]
     if converged:
         messages += [problem.repeated_rows, flat_warning(coordinates, undetermined)]
     else:
@@ -350,14 +354,14 @@ def summarise(
             "The estimates are on the bound of the valid set, where standard errors mislead."
         )
     return Fit(
-        **estimated(model, parameters, coordinates, vector, covariance, undetermined),
+        **found,
         y=kept_data(model, y),
         log_likelihood=float(optimum.expansion.point.log_likelihood),
         converged=bool(converged),
         warnings=tuple(message for message in messages if message),
         method="reml" if objective.restricted else "map" if objective.priors else "ml",
         solver=problem.solver,
-        num_observations=problem.likelihood.count,
+        num_observations=int(problem.likelihood.count),
         num_steps=int(optimum.steps),
         _description=problem.description,
         _recipe=recipe,

@@ -42,7 +42,7 @@ _PATIENCE = 40
 
 
 class Options(NamedTuple):
-    key: PRNGKeyArray
+    key: PRNGKeyArray | None
     optimizer: optax.GradientTransformation | None
     priors: Priors
     max_steps: int | None
@@ -158,7 +158,7 @@ def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) ->
         units=coordinates.spread(problem.likelihood.regression.units() | dict(units)),
         moving=np.ones(coordinates.size, bool),
         optimizer=options.optimizer or default_optimizer(options.batches),
-        key=options.key,
+        key=jax.random.key(0) if options.key is None else options.key,
         mesh=options.mesh,
     )
     ahead = tuple(limit for limit in limits if limit.parameter not in priors)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from gaussjax._core.devices import each, spread
-from gaussjax._core.module import QUICK_TO_COMPILE
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 from gaussjax.inference._updates import first_state, update
@@ -80,7 +80,7 @@ class Chains:
 
     @property
     def count(self) -> int:
-        return sum(batch.count for batch in self.batches)
+        return sum(int(batch.count) for batch in self.batches)
 
     def vectors(self, positions: np.ndarray) -> np.ndarray:
         return self.origin + self.units * positions
@@ -112,7 +112,9 @@ class Chains:
         share = self.batches[batch].count / self.count
         static = tree, self.coordinates, self.with_jacobian, self.mesh
         vectors = self.vectors(positions)
-        both, controls, following = _scores(*static, leaves, vectors, latent, nudge, share, step)
+        both, controls, following = _scores(
+            *static, leaves, vectors, latent, nudge, *map(np.asarray, (share, step))
+        )
         scores = (np.asarray(both) * self.units * self.moving).reshape(len(positions), -1)
         following = following if self.mesh is None else jax.device_get(following)
         return np.concatenate([scores, controls], axis=1), following
@@ -153,7 +155,7 @@ class Chains:
             latent[batch], latest[batch], before = following, score, positions
             records.append((positions, gradient, batch, terms))
             if preconditioner is not None:
-                extra = preconditioner.metric, self.count, self.key, step
+                extra = preconditioner.metric, np.asarray(self.count), self.key, np.asarray(step)
                 change, optimizer = _update(self.optimizer, gradient, optimizer, positions, *extra)
                 positions = positions + np.asarray(change) * self.moving
                 if not np.all(np.abs(positions) < _FARTHEST):
@@ -176,7 +178,7 @@ class Chains:
         return slopes
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), compiler_options=QUICK_TO_COMPILE)
+@compiled
 def _scores(
     tree: PyTree,
     coordinates: Coordinates,
@@ -211,7 +213,7 @@ def _scores(
     return spread(mesh, each(chain), inputs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_lightly
 def _update(
     optimizer: optax.GradientTransformation,
     scores: Array,

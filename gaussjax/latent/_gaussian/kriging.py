@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Targets
 from gaussjax.latent._assembly.system import System

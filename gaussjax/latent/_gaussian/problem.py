@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._core.module import AnyArray, compiled_outermost
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem
@@ -20,6 +21,9 @@ from gaussjax.latent._gaussian.gmrf import gaussian_terms, may_swamp, too_little
 from gaussjax.latent._gaussian.starting_values import candidates
 from gaussjax.latent._operators.products import gathered, prefixed
 
+# Up to this working size, compiling a gradient takes longer than all the evaluations of a fit.
+_SMALL = 2**20
+
 
 class Sparse(Likelihood):
     # Second derivatives of the factorisations take several times as long to compile.
@@ -27,7 +31,7 @@ class Sparse(Likelihood):
 
     parameters: LatentParameters
     regression: Regression
-    count: int = eqx.field(static=True)
+    count: Any
     system: System
     columns: Float[Array, "n columns"]
     observed: Bool[Array, " n"]
@@ -37,6 +41,11 @@ class Sparse(Likelihood):
     def working_size(self) -> int:
         return self.system.elimination.working_size
 
+    @property
+    def most_by_values(self) -> int:
+        return 4 if self.working_size <= _SMALL and not self.extrapolated else 0
+
+    @compiled
     def terms(self, parameters: LatentParameters) -> Terms:
         given = parameters, self.system, self.columns, self.observed
         return Terms(*gaussian_terms(*given, extrapolated=self.extrapolated))
@@ -59,7 +68,7 @@ def gaussian_problem(
 
     starts = candidates(parameters, structure, columns[:, 0], observed)
     data = jax.device_put((columns, observed))
-    likelihood = Sparse(parameters, regression, count, structure.system, *data)
+    likelihood = Sparse(parameters, regression, np.asarray(count), structure.system, *data)
     if "sigma" in parameters.noise._fixed and may_swamp(parameters, structure.system, rows[0]):
         likelihood = _for_tiny_noise(likelihood, starts)
     fields, nodes = " + ".join(field.name for field in parameters.fields), structure.system.size
@@ -82,17 +91,12 @@ def _for_tiny_noise(plain: Sparse, starts: list[LatentParameters]) -> Sparse:
     forms = forms[::-1] if plain.system.design.mixes else forms
     counts = []
     for form in forms:
-        counts.append(sum(bool(_is_valid(form, start)) for start in starts))
+        counts.append(sum(bool(form.terms(start).valid) for start in starts))
         if counts[-1] == len(starts):
             break
     if not any(counts):
         raise too_little_noise()
     return forms[np.argmax(counts)]
-
-
-@compiled_outermost
-def _is_valid(likelihood: Sparse, parameters: LatentParameters) -> Array:
-    return likelihood.terms(parameters).valid
 
 
 def step_units(parameters: LatentParameters, structure: Structure) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.distributions._gig_sampler import sample_gig
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Errors, Targets

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._core.progress import progress_bar
 from gaussjax._model.prediction import SampledPrediction
 from gaussjax.latent._assembly.parameters import LatentParameters

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -17,7 +16,7 @@ from gaussjax.latent._gibbs.sweep import at_rest, sweep
 
 class WithMixing(LatentVariableLikelihood):
     parameters: LatentParameters
-    count: int = eqx.field(static=True)
+    count: Any
     system: System
     y: Float[Array, " n"]
     covariates: Float[Array, "n k"] | None

@@ -34,7 +34,7 @@ def augmented(
 ) -> WithMixing:
     count = int(observed.sum()) + structure.system.fixed_count
     data = jax.device_put((np.where(observed, y, 0), covariates, observed))
-    return WithMixing(parameters, count, structure.system, *data)
+    return WithMixing(parameters, np.asarray(count), structure.system, *data)
 
 
 def stochastic_problem(

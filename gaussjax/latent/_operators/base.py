@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import as_numbers
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data
 from gaussjax.latent._places import indicator, read_steps
 from gaussjax.latent._varying import Varied

@@ -9,14 +9,14 @@ order for as long as they can.
 import functools
 import math
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from gaussjax.linalg._indexing import product, same_rank
+from gaussjax.linalg._indexing import product, same_rank, take
 
 Position = TypeVar("Position", int, Array)
 Folded: TypeAlias = Inexact[Array, "*batch rows columns"]
@@ -127,6 +127,12 @@ class Convolver:
     """
 
     n: int
+    # If the signals are padded, how many of their entries are not padding.
+    used: Int[Array, ""] | None = None
+
+    @property
+    def length(self) -> Any:
+        return self.n if self.used is None else self.used
 
     @property
     def folding(self) -> Folding:
@@ -137,6 +143,9 @@ class Convolver:
         return self.folding.size
 
     def fold(self, signal: Float[Array, "*batch n"]) -> Folded:
+        """With zeros for any padding."""
+        if self.used is not None:
+            signal = jnp.where(*same_rank(jnp.arange(self.n) < self.used, signal), 0)
         return self.folding.fold(signal)
 
     def unfold(self, folded: Folded) -> Float[Array, "*batch n"]:
@@ -154,7 +163,7 @@ class Convolver:
         """`backward`, and the coefficients from `size` on, which it drops."""
         twisted = self.folding.ifft(spectrum)
         twisted, cos, sin = same_rank(twisted, *self._twist(twisted.real.dtype))
-        is_kept = self.folding.positions() < self.n
+        is_kept = self.folding.positions() < self.length
         kept = jnp.where(is_kept, twisted.real * cos + twisted.imag * sin, 0)
         return kept, twisted.imag * cos - twisted.real * sin
 
@@ -168,19 +177,37 @@ class Convolver:
     def multiply(self, multiplier: Array, signal: Float[Array, "*batch n"]) -> Float[Array, "..."]:
         return self.unfold(self.backward(product(multiplier, self.spectrum(signal))))
 
-    def nodes(self, dtype: np.dtype, power: int | float) -> tuple[Array, Array]:
+    def nodes(self, dtype: np.dtype, power: float | Array) -> tuple[Array, Array]:
         """The real and imaginary parts of z^power, z being where each cell is evaluated.
 
         The power is whole or a half. Every half power takes the same square root of z.
         """
         rows, columns = self.folding.rows, self.folding.columns
         row, column = self.folding.cell_of(1)
+        if isinstance(power, Array):
+            return self._traced_nodes(dtype, power)
         halves = round(2 * power)
 
         def turns(length: int, stride: int) -> np.ndarray:
             return -(np.arange(length) * stride % length * halves % (2 * length)) / (2 * length)
 
         return _phases(power / (4 * self.size) + turns(rows, row), turns(columns, column), dtype)
+
+    def _traced_nodes(self, dtype: np.dtype, power: Array) -> tuple[Array, Array]:
+        """From tables of roots of unity, since XLA's sine is slow."""
+        halves = jnp.round(2 * power).astype(jnp.uint32)
+        offset = jnp.exp(2j * np.pi * power.astype(dtype) / (4 * self.size))
+
+        def along(length: int, stride: int) -> Array:
+            roots = np.exp(-1j * np.pi * np.arange(2 * length) / length).astype(offset.dtype)
+            steps = (np.arange(length) * stride % length).astype(np.uint32)
+            return take(roots, steps * (halves % (2 * length)) % (2 * length))
+
+        row, column = self.folding.cell_of(1)
+        sides = offset * along(self.folding.rows, row), along(self.folding.columns, column)
+        down, across = lax.optimization_barrier(sides)
+        nodes = down[:, None] * across[None]
+        return nodes.real, nodes.imag
 
     def _twist(self, dtype: np.dtype) -> tuple[Array, Array]:
         """exp(i pi position / (2 size)) for each cell."""

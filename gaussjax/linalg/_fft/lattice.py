@@ -4,18 +4,17 @@ The method is that of Wood and Chan (1994) and of Dietrich and Newsam (1997).
 Covariances are even in each axis, and are given on the non-negative lags alone.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
 from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import fast_length
 
@@ -59,7 +58,7 @@ def find_embedding(
                 return roots, valid
 
 
-@jax.jit
+@compiled
 def _embed(covariance: Array) -> tuple[Array, Array, Array]:
     eigenvalues = _fftn(_mirrored(covariance)).real
     edges = [jnp.abs(jnp.take(covariance, -1, axis)).max() for axis in range(covariance.ndim)]
@@ -75,7 +74,7 @@ def _corner(array: Array, shape: Shape) -> Array:
     return array[(..., *map(slice, shape))]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled
 def draw_lattice(key: PRNGKeyArray, roots: Array, shape: Shape, count: int) -> Array:
     """Of shape (count, cells)."""
 

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_sample_shape, check_key, is_concrete
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._indexing import narrow, sum_into, take
@@ -93,11 +94,11 @@ def _multiplicity(elimination: Elimination) -> Array:
     return jnp.where(elimination.rows == elimination.columns, 1, 2)
 
 
-_factorise = jax.jit(_frontal.factorise)
-_selected_inverse = jax.jit(_frontal.selected_inverse)
+_factorise = compiled(_frontal.factorise)
+_selected_inverse = compiled(_frontal.selected_inverse)
 
 
-@jax.jit
+@compiled
 def _solve(elimination: Elimination, panels: Panels, columns: Array) -> Array:
     halfway = _frontal.forward(elimination, panels, _frontal.by_front(elimination, columns))
     return _frontal.backward(elimination, panels, halfway)

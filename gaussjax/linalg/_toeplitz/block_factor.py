@@ -8,7 +8,7 @@ time next to each other.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor
@@ -21,9 +21,12 @@ class BlockFactor(Factor):
 
     logdet: Float[Array, ""]
     edges: Float[Array, "2 p p n"]
+    # If it is padded, the number of blocks along the matrix.
+    used: Int[Array, ""] | None
 
-    def __init__(self, acf: Float[Array, "n p p"]):
-        self.edges, self.logdet, self.valid = _factorise(jnp.moveaxis(acf, 0, -1))
+    def __init__(self, acf: Float[Array, "n p p"], used: Int[Array, ""] | None = None):
+        self.edges, self.logdet, self.valid = _factorise(jnp.moveaxis(acf, 0, -1), used)
+        self.used = used
 
     @property
     def size(self) -> int:
@@ -31,42 +34,51 @@ class BlockFactor(Factor):
 
     def solve(self, rows: Array) -> Array:
         series = rows.reshape(len(rows), -1, self.edges.shape[-2]).swapaxes(1, 2)
-        return _solve(self.edges, series).swapaxes(1, 2).reshape(rows.shape)
+        return (
+            _solve(Convolver(series.shape[-1], self.used), self.edges, series)
+            .swapaxes(1, 2)
+            .reshape(rows.shape)
+        )
 
 
-def _generators(edges: Array) -> tuple[Float[Array, "terms p n"], Float[Array, "terms p n"]]:
+def _generators(
+    edges: Array, n: int | Array
+) -> tuple[Float[Array, "terms p n"], Float[Array, "terms p n"]]:
     """g and h such that T⁻¹ is the sum over c of L(g[c]) L(h[c])'."""
     first, last = edges
     shifted = delayed(last)
-    weights = small_inverse(first[..., 0])[0], -small_inverse(last[..., -1])[0]
+    weights = small_inverse(first[..., 0])[0], -small_inverse(last[..., n - 1])[0]
     weighted = [times(w[..., None], g) for w, g in zip(weights, (first, shifted), strict=True)]
     return jnp.concatenate([first, shifted]), jnp.concatenate(weighted)
 
 
-def _solve(edges: Array, series: Float[Array, "k p n"]) -> Float[Array, "k p n"]:
-    convolver = Convolver(edges.shape[-1])
-    g, h = map(convolver.spectrum, _generators(edges))
+def _solve(
+    convolver: Convolver, edges: Array, series: Float[Array, "k p n"]
+) -> Float[Array, "k p n"]:
+    g, h = map(convolver.spectrum, _generators(edges, convolver.length))
     halves = convolver.backward(times(convolver.spectrum(series), h.conj().swapaxes(0, 1)))
     return convolver.unfold(convolver.backward(times(convolver.forward(halves), g)))
 
 
-def _multiply(acf: Array, series: Float[Array, "k p n"]) -> Float[Array, "k p n"]:
-    convolver = Convolver(acf.shape[-1])
+def _multiply(
+    convolver: Convolver, acf: Array, series: Float[Array, "k p n"]
+) -> Float[Array, "k p n"]:
     spectrum = convolver.spectrum(acf)
     symbol = spectrum + spectrum.conj().swapaxes(0, 1) - acf[..., 0, None, None]
     return convolver.unfold(convolver.backward(times(convolver.spectrum(series), symbol)))
 
 
 @jax.custom_jvp
-def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
-    p, _, n = acf.shape
+def _factorise(acf: Float[Array, "p p n"], used: Array | None) -> tuple[Array, Array, Array]:
+    p, _, room = acf.shape
+    n = room if used is None else used
     # Components in very different units would swamp each other in the FFTs.
     scale = jnp.sqrt(jnp.diagonal(acf[..., 0]))
     units = jnp.outer(scale, scale)[..., None]
-    edges, logdet = block_schur(acf / units)
+    edges, logdet = block_schur(acf / units, n)
     logdet = logdet + 2 * n * jnp.log(scale).sum()
     valid = jnp.isfinite(logdet)
-    ends = jax.nn.one_hot(jnp.array([0, n - 1])[:, None, None], n, dtype=acf.dtype)
+    ends = jax.nn.one_hot(jnp.array([0, n - 1])[:, None, None], room, dtype=acf.dtype)
     identity = jnp.eye(p, dtype=acf.dtype)[None, ..., None] * ends
     return jnp.where(valid, edges / units[None], identity), jnp.where(valid, logdet, 0), valid
 
@@ -74,15 +86,16 @@ def _factorise(acf: Float[Array, "p p n"]) -> tuple[Array, Array, Array]:
 @_factorise.defjvp
 def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     edges, logdet, valid = with_rule_kept(_factorise, *primals)
-    (change,) = tangents
-    p, _, n = change.shape
-    moved = _multiply(change, edges.reshape(2 * p, p, n))
-    edges_change = -_solve(edges, moved).reshape(edges.shape)
+    p, _, room = (change := tangents[0]).shape
+    convolver = Convolver(room, primals[1])
+    moved = _multiply(convolver, change, edges.reshape(2 * p, p, room))
+    edges_change = -_solve(convolver, edges, moved).reshape(edges.shape)
     # Block diagonal l of T⁻¹ sums to the sum over c and i of (n - i - l) g[c, i] h[c, i + l]'.
-    convolver = Convolver(n)
-    g, h = _generators(edges)
-    ramped = convolver.spectrum(h * jnp.arange(n, 0, -1, dtype=h.dtype)[None, None])
+    g, h = _generators(edges, convolver.length)
+    ramped = convolver.spectrum(
+        h * (convolver.length - jnp.arange(room, dtype=h.dtype))[None, None]
+    )
     products = times(convolver.spectrum(g).conj().swapaxes(0, 1), ramped)
     sums = convolver.unfold(convolver.backward(products))
-    logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(n) == 0, 1, 2)[None, None])
+    logdet_change = jnp.sum(sums * change * jnp.where(jnp.arange(room) == 0, 1, 2)[None, None])
     return (edges, logdet, valid), (edges_change, logdet_change, np.zeros((), jax.dtypes.float0))

@@ -5,14 +5,13 @@ the backward predictor no longer mirror each other. A block of steps is then a f
 polynomials. Arrays here have time as their last axis.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._toeplitz.schur import recursion_plan, spectrum_of_delay
 
 # The variances of the forward and of the backward prediction error.
@@ -54,20 +53,29 @@ def delayed(series: Array) -> Array:
 
 
 @jax.jit
-def block_schur(acf: Float[Array, "p p n"]) -> tuple[Float[Array, "2 p p n"], Float[Array, ""]]:
-    """The first and last block rows of T⁻¹, and log det T, finite only if T is definite."""
-    p, _, n = acf.shape
-    radix, depth, size = recursion_plan(n)
-    padded = jnp.pad(acf.swapaxes(0, 1), ((0, 0), (0, 0), (0, size + 1 - n)))
+def block_schur(
+    acf: Float[Array, "p p n"], n: int | Array
+) -> tuple[Float[Array, "2 p p n"], Float[Array, ""]]:
+    """The first and last block rows of T⁻¹, and log det T, finite only if T is definite.
+
+    T has the first n blocks of acf.
+    """
+    p, _, room = acf.shape
+    radix, depth, size = recursion_plan(room)
+    is_used = (jnp.arange(room) < n)[None, None]
+    padded = jnp.pad(
+        jnp.where(is_used, acf, 0).swapaxes(0, 1), ((0, 0), (0, 0), (0, size + 1 - room))
+    )
     series = jnp.concatenate([padded[..., 1:], padded[..., :-1]])
     start, count = acf[..., 0], jnp.asarray(n - 1, jnp.int32)
     steps, variances, logdet = _block(series, (start, start), count, radix, depth)
     steps = jnp.pad(steps, ((0, 0), (0, 0), (0, 1)))
     predictors = steps[:, :p] + delayed(steps[:, p:])
     # Each idle step past the end has delayed the backward predictor once more.
-    forward, backward = predictors[:p, :, :n], predictors[p:, :, size + 1 - n :]
+    backward = predictors[p:, :, ::-1][..., :room]
+    forward = jnp.roll(predictors[:p, :, :room][..., ::-1], n, axis=-1)
     rows = [
-        times(small_inverse(variance)[0][..., None], predictor[..., ::-1])
+        times(small_inverse(variance)[0][..., None], jnp.where(is_used, predictor, 0))
         for variance, predictor in zip(variances[::-1], (backward, forward), strict=True)
     ]
     return jnp.stack(rows), logdet + small_inverse(start)[1]
@@ -122,7 +130,7 @@ def _leaf(series: Array, variances: Pair, steps_left: Array) -> tuple[Array, Pai
     return jnp.concatenate([upper[:, p:, :-1], lower[:, p:, 1:]]), variances, logdets.sum()
 
 
-@functools.partial(jax.jit, static_argnames="inverse")
+@compiled
 def block_sweep(
     acf: Float[Array, "p p n"], rows: Float[Array, "k n p"], inverse: bool
 ) -> Float[Array, "k n p"]:

@@ -12,7 +12,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax.linalg._fft.fourier import Convolver, squared_modulus
 
@@ -25,14 +25,15 @@ _NEWTON_STEPS = 4
 
 @jax.jit
 def certified(
-    acf: Float[Array, " n"], eigenvalues: Float[Array, "rows columns"]
+    acf: Float[Array, " n"], eigenvalues: Float[Array, "rows columns"], used: Int[Array, ""] | None
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
     """The first column of T⁻¹, log det T, and whether both can be trusted. acf[0] must be 1."""
-    n = acf.shape[0]
+    convolver = Convolver(acf.shape[0], used)
+    n = convolver.length
     # About 1e-11 in float64.
     tolerance = float(jnp.finfo(acf.dtype).eps) ** 0.7
-    column, solved = _first_inverse_column(acf, eigenvalues, tolerance)
-    total, mean_log, tail = _szego_sum(column / column[0])
+    column, solved = _first_inverse_column(convolver, acf, eigenvalues, tolerance)
+    total, mean_log, tail = _szego_sum(column / column[0], n)
     # A mean of zero says that a has no root in the unit disc, so that T is positive definite.
     stable = (column[0] > 0) & (jnp.abs(mean_log) < 1e3 * tolerance)
     resolved = tail < 4 * tolerance * n
@@ -40,7 +41,7 @@ def certified(
 
 
 def _first_inverse_column(
-    acf: Float[Array, " n"], eigenvalues: Array, tolerance: float
+    convolver: Convolver, acf: Float[Array, " n"], eigenvalues: Array, tolerance: float
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """Conjugate gradients on spectra, preconditioned by the inverse of the embedding.
 
@@ -48,12 +49,11 @@ def _first_inverse_column(
     of the vector these are the real and the imaginary part of its spectrum. Each part gets its
     own step lengths, which saves a quarter of the iterations and costs no FFT.
     """
-    n, dtype = acf.shape[0], acf.dtype
-    convolver = Convolver(n)
+    n, dtype = convolver.length, acf.dtype
     centre = lax.complex(*convolver.nodes(dtype, (n - 1) / 2))
     # Cutting off a slow decay makes the spectrum ring. The preconditioner embeds the sequence
     # lowered to end at zero, and restores the constant by Sherman and Morrison's formula.
-    floor, half_sine = acf[-1] * (n > 1), convolver.nodes(dtype, 0.5)[1]
+    floor, half_sine = acf[n - 1] * (n > 1), convolver.nodes(dtype, 0.5)[1]
     ones = convolver.nodes(dtype, n / 2)[1] / half_sine
     lowered = jnp.abs(eigenvalues - floor * convolver.nodes(dtype, n - 0.5)[1] / half_sine)
     inverse = 1 / (lowered + jnp.finfo(dtype).eps * jnp.max(lowered))
@@ -119,11 +119,11 @@ def _ratio(above: Array, below: Array) -> Array:
     return jnp.where(below > 0, above / below, 0)
 
 
-def _szego_sum(predictor: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+def _szego_sum(predictor: Float[Array, " n"], n: int | Array) -> tuple[Array, Array, Array]:
     """The sum of k c[k]², c[0], and the share of the sum's last sixteenth, which shows aliasing."""
     convolver = Convolver(_OVERSAMPLING * predictor.shape[0] + _EXTRA_POINTS)
     # Long memory puts one root, 1 / r, very near the circle. It is divided out, and added back.
-    r, value_at_r = _root_near_one(predictor)
+    r, value_at_r = _root_near_one(predictor, n)
     real, imaginary = convolver.nodes(predictor.dtype, 1)
     root_factor = (1 - r * real) ** 2 + (r * imaginary) ** 2
     log_power = jnp.log(squared_modulus(convolver.spectrum(predictor)) / root_factor)
@@ -134,10 +134,9 @@ def _szego_sum(predictor: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     return total, coefficients[0, 0], jnp.sum(jnp.where(k >= convolver.n * 15 // 16, terms, 0))
 
 
-def _root_near_one(predictor: Float[Array, " n"]) -> tuple[Array, Array]:
+def _root_near_one(predictor: Float[Array, " n"], n: int | Array) -> tuple[Array, Array]:
     """r and a(r), where 1 / r is a real root of a just above 1. Without such a root, r is 0."""
-    n = predictor.shape[0]
-    k = jnp.arange(n, dtype=predictor.dtype)
+    k = jnp.arange(len(predictor), dtype=predictor.dtype)
     # Newton's method on the Taylor polynomial of a(z) / z^(n/2) in x = n log z.
     moments = _sums(*(predictor * (k / n - 0.5) ** j / math.factorial(j) for j in range(_MOMENTS)))
     x = jnp.zeros((), predictor.dtype)

@@ -13,10 +13,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from gaussjax._core.programs import compiled
+
 _BLOCK = 32
 
 
-@jax.jit
+@compiled
 def colour(acf: Float[Array, " n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """L z for each row z."""
 
@@ -27,7 +29,7 @@ def colour(acf: Float[Array, " n"], rows: Float[Array, "k n"]) -> Float[Array, "
     return _sweep(acf, rows, absorb)
 
 
-@jax.jit
+@compiled
 def whiten(acf: Float[Array, " n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """L⁻¹ x for each row x."""
 

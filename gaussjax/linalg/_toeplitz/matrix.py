@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_vector, check_choice, is_concrete, outside_jit
 from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._fft.fourier import Convolver
 from gaussjax.linalg._operator import Operator, apply_to_columns, require_positive_definite
 from gaussjax.linalg._toeplitz.cholesky import colour, whiten
@@ -119,14 +120,14 @@ def toeplitz_matmul(column: ArrayLike, row: ArrayLike, z: ArrayLike) -> Float[Ar
     return apply_to_columns(functools.partial(_multiply, down, across), z, across.shape[0])
 
 
-@jax.jit
+@compiled
 def _multiply(column: Array, row: Array, rows: Array) -> Array:
     convolver = Convolver(max(column.shape[0], row.shape[0]))
     multiplier = convolver.spectrum(column) + convolver.spectrum(row).conj() - row[0]
     return convolver.multiply(multiplier, rows)[..., : column.shape[0]]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _trace_solve(acf: Array, directions: list[Array], method: str) -> tuple[Array, Array]:
     """The traces are the first derivative of log det T, and minus its second."""
 

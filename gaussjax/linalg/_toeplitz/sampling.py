@@ -4,7 +4,6 @@ This is the Davies-Harte method (Davies and Harte 1987). The embedding is enlarg
 valid as in Wood and Chan (1994), and has blocks as in Chan and Wood (1999).
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -14,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import Folding
@@ -29,7 +29,7 @@ def sample_acf(key: PRNGKeyArray, acf: Float[Array, " n"], count: int) -> Float[
     return sample_series(key, lambda lags: _extend(acf, lags), acf.shape[0], count, enlarge=False)
 
 
-@jax.jit
+@compiled
 def _extend(acf: Array, lags: Array) -> Array:
     return acf[jnp.minimum(lags, acf.shape[0] - 1)]
 
@@ -67,7 +67,7 @@ def sample_series(
     return _draw(key, roots, folding, n, count) if valid else _draw_slowly(key, pieces[0], n, count)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled
 def _embed(pieces: list[Array], folding: Folding) -> tuple[Array, Bool[Array, ""]]:
     """Square roots of the embedding's spectrum, and whether they are exact."""
     acf, position = jnp.concatenate(pieces), folding.positions()
@@ -92,7 +92,7 @@ def _embed(pieces: list[Array], folding: Folding) -> tuple[Array, Bool[Array, ""
     return jnp.moveaxis(scale[None, None, :, None] * roots, (2, 3), (0, 1)), valid
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled
 def _draw(key: PRNGKeyArray, roots: Array, folding: Folding, n: int, count: int) -> Array:
     def transform(noise: Array) -> Array:
         if roots.ndim == 2:
@@ -103,7 +103,7 @@ def _draw(key: PRNGKeyArray, roots: Array, folding: Folding, n: int, count: int)
     return draw_pairs(key, count, roots if roots.ndim == 2 else roots[0], transform)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled
 def _draw_slowly(key: PRNGKeyArray, acf: Array, n: int, count: int) -> Array:
     acf = acf[:n]
     noise = jax.random.normal(key, (count, *acf.shape[:2]), acf.dtype)

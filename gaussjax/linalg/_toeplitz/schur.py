@@ -5,7 +5,7 @@ It follows Ammar and Gragg (1988).
 One step on the series f = (acf[1], acf[2], ...) and g = (acf[0], acf[1], ...) takes the reflection
 coefficient k = -f[0] / g[0] and sets f, g = (f + k g) / z, g + k f. Any m steps compose into two
 polynomials P and Q of degree below m, so a block of steps is applied by FFT. The parts of a block
-run in a `scan`, which makes the program grow with the depth of the recursion alone.
+run in a loop, which makes the program grow with the depth of the recursion alone.
 """
 
 import math
@@ -38,19 +38,19 @@ def spectrum_of_delay(radix: int, part: int, dtype: np.dtype) -> Array:
 
 
 @jax.jit
-def schur(acf: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The first column of T⁻¹ and log det T, for acf[0] = 1.
+def schur(acf: Float[Array, " n"], n: int | Array) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """The first column of T⁻¹ and log det T, for the first n entries of acf, with acf[0] = 1.
 
     The log-determinant is not finite unless T is positive definite.
     """
-    n = acf.shape[0]
-    radix, depth, size = recursion_plan(n)
-    padded = jnp.pad(acf, (0, size + 1 - n))
+    room = acf.shape[0]
+    radix, depth, size = recursion_plan(room)
+    padded = jnp.pad(acf, (0, size + 1 - room))
     series = jnp.stack([padded[1:], padded[:-1]])
     (p, q), reflections = _block(series, jnp.asarray(n - 1, jnp.int32), radix, depth)
-    predictor = p[:n].at[1:].add(q[: n - 1])
-    shrinkage = jnp.log1p(-(reflections[: n - 1] ** 2))
-    logdet = jnp.sum(jnp.arange(n - 1, 0, -1, dtype=acf.dtype) * shrinkage)
+    predictor = jnp.where(jnp.arange(room) < n, p[:room] + jnp.pad(q[: room - 1], (1, 0)), 0)
+    shrinkage = jnp.log1p(-(reflections**2))
+    logdet = jnp.sum((n - 1 - jnp.arange(size, dtype=acf.dtype)) * shrinkage)
     return predictor * jnp.exp(-jnp.sum(shrinkage)), logdet
 
 
@@ -64,20 +64,26 @@ def _block(
     part = size // radix
     delay = spectrum_of_delay(radix, part, series.dtype)
 
-    def advance(state: tuple, done: Array) -> tuple[tuple, Array]:
-        series, (p1, q1), elapsed = state
-        polynomials, reflections = _block(series[:, :part], steps_left - done, radix, depth - 1)
+    def advance(index: Array, state: tuple) -> tuple:
+        (series, (p1, q1), elapsed, reflections), done = state, index * part
+        polynomials, own = _block(series[:, :part], steps_left - done, radix, depth - 1)
         padded = jnp.pad(polynomials, ((0, 0), (0, size - part)))
         p, q, f, g = jnp.fft.rfft(jnp.concatenate([padded, series]))
         moved = jnp.stack([(p * f + q * g) * delay.conj(), q.conj() * f + p.conj() * g])
-        series = jnp.where(jnp.arange(size) < size - part - done, jnp.fft.irfft(moved, size), 0)
+        is_needed = jnp.arange(size) < jnp.minimum(size, steps_left) - part - done
+        series = jnp.where(is_needed, jnp.fft.irfft(moved, size), 0)
         composed = jnp.stack([p * p1 + q * elapsed * q1.conj(), p * q1 + q * elapsed * p1.conj()])
-        return (series, composed, elapsed * delay), reflections
+        return series, composed, elapsed * delay, reflections.at[index].set(own)
 
     one = jnp.ones_like(delay)
-    start = (series, jnp.stack([one, jnp.zeros_like(one)]), one)
-    done = part * jnp.arange(radix, dtype=jnp.int32)
-    (_, composed, _), reflections = lax.scan(advance, start, done)
+    start = (
+        series,
+        jnp.stack([one, jnp.zeros_like(one)]),
+        one,
+        jnp.zeros((radix, part), series.dtype),
+    )
+    parts = jnp.minimum((steps_left + part - 1) // part, radix)
+    _, composed, _, reflections = lax.fori_loop(jnp.int32(0), parts, advance, start)
     return jnp.fft.irfft(composed, size), reflections.ravel()
 
 

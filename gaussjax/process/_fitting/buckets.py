@@ -5,8 +5,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
-import numpy as np
-from jaxtyping import Float
 
 from gaussjax.process._initial_value import starts_from_value
 from gaussjax.process._layout import Mask
@@ -19,11 +17,9 @@ _OWN_PROGRAM_FROM = 16
 
 
 class Member(NamedTuple):
-    """One series. Its plan says which values count, in the order that `arranged` expects."""
+    """One series."""
 
     plan: Plan
-    # From rows with a column for each observation to the rows that the solver takes.
-    arranged: Callable[[Float[np.ndarray, "k n"]], Float[np.ndarray, "k size"]]
     # Members of one bucket have the same key. If they are `alike`, they have the same solver too.
     key: Hashable
     alike: bool = False
@@ -51,9 +47,9 @@ def _member(model: Specification, mask: Mask, key: Hashable, count: int) -> Memb
     # A bucket shares the times from which the mean remembers an initial value.
     may_share = count < _OWN_PROGRAM_FROM and not starts_from_value(model.kernel)
     if may_share and (padded := padded_plan(task)):
-        leaves, tree = jax.tree.flatten(padded.plan.solver)
-        return Member(*padded, (tree, tuple(leaf.shape for leaf in leaves)))
-    return Member(model.plan(mask), lambda rows: rows, key, alike=True)
+        leaves, tree = jax.tree.flatten(padded.solver)
+        return Member(padded, (tree, tuple(leaf.shape for leaf in leaves)))
+    return Member(model.plan(mask), key, alike=True)
 
 
 def in_buckets(members: dict[int, Member]) -> list[list[int]]:

@@ -1,6 +1,7 @@
 """Posing the fit of many series: each on its own, or all as replicates of one process."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gaussjax._core.devices import each, spread
+from gaussjax._core.programs import compiled
 from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough
 from gaussjax._model.likelihood import Likelihood, Terms
@@ -23,6 +25,9 @@ from gaussjax.process._parameters import ProcessParameters
 from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._specification import Specification
+
+# Up to this working size, compiling takes longer than all the evaluations of a fit.
+_SMALL = 2**19
 
 
 def _read(model: Specification, series: Sequence[Data]) -> tuple[dict[int, tuple], dict[int, str]]:
@@ -58,7 +63,9 @@ def _stack(
     arrays = (np.stack(part) for part in zip(*(r.arrays for r in regressions), strict=True))
     regression = Regression(regressions[0].shapes, *arrays)
     counts = np.array([member.plan.count for member in members])
-    arranged = np.stack([member.arranged(part) for member, part in zip(members, rows, strict=True)])
+    arranged = np.stack(
+        [member.plan.with_padding(part) for member, part in zip(members, rows, strict=True)]
+    )
     solvers = [member.plan.solver for member in members]
     stacked = None if first.alike else jax.tree.map(lambda *leaves: np.stack(leaves), *solvers)
     memory = None if memory is None else np.stack([own for _, own in memories])
@@ -120,7 +127,7 @@ def _starts(
 class Replicates(Likelihood):
     parameters: ProcessParameters
     regression: Regression
-    count: int = eqx.field(static=True)
+    count: Any
     buckets: tuple[tuple[Exact, Exact], ...]
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -131,6 +138,12 @@ class Replicates(Likelihood):
             for shared, own in self.buckets
         )
 
+    @property
+    def most_by_values(self) -> int:
+        solvers = (shared.solver or own.solver for shared, own in self.buckets)
+        return min(s.most_by_values for s in solvers) if self.working_size <= _SMALL else 0
+
+    @compiled
     def terms(self, parameters: ProcessParameters) -> Terms:
         parts = []
         for shared, own in self.buckets:
@@ -171,7 +184,7 @@ def replicated_problem(model: Specification, series: Sequence[Data], mesh: Mesh 
     varies = [np.any(m.plan.contrasts(r[0])) for m, r in zip(members, rows, strict=True)]
     longest = max(range(len(ys)), key=lambda k: len(ys[k]) * varies[k])
     return Problem(
-        likelihood=Replicates(parameters, regression, count, tuple(buckets), mesh),
+        likelihood=Replicates(parameters, regression, np.asarray(count), tuple(buckets), mesh),
         amplitudes=amplitudes_of(parameters),
         candidates=candidates(parameters, members[longest].plan, rows[longest][0]),
         surrogate=None,

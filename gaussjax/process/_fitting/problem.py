@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gaussjax._core.eager import local
 from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled, rehearse
 from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem
 from gaussjax._model.regression import LeastSquares, Regression, design_blocks
 from gaussjax.kernels._base import Kind
+from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.fourier import Convolver, squared_modulus
 from gaussjax.process._fitting.starting_values import candidates
 from gaussjax.process._initial_value import starts_from_value
@@ -29,9 +31,9 @@ from gaussjax.process._solvers.vecchia import Vecchia
 from gaussjax.process._specification import Specification
 
 # Below these sizes, compiling a surrogate likelihood takes longer than the evaluations it saves.
-_WHITTLE_FROM = 8_000
+_WHITTLE_FROM = 8_194
 _WHITTLE_FROM_GAPS = 300
-_VECCHIA_FROM = 400
+_VECCHIA_FROM = 800
 _FEW_NEIGHBOURS = 12
 
 
@@ -50,13 +52,22 @@ class Exact(Likelihood):
     def working_size(self) -> int:
         return self.rows.size + self.solver.matrix_size
 
+    @property
+    def most_by_values(self) -> int:
+        return self.solver.most_by_values
+
     def terms(self, parameters: ProcessParameters) -> Terms:
         factor = self.solver.factorise(parameters.covariance, parameters.noise)
         rows = self.rows
         if self.memory is not None:
             kernel: Any = parameters.kernel
-            rows = rows + self.memory[:, None] * kernel._memory(self.times)[None]
-        return Terms(factor.logdet, factor.gram(rows), factor.valid)
+            rows = local(rows) + local(self.memory)[:, None] * kernel._memory(self.times)[None]
+        return Terms(factor.logdet, _gram(factor, rows), factor.valid)
+
+
+@compiled
+def _gram(factor: Factor, rows: Array) -> Array:
+    return factor.gram(rows)
 
 
 class Whittle(Likelihood):
@@ -69,7 +80,7 @@ class Whittle(Likelihood):
 
     parameters: ProcessParameters
     regression: Regression
-    count: int = eqx.field(static=True)
+    count: Any
     series: Series
     periodogram: Float[Array, "rows columns"]
     # The share of pairs of observed values at each lag.
@@ -79,8 +90,14 @@ class Whittle(Likelihood):
     def working_size(self) -> int:
         return self.periodogram.size
 
+    @property
+    def most_by_values(self) -> int:
+        return self.series.most_by_values
+
     def terms(self, parameters: ProcessParameters) -> Terms:
-        acf = self.series.acf(parameters.covariance, parameters.noise)
+        return _whittle_terms(self, self.series.acf(parameters.covariance, parameters.noise))
+
+    def _terms_from(self, acf: Array) -> Terms:
         expected = Convolver(len(acf)).eigenvalues(self.pairs * acf)
         valid = jnp.all(expected > 0)
         expected = jnp.where(valid, expected, 1)
@@ -89,12 +106,16 @@ class Whittle(Likelihood):
         return Terms(self.count * jnp.mean(jnp.log(expected)), gram, valid)
 
 
+_whittle_terms = compiled(Whittle._terms_from)
+
+
 def make_problem(spec: Specification, y: Data) -> Problem:
     values, mask = spec.read(y)
     parameters, plan = spec.parameters, spec.plan(mask)
     regression, rows = regressor(parameters, plan, spec.covariates)(plan.select(values))
-    memory = memory_of(parameters, plan, regression)
-    exact = Exact(parameters, regression, plan.count, *jax.device_put((plan.solver, rows, *memory)))
+    exact = _exact(parameters, plan, regression, rows)
+    if exact.most_by_values:
+        rehearse(exact.terms, parameters)
     increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
     return Problem(
         likelihood=exact,
@@ -105,6 +126,12 @@ def make_problem(spec: Specification, y: Data) -> Problem:
         solver=plan.solver.name,
         advice=advice_of,
     )
+
+
+def _exact(parameters: ProcessParameters, plan: Plan, regression: Regression, rows: Any) -> Exact:
+    plan = plan.padded()
+    data = plan.solver, plan.with_padding(rows), *memory_of(parameters, plan, regression)
+    return Exact(parameters, regression, np.asarray(plan.count), *jax.device_put(data))
 
 
 def regressor(
@@ -156,7 +183,7 @@ def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any,
     if "mean" in dict(regression.shapes):
         mean, lacking[1:] = regression.least_squares[0], -np.linalg.inv(regression.triangle)[0]
     lacking[0] = mean - parameters.kernel.initial
-    return plan.sites.x[:, 0], lacking
+    return plan.with_padding(plan.sites.x[:, 0]), lacking
 
 
 def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
@@ -173,22 +200,23 @@ def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
         if gaps is not None:
             series = np.full(plan.size + missing, np.nan)
             series[gaps.observed] = rows[0]
-        spectrum = _periodogram(np.diff(series) if plan.kernel._kind is Kind.INTRINSIC else series)
-        return Whittle(exact.parameters, exact.regression, exact.count, whole, *spectrum)
+        series = np.diff(series) if plan.kernel._kind is Kind.INTRINSIC else series
+        longer: Any = whole.padded(plan.size + missing)[0]
+        spectrum = _periodogram(
+            np.pad(series, (0, longer.length - len(series)), constant_values=np.nan)
+        )
+        return Whittle(exact.parameters, exact.regression, exact.count, longer, *spectrum)
     is_wide = isinstance(whole, Vecchia) and whole.neighbours.shape[1] > 2 * _FEW_NEIGHBOURS
-    is_costly = is_wide or isinstance(whole, Dense) or missing > _VECCHIA_FROM
+    is_costly = is_wide or isinstance(whole, Dense) or missing > _VECCHIA_FROM // 2
     if plan.size < _VECCHIA_FROM or not is_costly:
         return None
     position = np.full(plan.x.size, -1)
     position[plan.entries] = np.arange(plan.size)
     near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", neighbours=_FEW_NEIGHBOURS)
-    order = position[near.entries]
-    times = None if exact.times is None else exact.times[order]
-    data = jax.device_put((near.solver, rows[:, order], times, exact.memory))
-    return Exact(exact.parameters, exact.regression, exact.count, *data)
+    return _exact(exact.parameters, near, exact.regression, rows[:, position[near.entries]])
 
 
-@jax.jit
+@compiled
 def _periodogram(series: Float[Array, " n"]) -> tuple[Array, Array]:
     convolver, observed = Convolver(len(series)), ~jnp.isnan(series)
     spectra = convolver.spectrum(jnp.stack([jnp.nan_to_num(series), observed]))

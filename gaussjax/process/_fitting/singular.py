@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax._data.repeats import repeated_rows_advice
 from gaussjax._data.types import Data
 from gaussjax.process._parameters import ProcessParameters

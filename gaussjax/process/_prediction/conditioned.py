@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array
 
 from gaussjax._core.checks import as_count, as_numbers, is_concrete
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.eager import is_eager, local, on_device
+from gaussjax._core.module import AnyArray
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.names import Names, matched
 from gaussjax._data.types import Data
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request
 from gaussjax.kernels._arguments import as_points
-from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._covariance import Sites, shifted
 from gaussjax.process._grid import Grid
@@ -22,7 +21,8 @@ from gaussjax.process._initial_value import check_start
 from gaussjax.process._layout import Layout
 from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
-from gaussjax.process._prediction.kriging import Kriging
+from gaussjax.process._prediction.kriging import Kriging, weights_of
+from gaussjax.process._prediction.lag_table import tabulated
 from gaussjax.process._prediction.predictive import ExactPredictive, VecchiaPredictive
 from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.vecchia import Vecchia
@@ -44,8 +44,14 @@ class ConditionedProcess:
     ):
         self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
         self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
-        data = Observed(parameters, regressors, values, plan.solver, plan.order)
-        self._residual, self._factor, self._weights = _condition(data)
+        self._padded = padded = plan.padded() if is_eager() else plan
+        data = Observed(parameters, regressors, values, padded.solver, plan.order)
+        # One row each.
+        self._residual, self._factor = (
+            on_device(padded.with_padding(data.residuals()[None])),
+            data.factor(),
+        )
+        self._weights = weights_of(self._factor, self._residual)
         check_positive_definite(self._factor.valid, self._weights, *NOT_DEFINITE)
         known = is_concrete(self._weights) and not np.isnan(self._residual).any()
         if known and np.isnan(self._weights).any():
@@ -85,10 +91,10 @@ class ConditionedProcess:
         p = parameters.kernel._components
         shape += () if p is None else (p,)
         if not len(points):
-            return GaussianPrediction(NoTargets(), jnp.zeros(0), None, shape)
+            return GaussianPrediction(NoTargets(), np.zeros(0), None, shape)
         targets = Sites.of_all(shifted(points, x, parameters.kernel), p)
         regressors = Regressors.at(points, parameters.kernel, design)
-        trend = _trend(parameters, regressors, len(points))
+        trend = parameters.trend(regressors, len(points))
         noise = targets.noise_variance(parameters.noise) if include_noise else None
         return GaussianPrediction(self._distribution(targets), trend, noise, shape)
 
@@ -141,18 +147,15 @@ class ConditionedProcess:
         kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites
         known = is_concrete((sites, targets))
         if not isinstance(self._plan.solver, Vecchia):
-            kriging = Kriging(kernel, noise, sites, self._factor)
-            return ExactPredictive(kriging, self._residual, self._weights, targets, known)
+            plan, size = self._padded, self._weights.shape[1]
+            padded = jax.tree.map(lambda leaf: plan.with_padding(leaf, axis=0), sites)
+            quicker = tabulated(kernel, plan.x, size, targets.x)
+            kriging = Kriging(
+                quicker, noise, padded, self._factor, plan.solver.targets_at_once(size)
+            )
+            data = sites, self._residual, self._weights
+            return ExactPredictive(kernel, kriging, *data, targets, known=known)
         if not known:
             raise ValueError('solver="vecchia" needs to know the points, but x_new is traced.')
-        neighbours = self._neighbours
-        return VecchiaPredictive(kernel, noise, sites.x, self._residual, targets.x, neighbours)
-
-
-_trend = compiled(ProcessParameters.trend)
-
-
-@compiled
-def _condition(data: Observed) -> tuple[Array, Factor, Array]:
-    residual, factor = data.residuals(), data.factor()
-    return residual, factor, jnp.where(factor.valid, factor.solve(residual[None])[0], jnp.nan)
+        residual = local(self._residual)[0, : len(sites.x)]
+        return VecchiaPredictive(kernel, noise, sites.x, residual, targets.x, self._neighbours)

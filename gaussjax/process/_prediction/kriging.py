@@ -4,12 +4,19 @@ Nothing is known of the level of an intrinsic process, so a target is predicted 
 increment from the nearest observation of the same component (intrinsic kriging; Matheron 1973).
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import compiled
+from gaussjax._core.chunks import map_in_blocks, map_in_chunks
+from gaussjax._core.eager import is_eager, local
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor, Rows
@@ -19,62 +26,112 @@ from gaussjax.process._solvers.conjugate_gradients import Lattice
 
 
 class Kriging(eqx.Module):
+    """On the host it works in blocks of targets, and in programs that part at the covariance."""
+
     kernel: Kernel
     noise: Array | None
+    # With the factor's padding, if it has any.
     sites: Sites
     factor: Factor
+    targets_at_once: int = eqx.field(static=True)
 
-    @compiled
+    def _map(self, function: Callable[[Any], Any], targets: Any) -> Any:
+        if is_eager():
+            return map_in_blocks(function, targets, self.targets_at_once)
+        return map_in_chunks(function, targets, len(self.sites.x))
+
+    @property
+    def _geometry(self) -> "_Geometry":
+        return _Geometry(self.kernel, self.noise, self.sites)
+
     def weights(self, rows: Rows) -> Rows:
-        return map_in_chunks(self.factor.solve, rows, rows.shape[1])
+        return weights_of(self.factor, rows)
 
-    @compiled
-    def mean(self, rows: Rows, weights: Rows, targets: Sites) -> Float[Array, "k t"]:
-        def chunk(targets: Sites) -> Array:
-            cross, reference = self._cross(targets)
-            mean = cross @ weights.T
-            return mean if reference is None else mean + rows[:, reference].T
+    def mean(self, rows: Rows, weights: Rows, targets: Sites) -> Float[AnyArray, "k t"]:
+        geometry = self._geometry
+        return self._map(lambda some: _mean(rows, weights, geometry.of(some)), targets).T
 
-        return map_in_chunks(chunk, targets, len(self.sites.x)).T
-
-    @compiled
-    def mean_by_fft(self, weights: Rows, lattice: Lattice, cells: Array, targets: Array) -> Array:
-        """`mean` by FFT, where one lattice holds the observed and the target cells."""
-        covariance = lattice.covariance(self.kernel)
-        multiply = eqx.filter_vmap(lambda row: covariance.multiply(row, cells, targets))
-        return map_in_chunks(multiply, weights, 4 * covariance.spectrum.size)
-
-    @compiled
-    def variance(self, targets: Sites) -> Float[Array, " t"]:
-        def chunk(targets: Sites) -> Array:
-            cross, reference = self._cross(targets)
-            prior = self._prior(targets, reference, targets, reference)
-            return prior - self.factor.quadratic(cross)
-
-        return map_in_chunks(chunk, targets, len(self.sites.x))
+    def variance(self, targets: Sites) -> Float[AnyArray, " t"]:
+        geometry = self._geometry
+        return self._map(lambda some: _variance(self.factor, geometry.of(some)), targets)
 
     @compiled
     def covariance(self, targets: Sites) -> Float[Array, "t t"]:
-        cross, reference = map_in_chunks(self._cross, targets, len(self.sites.x))
+        cross, reference = self._map(self._geometry.cross, targets)
         column = None if reference is None else reference[:, None]
-        prior = self._prior(targets.as_column(), column, targets, reference)
+        prior = self._geometry.prior(targets.as_column(), column, targets, reference)
         covariance = prior - cross @ self.weights(cross).T
         return (covariance + covariance.T) / 2
 
     # At an observed site the noise is all that is uncertain, and no kernel need be evaluated.
 
-    @compiled
-    def mean_at_data(self, rows: Array, weights: Array, index: Array) -> Float[Array, "k t"]:
-        return (rows - self.sites.noise_variance(self.noise)[None] * weights)[:, index]
+    def mean_at_data(self, rows: Rows, weights: Rows, index: np.ndarray) -> Float[AnyArray, "k t"]:
+        return (local(rows) - self.sites.noise_variance(self.noise)[None] * local(weights))[
+            :, index
+        ]
 
-    @compiled
-    def variance_at_data(self, index: Int[Array, " t"]) -> Float[Array, " t"]:
+    def variance_at_data(self, index: Int[np.ndarray, " t"]) -> Float[AnyArray, " t"]:
         variance = self.sites.noise_variance(self.noise)[index]
         if self.noise is None:
             return variance
-        return variance - variance**2 * self.factor.diagonal(index)
+        if self.factor.has_generators:
+            diagonal = local(_diagonal(self.factor, np.arange(len(self.sites.x))))[index]
+        else:
+            diagonal = self._map(functools.partial(_diagonal, self.factor), index)
+        return variance - variance**2 * diagonal
 
-    def _cross(self, targets: Sites) -> tuple[Float[Array, "t n"], Int[Array, " t"] | None]:
+
+@compiled_lightly
+def weights_of(factor: Factor, rows: Rows) -> Rows:
+    """NaN if the covariance is not positive definite."""
+    return jnp.where(factor.valid, map_in_chunks(factor.solve, rows, rows.shape[1]), jnp.nan)
+
+
+@compiled
+def mean_by_fft(
+    kernel: Kernel, weights: Rows, lattice: Lattice, cells: Array, targets: Array
+) -> Float[Array, "k t"]:
+    """`Kriging.mean` by FFT, where one lattice holds the observed and the target cells."""
+    covariance = lattice.covariance(kernel)
+    multiply = eqx.filter_vmap(lambda row: covariance.multiply(row, cells, targets))
+    return map_in_chunks(multiply, weights, 4 * covariance.spectrum.size)
+
+
+class _Covariances(NamedTuple):
+    """Of some targets: with the data, and each with itself."""
+
+    cross: Float[Array, "t n"]
+    prior: Float[Array, " t"]
+    reference: Int[Array, " t"] | None
+
+
+@compiled_lightly
+def _mean(rows: Rows, weights: Rows, targets: _Covariances) -> Float[Array, "t k"]:
+    mean = targets.cross @ weights.T
+    return mean if targets.reference is None else mean + rows[:, targets.reference].T
+
+
+@compiled_lightly
+def _variance(factor: Factor, targets: _Covariances) -> Float[Array, " t"]:
+    return targets.prior - factor.quadratic(targets.cross)
+
+
+@compiled_lightly
+def _diagonal(factor: Factor, index: Array) -> Array:
+    return factor.diagonal(index)
+
+
+class _Geometry(NamedTuple):
+    kernel: Kernel
+    noise: Array | None
+    sites: Sites
+
+    @compiled
+    def of(self, targets: Sites) -> _Covariances:
+        cross, reference = self.cross(targets)
+        return _Covariances(cross, self.prior(targets, reference, targets, reference), reference)
+
+    def cross(self, targets: Sites) -> tuple[Float[Array, "t n"], Int[Array, " t"] | None]:
         """The covariance of each target with the data, and its reference, if it has one."""
         column = targets.as_column()
         if self.kernel._kind is not Kind.INTRINSIC:
@@ -88,7 +145,7 @@ class Kriging(eqx.Module):
         own_noise = jnp.arange(len(self.sites.x))[None] == reference[:, None]
         return cross - own_noise * self.sites.noise_variance(self.noise)[None], reference
 
-    def _prior(
+    def prior(
         self, a: Sites, a_reference: Array | None, b: Sites, b_reference: Array | None
     ) -> Array:
         if a_reference is None or b_reference is None:

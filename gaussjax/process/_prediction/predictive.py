@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gaussjax._core.module import compiled
+from gaussjax._core.eager import array_module, local
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import square_root
 from gaussjax.process._covariance import Sites
 from gaussjax.process._layout import Layout
 from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours, nearest
-from gaussjax.process._prediction.kriging import Kriging
+from gaussjax.process._prediction.kriging import Kriging, mean_by_fft
 from gaussjax.process._solvers.base import Task
 from gaussjax.process._solvers.choice import has_fast_draws, sample_process
 from gaussjax.process._solvers.conjugate_gradients import Lattice
@@ -24,6 +25,8 @@ from gaussjax.process._solvers.limits import DENSE_LIMIT, LARGEST_LATTICE, too_l
 from gaussjax.process._solvers.vecchia import local_regressions, simulate_in_turn
 
 _FEW_TARGETS = 1000
+# Fewer pairs of a target and an observation take less time than compiling a lattice's FFTs.
+_FFT_FROM = 2e7
 
 
 def _matches(sites: Sites, targets: Sites) -> Int[np.ndarray, " t"]:
@@ -41,16 +44,24 @@ class ExactPredictive:
     """`known` is false when the points are traced, so that no structure can be read from them."""
 
     def __init__(
-        self, kriging: Kriging, residual: Array, weights: Array, targets: Sites, known: bool
+        self,
+        kernel: Kernel,
+        kriging: Kriging,
+        sites: Sites,
+        residual: Float[Array, "1 padded"],
+        weights: Float[Array, "1 padded"],
+        targets: Sites,
+        *,
+        known: bool,
     ):
-        self.kriging, self.residual, self.weights = kriging, residual, weights
-        self.targets, self.known = targets, known
-        match = _matches(kriging.sites, targets) if known else np.full(len(targets.x), -1)
+        self.kernel, self.kriging, self.sites = kernel, kriging, sites
+        self.residual, self.weights, self.targets, self.known = residual, weights, targets, known
+        match = _matches(sites, targets) if known else np.full(len(targets.x), -1)
         self.at_data, self.new = match[match >= 0], np.flatnonzero(match < 0)
         self.unsort = np.argsort(np.argsort(match < 0, kind="stable"))
 
     def mean(self) -> Float[Array, " t"]:
-        return self._krige(self.residual[None], self.weights[None])[0]
+        return self._krige(self.residual, self.weights)[0]
 
     def variance(self) -> Float[Array, " t"]:
         return self._merge(
@@ -59,7 +70,7 @@ class ExactPredictive:
         )
 
     def covariance(self) -> Float[Array, "t t"]:
-        count, observed = len(self.targets.x), len(self.residual)
+        count, observed = len(self.targets.x), len(self.sites.x)
         if count > DENSE_LIMIT or count * observed > 2 * DENSE_LIMIT**2:
             side = max(count, math.isqrt(count * observed))
             raise too_large(side, f"The joint distribution of {count:,} new values")
@@ -67,8 +78,8 @@ class ExactPredictive:
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         """Draws, less the conditional mean."""
-        kernel, size = self.kriging.kernel, len(self.targets.x)
-        few = size <= min(count, _FEW_TARGETS) or size + len(self.residual) <= _FEW_TARGETS
+        kernel, size = self.kernel, len(self.targets.x)
+        few = size <= min(count, _FEW_TARGETS) or size + len(self.sites.x) <= _FEW_TARGETS
         if few or not self.known or not has_fast_draws(Task(kernel, self._joint)):
             return _draw(key, self.covariance(), count)
         # Matheron's rule: the error of kriging an unconditional draw is a conditional deviation.
@@ -76,36 +87,38 @@ class ExactPredictive:
         draws = sample_process(Task(kernel, self._joint), process_key, count)
         entries = np.arange(self._joint.size)
         if kernel._components is not None:
-            components = np.concatenate([self.kriging.sites.component, self.targets.component])
+            components = np.concatenate([self.sites.component, self.targets.component])
             entries = entries * kernel._components + components
-        data, truth = jnp.split(draws[:, entries], [len(self.residual)], axis=1)
+        data, truth = jnp.split(draws[:, entries], [len(self.sites.x)], axis=1)
         if self.kriging.noise is not None:
-            sd = jnp.sqrt(self.kriging.sites.noise_variance(self.kriging.noise))
+            sd = jnp.sqrt(self.sites.noise_variance(self.kriging.noise))
             data = data + sd[None] * jax.random.normal(noise_key, data.shape)
+        data = jnp.pad(data, ((0, 0), (0, self.residual.shape[1] - data.shape[1])))
         return truth - self._krige(data, self.kriging.weights(data))
 
     @functools.cached_property
     def _joint(self) -> Layout:
-        return Layout.of(np.concatenate([self.kriging.sites.x, self.targets.x]))
+        return Layout.of(np.concatenate([self.sites.x, self.targets.x]))
 
     def _merge(self, at_data: Callable[[], Array], at_new: Callable[[], Array]) -> Array:
         if not self.at_data.size or not self.new.size:
             return at_new() if self.new.size else at_data()
-        return jnp.concatenate([at_data(), at_new()], axis=-1)[..., self.unsort]
+        return array_module().concatenate(local([at_data(), at_new()]), axis=-1)[..., self.unsort]
 
     def _krige(self, rows: Array, weights: Array) -> Float[Array, "k t"]:
         def at_new() -> Array:
             if (lattice := self._lattice(len(rows))) is None:
                 return self.kriging.mean(rows, weights, self.targets.take(self.new))
-            cells, targets = np.split(self._joint.cells, [rows.shape[1]])
-            return self.kriging.mean_by_fft(weights, lattice, cells, targets[self.new])
+            cells, targets = np.split(self._joint.cells, [len(self.sites.x)])
+            seen = local(weights)[:, : len(cells)]
+            return local(mean_by_fft(self.kernel, seen, lattice, cells, targets[self.new]))
 
         return self._merge(lambda: self.kriging.mean_at_data(rows, weights, self.at_data), at_new)
 
     def _lattice(self, count: int) -> Lattice | None:
         """One that holds the data and the targets, if `count` means are quicker by FFT on it."""
-        kernel, pairs = self.kriging.kernel, len(self.residual) * len(self.new)
-        if not self.known or kernel._kind is not Kind.STATIONARY or pairs < 1e6:
+        kernel, pairs = self.kernel, len(self.sites.x) * len(self.new)
+        if not self.known or kernel._kind is not Kind.STATIONARY or pairs < _FFT_FROM:
             return None
         return Lattice.of(kernel, self._joint, min(LARGEST_LATTICE, pairs / (20 + count)))
 
@@ -137,7 +150,7 @@ class VecchiaPredictive:
         self.weights, self.variances = self._regress(targets, self.nearest)
 
     def mean(self) -> Float[Array, " t"]:
-        return jnp.sum(self.weights * self.residual[self.nearest], axis=1)
+        return (self.weights * self.residual[self.nearest]).sum(axis=1)
 
     def variance(self) -> Float[Array, " t"]:
         return self.variances
@@ -169,7 +182,9 @@ class VecchiaPredictive:
         self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
     ) -> tuple[Array, Array]:
         n = len(self.points)
-        noises = jnp.pad(Sites(self.points).noise_variance(self.noise), (0, len(targets)))
+        noises = array_module().pad(
+            Sites(self.points).noise_variance(self.noise), (0, len(targets))
+        )
         points = np.concatenate([self.points, targets])
         own = n + np.arange(len(targets))
         return local_regressions(self.kernel, points, noises, own, neighbours, for_draws=for_draws)

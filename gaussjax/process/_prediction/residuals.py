@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._covariance import successive_pairs

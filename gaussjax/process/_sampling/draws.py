@@ -1,11 +1,10 @@
 """Draws of the observations of a zero-mean process: the solver's, checked and with noise."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from gaussjax._core.programs import compiled
 from gaussjax.linalg._indexing import product
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._layout import Layout
@@ -27,12 +26,12 @@ def draw_data(spec: Specification, key: PRNGKeyArray, count: int, noise: Array |
     return draws if noise is None else add_noise(noise_key, draws, noise, kernel._components or 1)
 
 
-@jax.jit
+@compiled
 def _all_finite(draws: Array) -> Array:
     return jnp.isfinite(jnp.sum(draws))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled
 def add_noise(key: PRNGKeyArray, draws: Draws, noise: Array, components: int) -> Draws:
     shape = len(draws), draws.shape[1] // components, components
     errors = jax.random.normal(key, shape, draws.dtype)

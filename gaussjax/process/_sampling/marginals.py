@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.module import compiled
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.process._covariance import Sites, between
 from gaussjax.process._layout import points_of

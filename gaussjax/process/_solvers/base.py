@@ -4,13 +4,13 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
@@ -29,6 +29,8 @@ class Plan:
     x: Where
     # None for every entry in its own order.
     order: Int[np.ndarray, " observations"] | None
+    # How many more entries the solver takes after them, and ignores.
+    padding: int = 0
 
     @property
     def size(self) -> int:
@@ -60,13 +62,17 @@ class Plan:
     def sites(self) -> Sites:
         return Sites.of(self.x, self.kernel, self.entries)
 
+    def padded(self) -> "Plan":
+        """With a solver of one of a few shapes, so that other data share its programs."""
+        solver, size = self.solver.padded(self.size)
+        return dataclasses.replace(self, solver=solver, padding=size - self.size)
 
-class Padded(NamedTuple):
-    """A plan whose solver has one of a few shapes, so that many series share one program."""
-
-    plan: Plan
-    # From rows with a column for each observation to the rows that the solver takes.
-    arranged: Callable[[np.ndarray], np.ndarray]
+    def with_padding(self, values: Any, axis: int = -1) -> Any:
+        """From an entry for each observation to what the solver takes. The last one repeats."""
+        if not self.padding:
+            return values
+        index = np.minimum(np.arange(self.size + self.padding), self.size - 1)
+        return values.take(index, axis=axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,8 +164,8 @@ class Solver(eqx.Module):
         return None
 
     @classmethod
-    def pad(cls, task: Task) -> Padded | None:
-        """For one of many series that differ in their lengths or their gaps."""
+    def pad(cls, task: Task) -> Plan | None:
+        """A padded plan for one of many series that differ in their lengths or their gaps."""
         return None
 
     @classmethod
@@ -182,16 +188,32 @@ class Solver(eqx.Module):
         """The number of entries in the dense matrices that it forms."""
         return 0
 
+    @property
+    def most_by_values(self) -> int:
+        """The most parameters for which differences of values beat compiling derivatives."""
+        return 0
+
+    def targets_at_once(self, size: int) -> int:
+        """How many new points a prediction from rows of this size takes in one call."""
+        return int(np.clip(2**21 // size, 1, 64))
+
+    def padded(self, size: int) -> tuple["Solver", int]:
+        """For its `size` observations followed by padding, and the size of the two together."""
+        return self, size
+
     @abc.abstractmethod
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
-        """The covariance of the observations, given the standard deviation of their noise."""
+        """The covariance of the observations, given the standard deviation of their noise.
+
+        The host calls it too, so it is `compiled`: whole, or better in parts that kernels share.
+        """
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Float[Array, " n"]) -> Array:
         """Standardised one-step errors: one for each observation, or for each increment."""
         raise NotImplementedError
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _at_points(draws: Array, index: Array, size: int) -> Array:
     """Draws at some of their `size` points, with every component."""
     components = draws.shape[1] // size

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from gaussjax.kernels import Kernel
 from gaussjax.process._layout import Layout, Mask, Where
-from gaussjax.process._solvers.base import Draws, Padded, Plan, Solver, Task
+from gaussjax.process._solvers.base import Draws, Plan, Solver, Task
 from gaussjax.process._solvers.conjugate_gradients import Iterative
 from gaussjax.process._solvers.dense import Dense, dense_plan
 from gaussjax.process._solvers.initial_value import StartedSeries
@@ -52,7 +52,7 @@ def make_plan(kernel: Kernel, x: Where, observed: Mask, name: str, **options: An
     return found
 
 
-def padded_plan(task: Task) -> Padded | None:
+def padded_plan(task: Task) -> Plan | None:
     """None if no solver can pad it. One that the user named is never replaced."""
     answers = (solver.pad(task) for solver in SOLVERS if task.name == "auto")
     return next(filter(None, answers), None)

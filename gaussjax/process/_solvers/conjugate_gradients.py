@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, is_false
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
@@ -96,6 +97,10 @@ class Iterative(Solver):
     def name(self) -> str:
         return "conjugate gradients"
 
+    def targets_at_once(self, size: int) -> int:
+        return 1
+
+    @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         rough = self.preconditioner.factorise(kernel, noise)
         covariance = self.lattice.covariance(kernel)

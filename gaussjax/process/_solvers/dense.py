@@ -1,6 +1,6 @@
 """The dense Cholesky solver, which serves any kernel at any points."""
 
-import functools
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense
 from gaussjax.linalg._factor import Differenced, Factor
 from gaussjax.process._covariance import Sites, matrix, successive_pairs, with_increment
 from gaussjax.process._layout import Where
-from gaussjax.process._solvers.base import Draws, Padded, Plan, Sampler, Solver, Task
-from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_size
+from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
+from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_side
 
 # Asked for by name, the dense solver goes as far as LAPACK's 32-bit indices.
 _FORCED_LIMIT = 46_000
@@ -46,24 +47,17 @@ class Dense(Solver):
         return dense_plan(task.kernel, task.x, entries, task.name)
 
     @classmethod
-    def pad(cls, task: Task) -> Padded | None:
+    def pad(cls, task: Task) -> Plan | None:
         kernel, x, n = task.kernel, task.x, len(task.entries)
-        # A grid in several dimensions may have a cheaper solver, which cannot pad.
+        # A grid in several dimensions may have a cheaper solver.
         if x.dimension > 1 and (x.grid is not None or x.size > DENSE_LIMIT):
             return None
-        check_dense(n, _A_MODEL.format(n))
-        size, cells = padded_size(n)[0], task.cells
-        last, real = np.minimum(np.arange(size), n - 1), np.arange(size) < n
-        plan = functools.partial(Plan, kernel=kernel, x=x, order=task.in_time)
-        if cells is not None and cells[-1] < 64 * n + 512:
-            lags = max(1 << int(cells[-1]).bit_length(), 1 << (2 * size - 1).bit_length(), 512)
-            kept = np.ones(size) if kernel._kind is Kind.INTRINSIC else real
-            table = Tabulated(x.step, cells[last], lags)
-            return Padded(plan(table), lambda rows: rows[:, last] * kept)
-        whole, padding = cls.of(kernel, x, task.in_time), ((0, 0), (0, size - n))
-        pairs = None if whole.pairs is None else np.pad(whole.pairs, padding)
-        solver = cls(whole.sites.take(last), pairs, real if pairs is None else real[task.stride :])
-        return Padded(plan(solver), lambda rows: np.pad(rows, padding))
+        plan, cells = dense_plan(kernel, x, task.in_time, task.name).padded(), task.cells
+        if cells is None or cells[-1] >= 64 * n + 512:
+            return plan
+        size = n + plan.padding
+        lags = max(1 << int(cells[-1]).bit_length(), 1 << (2 * size - 1).bit_length(), 512)
+        return dataclasses.replace(plan, solver=Tabulated(x.step, plan.with_padding(cells), lags))
 
     @classmethod
     def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
@@ -79,8 +73,24 @@ class Dense(Solver):
 
     @property
     def matrix_size(self) -> int:
-        return (len(self.sites.x) if self.real is None else self.real.shape[-1]) ** 2
+        return self.sites.x.shape[-2] ** 2
 
+    @property
+    def most_by_values(self) -> int:
+        # A Hessian costs several matrix products for each parameter, and a value a third of one.
+        return 10
+
+    def targets_at_once(self, size: int) -> int:
+        return 64 if size <= 1024 else 256
+
+    def padded(self, size: int) -> tuple[Solver, int]:
+        side = padded_side(size)
+        sites = self.sites.take(np.minimum(np.arange(side), size - 1))
+        pairs = None if self.pairs is None else np.pad(self.pairs, ((0, 0), (0, side - size)))
+        count = side if pairs is None else pairs.shape[1]
+        return Dense(sites, pairs, np.arange(count) < count - (side - size)), side
+
+    @compiled
     def covariance(self, kernel: Kernel, noise: Array | None) -> Float[Array, "m m"]:
         variance = self.sites.noise_variance(noise)
         if self.pairs is None:
@@ -125,6 +135,7 @@ class Tabulated(Solver):
     def matrix_size(self) -> int:
         return self.cells.shape[-1] ** 2
 
+    @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         table = kernel._at_lag(jnp.arange(self.lags)[:, None] * self.step[None])
         table = table if noise is None else table.at[0].add(noise**2)

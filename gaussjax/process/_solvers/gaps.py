@@ -4,11 +4,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._gaps import Gaps, Marginal
 from gaussjax.process._solvers.base import Plan, Solver, Task
-from gaussjax.process._solvers.limits import DENSE_LIMIT
+from gaussjax.process._solvers.limits import DENSE_LIMIT, padded_gaps
 
 
 class WithGaps(Solver):
@@ -20,15 +21,27 @@ class WithGaps(Solver):
     @property
     def name(self) -> str:
         is_padded = self.gaps.real is not None
-        suffix = ", padded" if is_padded else f" with {len(self.gaps.missing):,} missing"
+        suffix = " with gaps" if is_padded else f" with {len(self.gaps.missing):,} missing"
         return self.whole.name + suffix
 
     @property
     def matrix_size(self) -> int:
         return self.whole.matrix_size + self.gaps.missing.shape[-1] ** 2 + 8 * self.length
 
+    @property
+    def most_by_values(self) -> int:
+        return self.whole.most_by_values
+
+    def padded(self, size: int) -> tuple[Solver, int]:
+        whole, length = self.whole.padded(self.length)
+        gaps = self.gaps.padded(length, padded_gaps(len(self.gaps.missing), length))
+        return WithGaps(whole, gaps, length), length
+
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
-        return Marginal(self.whole.factorise(kernel, noise), self.gaps)
+        return _marginal(self.whole.factorise(kernel, noise), self.gaps)
+
+
+_marginal = compiled(Marginal)
 
 
 def with_gaps(task: Task, whole: Solver, positions: np.ndarray, size: int) -> Plan | None:

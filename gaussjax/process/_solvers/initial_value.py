@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.eager import local
+from gaussjax._core.module import AnyArray
+from gaussjax.kernels._base import series_acf
 from gaussjax.linalg._factor import Factor, Transformed
 from gaussjax.linalg._toeplitz.cholesky import whiten
-from gaussjax.linalg._toeplitz.factor import factorise
 from gaussjax.process._initial_value import starts_from_value
 from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Task
 from gaussjax.process._solvers.gaps import with_gaps
-from gaussjax.process._solvers.toeplitz import Series, series_acf, whole_steps
+from gaussjax.process._solvers.toeplitz import Series, whole_steps
 
 
 class _Filtered(Transformed):
@@ -78,14 +80,14 @@ class StartedSeries(Series):
         draws = sample(dataclasses.replace(task, kernel=kernel._stationary(), x=x), key, count)
         return draws[:, 1:] - draws[:, :1] * kernel._memory(times)
 
-    def acf(self, kernel: Any, noise: Array | None) -> Array:
-        memory = kernel._memory(self.step[0])
-        acf = series_acf(kernel._stationary(), jnp.arange(-1, self.length + 1), self.step)
+    def acf(self, kernel: Any, noise: Array | None) -> AnyArray:
+        memory = kernel._memory(local(self.step)[0])
+        acf = local(series_acf(kernel._stationary(), -1, self.length + 1, self.step))
         return (1 + memory**2) * acf[1:-1] - memory * (acf[:-2] + acf[2:])
 
     def factorise(self, kernel: Any, noise: Array | None) -> Factor:
-        innovations = factorise(self.acf(kernel, noise), self.method)
-        return _Filtered(innovations, kernel._memory(self.step[0]))
+        innovations = self._factor(self.acf(kernel, noise))
+        return _Filtered(innovations, kernel._memory(local(self.step)[0]))
 
     def whiten(self, kernel: Any, noise: Array | None, row: Array) -> Array:
         return whiten(self.acf(kernel, noise), _filter(row[None], kernel._memory(self.step[0])))[0]

@@ -5,12 +5,12 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
@@ -22,6 +22,9 @@ from gaussjax.process._solvers.dense import A_DRAW, dense_plan, dense_root
 from gaussjax.process._solvers.gaps import with_gaps
 from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense
 from gaussjax.process._solvers.toeplitz import Series
+
+# Up to this many cells, compiling takes longer than all the evaluations of a fit.
+_SMALL = 20_000
 
 
 class Kronecker(Solver):
@@ -93,6 +96,11 @@ class Kronecker(Solver):
     def matrix_size(self) -> int:
         return sum(len(x) ** 2 for k, x in enumerate(self.points) if k != self.series_factor)
 
+    @property
+    def most_by_values(self) -> int:
+        return 6 if math.prod(map(len, self.points)) <= _SMALL else 0
+
+    @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         factors = [
             factor for _, factor in kernel.separable_factors(sum(x.shape[1] for x in self.points))
@@ -134,7 +142,7 @@ class _Product(NamedTuple):
         return np.ravel_multi_index([self.which[k] for k in order], [self.sizes[k] for k in order])
 
 
-@jax.jit
+@compiled
 def _mix(roots: list[Array], draws: Array, positions: Array) -> Array:
     shape = (*map(len, roots), draws.shape[1])
     tensor = draws.reshape(len(draws) // math.prod(shape[:-1]), *shape)

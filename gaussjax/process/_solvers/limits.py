@@ -17,10 +17,27 @@ def too_large(count: int, what: str) -> ValueError:
     )
 
 
-def padded_size(n: int, most: int = DENSE_LIMIT) -> tuple[int, int]:
-    """The next size on a ladder whose rungs are about a quarter apart, and the rung's height."""
-    rung = 32 if n <= 64 else min(max(2 ** (n.bit_length() - 3), 64), most)
-    return n + -n % rung, rung
+# Ladders of sizes. Data are padded to the next rung, whose compiled programs they then share.
+
+
+def padded_length(n: int) -> int:
+    """Of a series. Rungs are far apart for as long as compiling costs more than running."""
+    if n <= 1024:
+        return 256 if n <= 256 else 1024
+    return n + -n % max(2 ** (n.bit_length() - 5), 2048)
+
+
+def padded_side(n: int) -> int:
+    """Of a dense matrix, whose cost is cubic."""
+    return n + -n % (32 if n <= 64 else 64 if n <= 512 else 128)
+
+
+def padded_gaps(missing: int, size: int) -> int:
+    """Of the gaps among so many entries. Each costs up to one solve."""
+    if missing > 512:
+        return padded_side(missing)
+    fewest = min(2**20 // size, size, 128)
+    return 1 << (max(missing, fewest) - 1).bit_length()
 
 
 def draws_on_grid(x: Layout) -> bool:

@@ -1,20 +1,21 @@
 """The Toeplitz solver of a series on a grid, which draws by circulant embedding (Davies-Harte)."""
 
-import functools
+import dataclasses
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.eager import is_eager
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax.kernels import Kernel
-from gaussjax.kernels._base import Kind
+from gaussjax.kernels._base import Kind, at_whole_lags, series_acf
 from gaussjax.linalg._dense import square_root
 from gaussjax.linalg._factor import Differenced, Factor
-from gaussjax.linalg._gaps import Gaps
 from gaussjax.linalg._indexing import product
 from gaussjax.linalg._toeplitz.block_factor import BlockFactor
 from gaussjax.linalg._toeplitz.block_schur import block_sweep
@@ -23,22 +24,15 @@ from gaussjax.linalg._toeplitz.factor import METHODS, factorise, resolve_method
 from gaussjax.linalg._toeplitz.sampling import sample_series
 from gaussjax.process._covariance import Sites, between_increments, with_increment
 from gaussjax.process._layout import Layout
-from gaussjax.process._solvers.base import Draws, Padded, Plan, Sampler, Solver, Task
-from gaussjax.process._solvers.gaps import WithGaps, with_gaps
-from gaussjax.process._solvers.limits import DENSE_LIMIT, draws_on_grid, padded_size
+from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
+from gaussjax.process._solvers.gaps import with_gaps
+from gaussjax.process._solvers.limits import draws_on_grid, padded_length
 
 # Among many series, those up to this length are quicker with a dense factor.
 _PADDED_ABOVE = 320
-_MOST_PADDING = 512
+# Up to this length, compiling takes longer than all the evaluations of a fit.
+_SHORT = 8192
 _METHODS = {"certified": "certified FFT", "schur": "superfast Schur", "levinson": "Durbin-Levinson"}
-
-
-def series_acf(kernel: Kernel, lags: AnyArray, step: AnyArray) -> Float[Array, "n *blocks"]:
-    """The autocovariance at whole lags of a stationary series, or of stationary increments."""
-    lags, step = jnp.asarray(lags, step.dtype), jnp.asarray(step)
-    if kernel._kind is Kind.STATIONARY:
-        return kernel._at_lag(lags[:, None] * step[None])
-    return kernel._increment_covariance(lags, step)
 
 
 class Series(Solver):
@@ -53,6 +47,8 @@ class Series(Solver):
     length: int = eqx.field(static=True)
     components: int | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    # If it is padded, how much of that length is not padding.
+    used: Int[AnyArray, ""] | None = None
 
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
@@ -68,21 +64,9 @@ class Series(Solver):
         return with_gaps(task, whole, seen.cells[site] * p + component, seen.grid.size * p)
 
     @classmethod
-    def pad(cls, task: Task) -> Padded | None:
-        """A longer grid, on which the cells beyond the end of the series count as missing."""
-        cells, n = task.cells, len(task.entries)
-        if cells is None or n <= _PADDED_ABOVE or cells[-1] + 1 - n >= min(n, DENSE_LIMIT):
-            return None
-        size, rung = padded_size(int(cells[-1]) + 1, _MOST_PADDING)
-        missing = np.setdiff1d(np.arange(size), cells)
-        count = max(rung, 1 << max(len(missing) - 1, 0).bit_length())
-        count = count if count <= 1024 else padded_size(len(missing))[0]
-        real = np.arange(count) < len(missing)
-        gaps = Gaps(None, np.pad(missing, (0, count - len(missing))), None, real)
-        whole = cls(task.x.step, size - (task.kernel._kind is Kind.INTRINSIC), None, "auto")
-        plan = Plan(WithGaps(whole, gaps, whole.length), task.kernel, task.x, task.in_time)
-        source = np.searchsorted(cells, np.arange(size), side="right") - 1
-        return Padded(plan, lambda rows: rows[:, source])
+    def pad(cls, task: Task) -> Plan | None:
+        is_long = task.cells is not None and len(task.entries) > _PADDED_ABOVE
+        return plan.padded() if is_long and (plan := cls.plan(task)) else None
 
     @classmethod
     def has_fast_draws(cls, task: Task) -> bool:
@@ -102,22 +86,31 @@ class Series(Solver):
             return "block Toeplitz (superfast Schur)"
         return f"Toeplitz ({_METHODS[resolve_method(self.method, self.length)]})"
 
-    def acf(self, kernel: Kernel, noise: Array | None) -> Array:
-        lags = jnp.arange(self.length)
-        acf = series_acf(kernel, lags, self.step)
-        if noise is None:
-            return acf
-        # The increments of white noise are a moving average, so the matrix stays Toeplitz.
-        pattern = 2.0 * (lags == 0) - (lags == 1) if kernel._kind is Kind.INTRINSIC else lags == 0
-        if self.components is None:
-            return acf + pattern * noise**2
-        return acf + product(pattern[:, None, None], noise**2, jnp.eye(self.components))
+    @property
+    def most_by_values(self) -> int:
+        return 6 if self.length <= _SHORT else 0
+
+    def padded(self, size: int) -> tuple[Solver, int]:
+        length = padded_length(self.length)
+        longer = dataclasses.replace(self, length=length, used=np.asarray(self.length, np.int32))
+        return longer, size + (length - self.length) * (self.components or 1)
+
+    def acf(self, kernel: Kernel, noise: Array | None) -> AnyArray:
+        acf = series_acf(kernel, 0, self.length, self.step)
+        return acf if noise is None else _with_noise(acf, noise, kernel._kind is Kind.INTRINSIC)
 
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
-        acf = self.acf(kernel, noise)
-        factor = factorise(acf, self.method) if self.components is None else BlockFactor(acf)
-        is_intrinsic = kernel._kind is Kind.INTRINSIC
+        factor, is_intrinsic = self._factor(self.acf(kernel, noise)), kernel._kind is Kind.INTRINSIC
         return Differenced(factor, self.components or 1) if is_intrinsic else factor
+
+    def _factor(self, acf: AnyArray) -> Factor:
+        if self.components is not None:
+            return _block_factor(acf, self.used)
+        method = resolve_method(self.method, self.length)
+        if self.method == "auto" and method == "certified" and self.length <= _SHORT and is_eager():
+            # The certified method's own fallback, alone, compiles in half the time.
+            method = "schur"
+        return factorise(acf, method, self.used)
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         acf, series = self.acf(kernel, noise), row.reshape(1, -1, self.components or 1)
@@ -128,12 +121,22 @@ class Series(Solver):
         return block_sweep(jnp.moveaxis(acf, 0, -1), series, inverse=True).ravel()
 
 
+@compiled_lightly
+def _with_noise(acf: Float[Array, "n *p"], noise: Array, differenced: bool) -> Array:
+    lags = jnp.arange(len(acf))
+    # The increments of white noise are a moving average, so the matrix stays Toeplitz.
+    pattern = 2.0 * (lags == 0) - (lags == 1) if differenced else lags == 0
+    if acf.ndim == 1:
+        return acf + pattern * noise**2
+    return acf + product(pattern[:, None, None], noise**2, jnp.eye(acf.shape[1]))
+
+
 def whole_steps(time: float, step: float) -> int | None:
     """The number of steps that make up a time, if it is whole but for rounding."""
     return round(time / step) if abs(time / step - round(time / step)) < 1e-9 else None
 
 
-_series_acf = compiled(series_acf)
+_block_factor = compiled(BlockFactor)
 
 
 def _draw_series(key: PRNGKeyArray, kernel: Kernel, x: Layout, count: int) -> Draws:
@@ -141,7 +144,7 @@ def _draw_series(key: PRNGKeyArray, kernel: Kernel, x: Layout, count: int) -> Dr
     n, step = x.grid.size, x.step
 
     def stationary(key: PRNGKeyArray, length: int) -> Array:
-        return sample_series(key, lambda lags: _series_acf(kernel, lags, step), length, count)
+        return sample_series(key, lambda lags: at_whole_lags(kernel, step, lags), length, count)
 
     if kernel._kind is Kind.STATIONARY:
         return stationary(key, n).reshape(count, n)
@@ -155,7 +158,7 @@ def _draw_series(key: PRNGKeyArray, kernel: Kernel, x: Layout, count: int) -> Dr
     return _anchor(level_key, kernel, draws, step, np.array(x.grid.start))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled
 def _integrate(increments: Float[Array, "count m *p"], zero: int, first: int, n: int) -> Draws:
     draws = jnp.cumsum(increments, axis=1)
     draws = jnp.concatenate([jnp.zeros_like(draws[:, :1]), draws], axis=1)

@@ -11,68 +11,89 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray, compiled
+from gaussjax._core.chunks import map_in_blocks, map_in_chunks
+from gaussjax._core.eager import array_module, is_eager, local
+from gaussjax._core.module import AnyArray
+from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import is_rounding
-from gaussjax.linalg._factor import Factor
+from gaussjax.linalg._factor import Factor, Masked
 from gaussjax.linalg._fft.embedding import clipped_sqrt
 from gaussjax.process._covariance import Sites
 from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 
+_TARGETS_AT_ONCE = 256
 
-@compiled
+
 def local_regressions(
     kernel: Kernel,
-    points: Float[Array, "n d"],
-    variances: Float[Array, " n"],
-    targets: Int[Array, " t"],
-    neighbours: Int[Array, "t m"],
+    points: Float[AnyArray, "n d"],
+    variances: Float[AnyArray, " n"],
+    targets: Int[AnyArray, " t"],
+    neighbours: Int[AnyArray, "t m"],
     *,
     with_level: bool = False,
     for_draws: bool = False,
-) -> tuple[Float[Array, "t m"], Float[Array, " t"]]:
+) -> tuple[Float[AnyArray, "t m"], Float[AnyArray, " t"]]:
     """The kriging weights of each target on its neighbours, and the variance that is left.
 
     Neighbours come nearest first, padded with -1. `variances` is the noise at each point. The level
     of an intrinsic process counts as unknown, but `with_level` it is distributed as in a draw.
     Neighbours that were drawn have no noise, so `for_draws` their covariance may be singular.
     """
-    m = neighbours.shape[1]
+    xp, points, variances = array_module(), local(points), local(variances)
+    members = xp.concatenate([neighbours, targets[:, None]], axis=1)
+    if not is_eager():
+        points, variances = jnp.asarray(points), jnp.asarray(variances)
 
-    def regress(members: Int[Array, "k members"]) -> tuple[Array, Array]:
-        x, present = points[members], members >= 0
-        noise = variances[members]
-        joint = noise[..., None] * jnp.eye(m + 1)[None]
-        if kernel._kind is Kind.INTRINSIC:
-            # Work with increments from the nearest neighbour. Its own place is left for the level.
-            joint += noise[:, :1, None] + _of_increments(kernel, x)
-            if with_level:
-                joint = _with_level(kernel, x, present[:, 0], joint)
-            present = present.at[:, 0].set(present[:, 0] & with_level)
-        else:
-            joint += kernel._between(x[:, :, None], x[:, None])
-        if for_draws:
-            variance = jnp.diagonal(joint, axis1=1, axis2=2).at[:, m].set(0)
-            present = (present & (variance != 0)).at[:, m].set(True)
-            # Rounding would leave it with eigenvalues just below zero.
-            rounding = 4 * m * jnp.finfo(joint.dtype).eps * variance
-            joint += rounding[..., None] * jnp.eye(m + 1)[None]
-        joint = jnp.where(present[:, :, None] & present[:, None], joint, jnp.eye(m + 1))
-        weights = _solve_each(joint[:, :m, :m], joint[:, m, :m])
-        left = joint[:, m, m] - jnp.sum(weights * joint[:, m, :m], axis=1)
-        if kernel._kind is Kind.INTRINSIC:
-            rest = jnp.where(members[:, 0] >= 0, 1 - weights[:, 1:].sum(axis=1), 0)
-            weights = weights.at[:, 0].add(rest)
-        # What is left at rounding level belongs to a point that its neighbours determine.
-        return weights, jnp.where(is_rounding(left, joint[:, m, m]), 0, left)
+    def regress(members: Int[AnyArray, "k members"]) -> tuple[Array, Array]:
+        near = points[members], variances[members], members >= 0
+        return _regress(kernel, *near, with_level=with_level, for_draws=for_draws)
 
-    members = jnp.concatenate([neighbours, targets[:, None]], axis=1)
-    return map_in_chunks(regress, members, 8 * (m + 1) ** 2)
+    if is_eager():
+        return map_in_blocks(regress, members, _TARGETS_AT_ONCE)
+    return map_in_chunks(regress, members, 8 * members.shape[1] ** 2)
+
+
+@compiled
+def _regress(
+    kernel: Kernel,
+    x: Float[Array, "k members d"],
+    noise: Float[Array, "k members"],
+    present: Bool[Array, "k members"],
+    *,
+    with_level: bool,
+    for_draws: bool,
+) -> tuple[Array, Array]:
+    """The last member of each set, on the others."""
+    m, has_neighbour = x.shape[1] - 1, present[:, 0]
+    joint = noise[..., None] * jnp.eye(m + 1)[None]
+    if kernel._kind is Kind.INTRINSIC:
+        # Work with increments from the nearest neighbour. Its own place is left for the level.
+        joint += noise[:, :1, None] + _of_increments(kernel, x)
+        if with_level:
+            joint = _with_level(kernel, x, has_neighbour, joint)
+        present = present.at[:, 0].set(has_neighbour & with_level)
+    else:
+        joint += kernel._between(x[:, :, None], x[:, None])
+    if for_draws:
+        variance = jnp.diagonal(joint, axis1=1, axis2=2).at[:, m].set(0)
+        present = (present & (variance != 0)).at[:, m].set(True)
+        # Rounding would leave it with eigenvalues just below zero.
+        rounding = 4 * m * jnp.finfo(joint.dtype).eps * variance
+        joint += rounding[..., None] * jnp.eye(m + 1)[None]
+    joint = jnp.where(present[:, :, None] & present[:, None], joint, jnp.eye(m + 1))
+    weights = _solve_each(joint[:, :m, :m], joint[:, m, :m])
+    left = joint[:, m, m] - jnp.sum(weights * joint[:, m, :m], axis=1)
+    if kernel._kind is Kind.INTRINSIC:
+        rest = jnp.where(has_neighbour, 1 - weights[:, 1:].sum(axis=1), 0)
+        weights = weights.at[:, 0].add(rest)
+    # What is left at rounding level belongs to a point that its neighbours determine.
+    return weights, jnp.where(is_rounding(left, joint[:, m, m]), 0, left)
 
 
 def _of_increments(kernel: Kernel, x: Float[Array, "k m d"]) -> Float[Array, "k m m"]:
@@ -106,7 +127,7 @@ def _solve_each(matrices: Float[Array, "k m m"], vectors: Float[Array, "k m"]) -
     return lax.custom_linear_solve(lambda x: apply(matrices, x), vectors, divide, symmetric=True)
 
 
-@jax.jit
+@compiled
 def simulate_in_turn(
     known: Float[Array, "n k"],
     neighbours: Int[Array, "t m"],
@@ -132,7 +153,7 @@ class VecchiaFactor(Factor):
     weights: Float[Array, "t m"]
     variances: Float[Array, " t"]
 
-    def __init__(self, neighbours: AnyArray, weights: Array, variances: Array):
+    def __init__(self, neighbours: AnyArray, weights: AnyArray, variances: AnyArray):
         self.neighbours, self.valid = neighbours, jnp.all(variances > 0)
         self.weights = jnp.where(self.valid, weights, 0)
         self.variances = jnp.where(self.valid, variances, 1)
@@ -162,6 +183,8 @@ class Vecchia(Solver):
 
     points: Float[AnyArray, "n d"]
     neighbours: Int[AnyArray, "n m"]
+    # If it is padded, which points are not padding.
+    real: Bool[AnyArray, " n"] | None = None
 
     @classmethod
     def of(cls, task: Task, neighbours: int) -> tuple["Vecchia", np.ndarray]:
@@ -199,15 +222,32 @@ class Vecchia(Solver):
     def matrix_size(self) -> int:
         return self.neighbours.size * self.neighbours.shape[1]
 
-    def factorise(self, kernel: Kernel, noise: Array | None) -> VecchiaFactor:
+    @property
+    def most_by_values(self) -> int:
+        return 4
+
+    def padded(self, size: int) -> tuple[Solver, int]:
+        index = np.arange(size + -size % max(2 ** (size.bit_length() - 5), 256))
+        last = np.minimum(index, size - 1)
+        return Vecchia(self.points[last], self.neighbours[last], index < size), len(index)
+
+    @compiled
+    def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
+        factor = self._factor(kernel, noise)
+        return factor if self.real is None else Masked(factor, self.real)
+
+    def _factor(self, kernel: Kernel, noise: Array | None) -> VecchiaFactor:
         n, skipped = len(self.points), int(kernel._kind is Kind.INTRINSIC)
         noises = jnp.full(n, 0.0 if noise is None else noise**2)
         targets, earlier = jnp.arange(skipped, n), self.neighbours[skipped:]
-        regressions = local_regressions(kernel, self.points, noises, targets, earlier)
-        return VecchiaFactor(self.neighbours, *regressions)
+        weights, variances = local_regressions(kernel, self.points, noises, targets, earlier)
+        if self.real is not None:
+            real = self.real[skipped:]
+            weights, variances = jnp.where(real[:, None], weights, 0), jnp.where(real, variances, 1)
+        return VecchiaFactor(self.neighbours, weights, variances)
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
-        factor = self.factorise(kernel, noise)
+        factor = self._factor(kernel, noise)
         return jnp.where(factor.valid, factor.whiten(row[None])[0], jnp.nan)
 
 
