@@ -11,7 +11,8 @@ AnyArray: TypeAlias = Array | np.ndarray
 
 
 class Module(eqx.Module):
-    """The base class of public modules."""
+    """The base class of every module."""
 
     # Equinox's own bound methods cannot be hashed, so `jax.jit(gp.log_prob)` would fail on them.
+    # Making one also takes longer than most calls do.
     __getattribute__ = object.__getattribute__

@@ -151,7 +151,13 @@ def _compiled(function: Callable[..., Result], optimise_from: int) -> Callable[.
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         (skeleton, arrays), eager = _Skeleton.split((args, kwargs)), is_eager()
-        key = call, eager, skeleton, tuple([(array.shape, array.dtype) for array in arrays])
+        key = (
+            function,
+            optimise_from,
+            eager,
+            skeleton,
+            tuple([(array.shape, array.dtype) for array in arrays]),
+        )
         is_rehearsal = eager and _THREAD.is_rehearsing and not _is_jit_disabled()
         if (program := _PROGRAMS.get(key)) is None:
             is_small = sum(array.size for array in arrays) < optimise_from

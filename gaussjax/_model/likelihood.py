@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from gaussjax._core.module import Module
 from gaussjax._model.regression import Regression
 from gaussjax.params import HasParameters
 
@@ -22,7 +23,7 @@ class Terms(NamedTuple):
     valid: Bool[Array, ""]
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Module):
     """Data and structure. It is an argument of compiled functions, never a constant in them."""
 
     # Whether a fit takes its Hessian from differences of the exact gradient.
@@ -48,7 +49,7 @@ class Likelihood(eqx.Module):
         """The host calls it too, so it is `compiled`: whole, or in parts that others share."""
 
 
-class LatentVariableLikelihood(eqx.Module):
+class LatentVariableLikelihood(Module):
     """A likelihood that has a closed form only given a state of latent variables."""
 
     parameters: eqx.AbstractVar[HasParameters]

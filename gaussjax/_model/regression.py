@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax.params import HasParameters
 
 
-class Regression(eqx.Module):
+class Regression(Module):
     """The free parameters that enter the mean linearly, and their least-squares fit."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)

@@ -74,6 +74,13 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(nonzero, jnp.sqrt(jnp.where(nonzero, square, 1)), 0)
 
 
+def squared_length(lag: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    """Written out, so that it fuses with what follows. XLA is slow to reduce a short axis."""
+    if lag.shape[-1] > 4:
+        return jnp.sum(lag**2, axis=-1)
+    return functools.reduce(jnp.add, (lag[..., k] ** 2 for k in range(lag.shape[-1])))
+
+
 def length(lag: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
     """The Euclidean norm. In one dimension a smooth even function of it stays smooth at 0."""
-    return jnp.abs(lag[..., 0]) if lag.shape[-1] == 1 else safe_sqrt(jnp.sum(lag**2, axis=-1))
+    return jnp.abs(lag[..., 0]) if lag.shape[-1] == 1 else safe_sqrt(squared_length(lag))

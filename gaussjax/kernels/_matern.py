@@ -5,16 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import is_concrete
-from gaussjax.kernels._arguments import formula, length, sigma_parameter
+from gaussjax.kernels._arguments import formula, length, sigma_parameter, squared_length
 from gaussjax.kernels._base import Scales
 from gaussjax.kernels._radial import Radial, lengthscale_parameter
 from gaussjax.params import Guesses, Value, parameter
-from gaussjax.special._bessel import log_power_bessel_k
+from gaussjax.special._bessel import LARGE_ORDER, log_normalised_for_large_order, log_power_bessel_k
 from gaussjax.special._series import horner
 
 # By twice nu
@@ -29,7 +30,18 @@ def matern(distance: Array, nu: Array, lengthscale: Array) -> Float[Array, "*sha
 
 
 def _by_bessel(z: Array, nu: Array) -> Array:
-    return jnp.exp(log_power_bessel_k(nu, z, 0) - gammaln(nu) - (nu - 1) * math.log(2))
+    def directly(z: Array) -> Array:
+        order = jnp.where(is_large, 1, nu)
+        return log_power_bessel_k(order, z, 0) - gammaln(order) - (order - 1) * math.log(2)
+
+    def by_debye(z: Array) -> Array:
+        return log_normalised_for_large_order(jnp.where(is_large, nu, LARGE_ORDER), z)
+
+    # The direct terms grow as nu log nu, and cancel.
+    is_large = nu > LARGE_ORDER
+    if nu.ndim:
+        return jnp.exp(jnp.where(is_large, by_debye(z), directly(z)))
+    return jnp.exp(lax.cond(is_large, by_debye, directly, z))
 
 
 def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: Any) -> Array:
@@ -38,7 +50,7 @@ def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: A
     is_zero = distance == 0
     curvature = jnp.where(nu > 1, nu / jnp.where(nu > 1, nu - 1, 1), 0)
     away = correlation(jnp.sqrt(2 * nu) * jnp.where(is_zero, 1, distance), nu)
-    return jnp.where(is_zero, 1 - 0.5 * curvature * jnp.sum(scaled**2, axis=-1), away)
+    return jnp.where(is_zero, 1 - 0.5 * curvature * squared_length(scaled), away)
 
 
 class Matern(Radial):

@@ -9,7 +9,14 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import is_concrete
-from gaussjax.kernels._arguments import Numbers, abs_power, formula, length, sigma_parameter
+from gaussjax.kernels._arguments import (
+    Numbers,
+    abs_power,
+    formula,
+    length,
+    sigma_parameter,
+    squared_length,
+)
 from gaussjax.kernels._base import (
     Kernel,
     Kind,
@@ -159,7 +166,7 @@ class SquaredExponential(Radial):
     sigma: Value = sigma_parameter()
 
     def radial_correlation(self, scaled: Array) -> Array:
-        return jnp.exp(-0.5 * jnp.sum(scaled**2, axis=-1))
+        return jnp.exp(-0.5 * squared_length(scaled))
 
     def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
         lengths = jnp.broadcast_to(self.lengthscale, (dimension,))

@@ -7,7 +7,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from gaussjax._core.module import AnyArray
-from gaussjax._core.programs import compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.linalg._factor import Factor, Masked
 from gaussjax.linalg._fallback import with_fallback
@@ -53,7 +52,6 @@ class DenseFactor(Factor):
     quadratic = Factor.quadratic_by_solve
 
 
-@compiled
 def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Factor:
     if real is None:
         return DenseFactor(matrix)

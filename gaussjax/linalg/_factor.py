@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax.linalg._fft.displacement import displaced_diagonal, displaced_submatrix
 
 Rows: TypeAlias = Float[Array, "k n"]
 
 
-class Factor(eqx.Module):
+class Factor(Module):
     """A symmetric positive definite matrix Σ, ready for solves. Vectors are always rows.
 
     A padded factor takes longer rows, ignores their last entries, and solves with zeros there.

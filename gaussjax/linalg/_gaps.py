@@ -5,16 +5,15 @@ log det = log det P⁻¹ + log det R. Filling the gaps with their conditional me
 on which P acts as the observed precision does.
 """
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax.linalg._dense import padded_factor
 from gaussjax.linalg._factor import Factor, Transformed
 
 
-class Gaps(eqx.Module):
+class Gaps(Module):
     # Padding points past the end of the whole vector.
     observed: Int[AnyArray, " n"]
     missing: Int[AnyArray, " m"]

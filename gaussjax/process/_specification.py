@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn_if_float32
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._data.covariates import Columns
 from gaussjax._data.names import Names
 from gaussjax._data.types import Data
@@ -25,7 +25,7 @@ from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.choice import make_plan
 
 
-class Specification(eqx.Module):
+class Specification(Module):
     parameters: ProcessParameters
     # Known points have a layout, and traced ones have none.
     layout: Layout | None = eqx.field(static=True)

@@ -20,7 +20,7 @@ from gaussjax._core.checks import as_numbers, is_false
 from gaussjax._core.programs import compiled
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.special._elementwise import elementwise
-from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes
+from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes, horner
 
 # The integrand is cut off where it has fallen by this power of e.
 _DEPTH = 40.0
@@ -30,6 +30,10 @@ _MOST_PASSES = 400
 _TABULATE_FROM = 10_000
 _PANELS = 64
 _PANEL_NODES = 13
+
+# From here on, the terms of Debye's expansion that are kept reach rounding error.
+LARGE_ORDER = 300.0
+_DEBYE_TERMS = 5
 
 
 def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
@@ -159,3 +163,24 @@ def _tabulated(function: Callable[[Array], Array], z: Array) -> Array:
     for term in reversed(range(_PANEL_NODES)):
         last, before = table[:, term][panel] + 2 * x * last - before, last
     return level[panel] + (last - x * before)
+
+
+@functools.cache
+def _debye_polynomials() -> Float[np.ndarray, "terms coefficients"]:
+    """u[k](p) of the DLMF, by its recurrence 10.41.9."""
+    p, polynomials = np.polynomial.Polynomial([0, 1]), [np.polynomial.Polynomial([1])]
+    for _ in range(_DEBYE_TERMS - 1):
+        u = polynomials[-1]
+        polynomials.append(p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8)
+    size = 3 * _DEBYE_TERMS - 2
+    return np.array([np.pad(u.trim().coef, (0, size - len(u.trim().coef))) for u in polynomials])
+
+
+def log_normalised_for_large_order(nu: Array, z: Array) -> Array:
+    """log(z^nu K_nu(z)), less its limit at z = 0, by Debye's expansion (DLMF 10.41.4)."""
+    square = (z / nu) ** 2
+    root = jnp.sqrt(1 + square)
+    excess = square / (1 + root)
+    weights = [horner(column.tolist(), -1 / nu) for column in _debye_polynomials().T]
+    series = horner(weights, 1 / root) / sum(weights)
+    return nu * (jnp.log1p(excess / 2) - excess) + jnp.log(series / jnp.sqrt(root))

@@ -1,15 +1,15 @@
 """Newton's method on differences of the objective's values, for which no derivative is compiled.
 
 The differences are taken along the last Hessian's eigenvectors, over a hundredth of a standard
-error, so that neither units nor correlations cost accuracy. Near the minimum they are taken at two
-lengths. Richardson's extrapolation then removes the leading error, and the gap between the two
+error, so that neither units nor correlations cost accuracy. At the minimum they are taken at a second
+length. Richardson's extrapolation then removes the leading error, and the gap between the two
 Hessians shows whether rounding error or a kink has spoilt them.
 """
 
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -27,9 +27,11 @@ from gaussjax.inference._exact.newton import (
 from gaussjax.inference._exact.objective import Objective, Point
 
 # In standard errors, and at most in sizeable steps. The first one has no curvature to go by.
-_STEP, _LONGEST_STEP, _FIRST_STEP = 0.01, 0.02, 1e-3
+_STEP, _LONGEST_STEP, _FIRST_STEP = 0.01, 0.03, 1e-3
+# Steps that prove to be so many times longer are taken again.
+_TOO_LONG = 5
 # A last step from within this decrement, taken on trust, leaves an error below rounding.
-_DONE = 1e-9
+_DONE = 1e-8
 # The gap that two Hessians may have: relative, and in the curvature over a sizeable step.
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 3e-6
 
@@ -42,15 +44,33 @@ class _FoundBefore(Exception):
     """The search has entered the basin of a known minimum."""
 
 
+class _Differences(NamedTuple):
+    """The objective's rises from a point, along each step of a frame and along each pair of them."""
+
+    frame: Frame
+    up: Float[np.ndarray, " s"]
+    down: Float[np.ndarray, " s"]
+    pairs: Float[np.ndarray, " pairs"]
+    # The central difference of the whole vector.
+    moves: Float[np.ndarray, "size s"]
+
+    def expansion(self, value: np.ndarray, point: Point) -> Expansion:
+        (i, j), inverse = np.triu_indices(len(self.frame), 1), np.linalg.inv(self.frame)
+        bends = np.diag(self.up + self.down)
+        bends[i, j] = bends[j, i] = self.pairs - self.up[i] - self.up[j]
+        gradient, hessian = (self.up - self.down) / 2 @ inverse, inverse.T @ bends @ inverse
+        return Expansion(value, gradient, hessian, point, self.moves @ inverse)
+
+
 @dataclasses.dataclass
 class _Search:
     objective: Objective
     report: Report
     known: Sequence[OptimiserResult]
-    # The lowest point so far.
-    best: OptimiserResult | None = None
-    # For the values at which the Hessian was extrapolated, whether it can be trusted.
-    checked: dict[float, bool] = dataclasses.field(default_factory=dict)
+    # The latest point at which the differences were finite.
+    latest: OptimiserResult | None = None
+    # By the value at their centre.
+    taken: dict[float, _Differences] = dataclasses.field(default_factory=dict)
 
     def expand(self, _: object, vectors: np.ndarray) -> Expansion:
         """As a batch of one."""
@@ -58,67 +78,68 @@ class _Search:
         self.report(float(value))
         if any(_is_in_basin(optimum, value, point.vector) for optimum in self.known):
             raise _FoundBefore
-        best, size = self.best, len(self.objective.searched)
-        if not value < (np.inf if best is None else best.value + NEAR):
-            # Newton's method will step back, whatever the derivatives are.
-            blank = np.full((len(point.vector), size), np.nan)
-            found = Expansion(value, blank[0], blank[:size], point, blank)
-        elif best is not None and best.decrement < NEAR and not best.is_flat:
-            found = self.extrapolated(value, point, _frame_of(best))
-        else:
-            found = self._rough(value, point)
-        result = OptimiserResult(self.objective, found)
-        if result.is_finite:
-            self.best = result
+        if value < (np.inf if self.latest is None else self.latest.value + NEAR):
+            found = self._around(value, point)
+        else:  # Newton's method will step back, whatever the derivatives are.
+            blank = np.full((len(point.vector), len(self.objective.searched)), np.nan)
+            found = Expansion(value, blank[0], blank[: blank.shape[1]], point, blank)
         return jax.tree.map(lambda leaf: np.array(leaf, float)[None], found)
 
-    def _rough(self, value: np.ndarray, point: Point) -> Expansion:
+    def _around(self, value: np.ndarray, point: Point) -> Expansion:
         first = np.diag(_FIRST_STEP * self.objective.units[self.objective.searched])
-        frame = first if self.best is None else _frame_of(self.best)
+        frame = first if self.latest is None else _frame_of(self.latest)
         for _ in range(3):
-            differences = self._differences(value, point, frame, central=False)
-            found = _in_coordinates(value, point, frame, *differences)
+            (up, down, pairs), moves = self._rises(value, point, frame, _pairs_of(frame))
+            self.taken[float(value)] = differences = _Differences(frame, up, down, pairs, moves)
+            result = OptimiserResult(self.objective, differences.expansion(value, point))
             # A sharp peak may be narrower than the steps.
-            if not np.any(np.abs(np.diagonal(differences[1])) > (30 * _STEP) ** 2):
+            if not np.any(np.abs(up + down) > (_TOO_LONG * _STEP) ** 2):
                 break
-            frame = _frame_of(OptimiserResult(self.objective, found))
-        return found
+            frame = _frame_of(result)
+        self.latest = result if result.is_finite else self.latest
+        return result.expansion
 
-    def extrapolated(self, value: np.ndarray, point: Point, frame: Frame) -> Expansion:
-        near, far = (self._differences(value, point, k * frame, central=True) for k in (1, 2))
-        far = far[0] / 2, far[1] / 4, far[2] / 2
-        parts = [(4 * short - long) / 3 for short, long in zip(near, far, strict=True)]
-        sizes, units = np.sqrt(np.abs(np.diagonal(parts[1]))), self.objective.units
-        lengths = np.linalg.norm(frame / units[self.objective.searched, None], axis=0)
-        allowed = _AGREEMENT * np.outer(sizes, sizes) + _NEGLIGIBLE * np.outer(lengths, lengths)
-        self.checked[float(value)] = bool(np.all(np.abs(near[1] - far[1]) <= allowed))
-        return _in_coordinates(value, point, frame, *parts)
-
-    def _differences(
-        self, value: np.ndarray, point: Point, frame: Frame, *, central: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The gradient, the Hessian and the Jacobian of the vector, for steps of the frame."""
-        size, (i, j) = len(frame), np.triu_indices(len(frame), 1)
-        steps = np.zeros((size, len(point.vector)))
+    def _rises(
+        self, value: np.ndarray, point: Point, frame: Frame, more: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Along the frame, against it, and along more steps. Then the vector's differences."""
+        size, steps = len(frame), np.concatenate([frame, -frame, more], axis=1)
         if not size:
-            return np.zeros(0), frame, steps.T
-        steps[:, self.objective.searched] = frame.T
-        pairs = steps[i] + steps[j]
-        moves = np.concatenate([steps, -steps, pairs, *[-pairs] * central])
-        values, points = self.objective.at_each(point.vector + moves)
+            return [np.zeros(0)] * 3, np.zeros((len(point.vector), 0))
+        vectors = np.tile(point.vector, (steps.shape[1], 1))
+        vectors[:, self.objective.searched] += steps.T
+        values, points = self.objective.at_each(vectors)
         rises = np.where(values < np.inf, values - value, np.nan)
-        up, down, both_up, both_down = np.split(rises, [size, 2 * size, 2 * size + len(pairs)])
-        mixed = both_up - up[i] - up[j]
-        if central:
-            mixed = (mixed + both_down - down[i] - down[j]) / 2
-        hessian = np.diag(up + down)
-        hessian[i, j] = hessian[j, i] = mixed
-        with np.errstate(invalid="ignore"):
-            return (
-                (up - down) / 2,
-                hessian,
-                (points.vector[:size] - points.vector[size : 2 * size]).T / 2,
-            )
+        ends = np.where(np.isfinite(points.vector), points.vector, np.nan)
+        return np.split(rises, [size, 2 * size]), (ends[:size] - ends[size : 2 * size]).T / 2
+
+    def extrapolated(self, result: OptimiserResult) -> OptimiserResult | None:
+        """Without the leading errors of its differences. None if they cannot be trusted."""
+        value, point = result.value, result.expansion.point
+        frame, up, down, pairs, moves = self.taken[float(value)]
+        (far_up, far_down, back), far_moves = self._rises(
+            value, point, 2 * frame, -_pairs_of(frame)
+        )
+        bends, far_bends = up + down, (far_up + far_down) / 4
+        lengths = np.linalg.norm(
+            frame / self.objective.units[self.objective.searched, None], axis=0
+        )
+        if not np.all(
+            np.abs(bends - far_bends) <= _AGREEMENT * np.abs(bends) + _NEGLIGIBLE * lengths**2
+        ):
+            return None
+        i, j = np.triu_indices(len(frame), 1)
+        mixed = (pairs + back - bends[i] - bends[j]) / 2
+        slopes, bends = (8 * (up - down) - (far_up - far_down)) / 12, (4 * bends - far_bends) / 3
+        # The rises of the parabola that these describe.
+        up, down = bends / 2 + slopes, bends / 2 - slopes
+        better = _Differences(frame, up, down, mixed + up[i] + up[j], (8 * moves - far_moves) / 6)
+        return dataclasses.replace(result, expansion=better.expansion(value, point))
+
+
+def _pairs_of(frame: Frame) -> Float[np.ndarray, "s pairs"]:
+    i, j = np.triu_indices(len(frame), 1)
+    return frame[:, i] + frame[:, j]
 
 
 def _frame_of(result: OptimiserResult) -> Frame:
@@ -126,21 +147,8 @@ def _frame_of(result: OptimiserResult) -> Frame:
     return directions * _STEP / np.sqrt(np.maximum(np.abs(values), (_STEP / _LONGEST_STEP) ** 2))
 
 
-def _in_coordinates(
-    value: np.ndarray,
-    point: Point,
-    frame: Frame,
-    slopes: np.ndarray,
-    bends: np.ndarray,
-    moves: np.ndarray,
-) -> Expansion:
-    inverse = np.linalg.inv(frame)
-    hessian = inverse.T @ bends @ inverse
-    return Expansion(value, slopes @ inverse, (hessian + hessian.T) / 2, point, moves @ inverse)
-
-
 def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: np.ndarray) -> bool:
-    """Within a standard error of a clear minimum, and about as far above it as a parabola is."""
+    """Within two standard errors of a clear minimum, and about as far above it as a parabola is."""
     if optimum.is_flat or not optimum.decrement < CONVERGED:
         return False
     searched, amplitudes = optimum.objective.searched, optimum.objective.amplitudes
@@ -148,7 +156,7 @@ def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: np.ndarray
     if len(index := optimum.objective.coordinates.index(amplitudes)):
         offset[index] -= offset[index[0]]
     rise = offset[searched] @ optimum.expansion.hessian @ offset[searched] / 2
-    return bool(rise < 0.5 and abs(value - optimum.value - rise) <= 0.3 * rise + CONVERGED)
+    return bool(rise < 2 and abs(value - optimum.value - rise) <= 0.3 * rise + CONVERGED)
 
 
 def _descents(
@@ -177,11 +185,8 @@ def minimise_by_values(
     found = _descents(objective, starts, max_steps, report, _DONE)
     if not found or not all(optimum.is_finite for optimum, _ in found):
         return None
-    best, search = found[int(first_lowest(np.array([optimum.value for optimum, _ in found])))]
-    if float(best.value) not in search.checked:
-        expansion = search.extrapolated(best.value, best.expansion.point, _frame_of(best))
-        best = dataclasses.replace(best, expansion=expansion)
-    if not search.checked[float(best.value)]:
+    rough, search = found[int(first_lowest(np.array([optimum.value for optimum, _ in found])))]
+    if (best := search.extrapolated(rough)) is None:
         return None
     if best.decrement < CONVERGED:
         return best if best.is_flat else _after_last_step(best)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from gaussjax._core.eager import array_module, is_eager, local
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem, Stack
@@ -32,7 +32,7 @@ class Point(NamedTuple):
     profiled_covariance: Float[AnyArray, "size size"]
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """Minus the log-likelihood and the log-prior, as a function of the searched coordinates."""
 
     likelihood: Likelihood
@@ -112,7 +112,7 @@ class Objective(eqx.Module):
         return self._from_parts(vector, *self.parts(vector))
 
     def at_each(self, vectors: Float[np.ndarray, "k size"]) -> tuple[np.ndarray, Point]:
-        """For the host. The next evaluation is sent off before the last has come back."""
+        """For the host."""
         parts = local([self.parts(vector) for vector in vectors])
         with np.errstate(all="ignore"):
             return self._from_parts(vectors, *jax.tree.map(lambda *own: np.array(own), *parts))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.distributions import constraints
 
+from gaussjax._core.module import Module
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import Problem
 from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
@@ -24,7 +25,7 @@ _MOST_STEPS = 50
 _NEAR_MODE = 1.0
 
 
-class Target(eqx.Module):
+class Target(Module):
     """A position holds the whitened parameters, and then any latent variables."""
 
     centre: Float[Any, " size"]

@@ -279,7 +279,9 @@ def _delta_method(
     """The covariance and the standard errors of functions of the vector, for one fit or a batch."""
     *batch, size = undetermined.shape
     counts = [math.prod(np.shape(value)[len(batch) :]) for value in values.values()]
-    blocks = (np.reshape(slopes[k], (*batch, n, size)) for k, n in zip(values, counts, strict=True))
+    blocks = (
+        np.asarray(slopes[k]).reshape(*batch, n, size) for k, n in zip(values, counts, strict=True)
+    )
     jacobian = np.concatenate([np.zeros((*batch, 0, size)), *blocks], axis=-2)
     lost = np.any((jacobian != 0) & undetermined[..., None, :], axis=-1, keepdims=True)
     natural = np.where(lost | lost.mT, np.nan, jacobian @ covariance @ jacobian.mT)

@@ -6,12 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from gaussjax._core.module import Module
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import narrow, sum_into, take
 from gaussjax.linalg._sparse.pattern import Indices, Pattern, ranges
 
 
-class Design(eqx.Module):
+class Design(Module):
     """Each entry is a sum of terms: a weight, times an entry of Z, times a coupling of two rows."""
 
     weights: Float[Any, " t"]

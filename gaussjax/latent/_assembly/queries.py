@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import as_finite, warn, warn_if_float32
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.labels import positions
 from gaussjax._data.names import is_frame, matched, matched_parts
@@ -36,7 +36,7 @@ from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._sparse.pattern import Pattern
 
 
-class Errors(eqx.Module):
+class Errors(Module):
     noise: Noise
     drive: Drive
     partner: Int[Array, " t"] | None
@@ -51,7 +51,7 @@ class Errors(eqx.Module):
         return (dist.moments()[0] if dist.mixing is None else 0.0), dist.variance()
 
 
-class Targets(eqx.Module):
+class Targets(Module):
     design: Design
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gaussjax._core.module import Module
 from gaussjax.latent._assembly.design import Design
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._noises.families import Drive, RowDistribution
@@ -42,7 +43,7 @@ class Equations(NamedTuple):
         return jnp.split(values, list(ends))
 
 
-class System(eqx.Module):
+class System(Module):
     """The structure of the equations. It is an argument of compiled functions."""
 
     rows: Int[Any, " entries"]

@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from gaussjax._core.module import Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.system import Mixed, System
@@ -31,7 +31,7 @@ _LIFT = 1e-5
 LIFTS = (1.0, 2.0, 3.0)
 
 
-class GMRF(eqx.Module):
+class GMRF(Module):
     """Its precision is P = M' W M, for the weights W.
 
     A constraint C x = 0 would make P dense. So P is factorised with a sparse corner constraint E
@@ -209,7 +209,7 @@ def can_extrapolate(system: System, logdets: Sequence[Array] | Array) -> Bool[Ar
     return jnp.abs(logdets[0] - 2 * logdets[1] + logdets[2]) <= tolerance(system)
 
 
-class Extrapolated(eqx.Module):
+class Extrapolated(Module):
     """Replaces a swamped `GMRF`, by Richardson extrapolation from one at each of `LIFTS`."""
 
     parts: tuple[GMRF, ...]

@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Targets
@@ -22,7 +21,7 @@ from gaussjax.linalg._indexing import narrow, same_rank, sum_into, take, take_or
 from gaussjax.linalg._sparse.pattern import Pattern, Products, pairs_in_rows
 
 
-class Kriging(eqx.Module):
+class Kriging(Module):
     parameters: LatentParameters
     conditional: GMRF | Extrapolated
     filter: Float[Array, " z"] | None

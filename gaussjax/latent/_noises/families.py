@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, constraints
 
 from gaussjax import distributions
 from gaussjax._core.checks import as_finite, is_concrete, is_number, outside_jit
+from gaussjax._core.module import Module
 from gaussjax._data.rows import refuse
 from gaussjax.latent._noises.mixing import (
     GammaMixing,
@@ -31,7 +32,7 @@ from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
 _GAL_FLOOR = 1e-6
 
 
-class Drive(eqx.Module):
+class Drive(Module):
     """The rows that a noise acts on, and which of them share a mixing variable."""
 
     mass: Float[Any, " m"]
@@ -54,7 +55,7 @@ class Drive(eqx.Module):
         return cls(rows.mass, rows.component, owner, leader, mass)
 
 
-class RowDistribution(eqx.Module):
+class RowDistribution(Module):
     """Given u = V / h, a row is N(shift · u + offset, spread · u + floor)."""
 
     shift: Float[Array, " m"]

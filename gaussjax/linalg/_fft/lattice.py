@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import fast_length
@@ -84,7 +84,7 @@ def draw_lattice(key: PRNGKeyArray, roots: Array, shape: Shape, count: int) -> A
     return draw_pairs(key, count, roots, transform).reshape(count, math.prod(shape))
 
 
-class LatticeCovariance(eqx.Module):
+class LatticeCovariance(Module):
     """Products with the covariance between any cells of a lattice, in O(N log N)."""
 
     spectrum: Array

@@ -57,12 +57,19 @@ class Exact(Likelihood):
         return self.solver.most_by_values
 
     def terms(self, parameters: ProcessParameters) -> Terms:
+        # Large matrices that pass between programs are allocated afresh each time.
+        return (Exact._terms if self.solver.is_in_parts else _whole_terms)(self, parameters)
+
+    def _terms(self, parameters: ProcessParameters) -> Terms:
         factor = self.solver.factorise(parameters.covariance, parameters.noise)
         rows = self.rows
         if self.memory is not None:
             kernel: Any = parameters.kernel
             rows = local(rows) + local(self.memory)[:, None] * kernel._memory(self.times)[None]
         return Terms(factor.logdet, _gram(factor, rows), factor.valid)
+
+
+_whole_terms = compiled(Exact._terms)
 
 
 @compiled

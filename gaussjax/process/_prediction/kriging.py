@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from gaussjax._core.chunks import map_in_blocks, map_in_chunks
 from gaussjax._core.eager import is_eager, local
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -25,7 +25,7 @@ from gaussjax.process._covariance import Sites, between, between_increments, wit
 from gaussjax.process._solvers.conjugate_gradients import Lattice
 
 
-class Kriging(eqx.Module):
+class Kriging(Module):
     """On the host it works in blocks of targets, and in programs that part at the covariance."""
 
     kernel: Kernel

@@ -6,10 +6,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from gaussjax._core.module import Module
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -140,7 +140,7 @@ class Task:
 Sampler: TypeAlias = Callable[[Task, PRNGKeyArray, int], Draws]
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """An instance holds the geometry of some observations, and factorises their covariance.
 
     The class methods say when the solver applies. Each answers None to pass a task on to the next
@@ -189,6 +189,11 @@ class Solver(eqx.Module):
         return 0
 
     @property
+    def is_in_parts(self) -> bool:
+        """Whether `factorise` is several programs, of which the largest serve every kernel."""
+        return False
+
+    @property
     def most_by_values(self) -> int:
         """The most parameters for which differences of values beat compiling derivatives."""
         return 0
@@ -205,7 +210,7 @@ class Solver(eqx.Module):
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         """The covariance of the observations, given the standard deviation of their noise.
 
-        The host calls it too, so it is `compiled`: whole, or better in parts that kernels share.
+        The host calls it too, so it is `compiled`, whole or in parts.
         """
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Float[Array, " n"]) -> Array:

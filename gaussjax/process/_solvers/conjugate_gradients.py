@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, is_false
-from gaussjax._core.module import AnyArray
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -35,7 +35,7 @@ _LARGEST_EMBEDDING = 2**26
 _EMBEDDED_ABOVE = 400
 
 
-class Lattice(eqx.Module):
+class Lattice(Module):
     step: Float[AnyArray, " d"]
     shape: tuple[int, ...] = eqx.field(static=True)
 

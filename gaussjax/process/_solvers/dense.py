@@ -90,7 +90,6 @@ class Dense(Solver):
         count = side if pairs is None else pairs.shape[1]
         return Dense(sites, pairs, np.arange(count) < count - (side - size)), side
 
-    @compiled
     def covariance(self, kernel: Kernel, noise: Array | None) -> Float[Array, "m m"]:
         variance = self.sites.noise_variance(noise)
         if self.pairs is None:
@@ -107,6 +106,7 @@ class Dense(Solver):
         covariance = map_in_chunks(rows, self.pairs.T, 4 * len(variance))
         return (covariance + covariance.T) / 2
 
+    @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         factor = padded_factor(self.covariance(kernel, noise), self.real)
         stride = kernel._components or 1

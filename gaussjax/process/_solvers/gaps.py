@@ -29,6 +29,10 @@ class WithGaps(Solver):
         return self.whole.matrix_size + self.gaps.missing.shape[-1] ** 2 + 8 * self.length
 
     @property
+    def is_in_parts(self) -> bool:
+        return self.whole.is_in_parts
+
+    @property
     def most_by_values(self) -> int:
         return self.whole.most_by_values
 

@@ -87,6 +87,10 @@ class Series(Solver):
         return f"Toeplitz ({_METHODS[resolve_method(self.method, self.length)]})"
 
     @property
+    def is_in_parts(self) -> bool:
+        return True
+
+    @property
     def most_by_values(self) -> int:
         return 6 if self.length <= _SHORT else 0
 
