@@ -89,21 +89,23 @@ class _Thread(threading.local):
 _THREAD = _Thread()
 
 
+def check_wanted() -> None:
+    """Ends work in a thread whose `in_threads` has ended, as it does on Ctrl-C."""
+    if any(ending.is_set() for ending in _THREAD.endings):
+        raise CancelledError
+
+
 def in_threads(function: Callable, items: Iterable, mesh: Mesh | None) -> Iterator:
     """`map`, on a few cores. XLA keeps a program of small operations on one.
 
-    After Ctrl-C, work that is under way ends when it next comes here.
+    After Ctrl-C, work that is under way ends when it next comes here, or to `check_wanted`.
     """
     is_double, device = jax.enable_x64.value, jax.default_device.value
     endings = (*_THREAD.endings, threading.Event())
 
-    def check_wanted() -> None:
-        if any(ending.is_set() for ending in endings):
-            raise CancelledError
-
     def call(item: Any) -> Any:
-        check_wanted()
         _THREAD.endings = endings
+        check_wanted()
         # Such settings do not follow into a thread.
         with jax.enable_x64(is_double), jax.default_device(device):
             return function(item)

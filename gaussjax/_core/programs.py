@@ -6,6 +6,7 @@ A program holds up to thousands of memory maps. Linux allows a process 65,530, a
 import contextlib
 import dataclasses
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -19,32 +20,25 @@ from gaussjax._core.eager import is_eager, is_staging
 
 Result = TypeVar("Result")
 
-# On a CPU, this version's older code generator compiles in half the time, and its code is as fast.
-# Later versions compile quickly, and refuse the option.
-_OPTIMISED: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-)
-_UNOPTIMISED = _OPTIMISED | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-
-# Programs are weighed in JAX operations, which their maps and their memory roughly follow.
-_MOST_OPERATIONS = 100_000
-_LEAST_WEIGHT = 50
+# Arguments of fewer numbers than these are small: for `compiled`, and for `compiled_lightly`.
+_SMALL, _TINY = 2**19, 2**17
+# Programs are weighed in JAX operations. Five of them take about one map.
+_MOST_OPERATIONS = 60_000
+_OF_A_TRACE, _OF_A_PROGRAM = 10, 100
 # What JAX derives from a function, under `grad` or `vmap`, cannot be seen from here.
-_UNSEEN_WEIGHT = 1_000
+_UNSEEN = 1_000
+_LEVEL = "xla_backend_optimization_level"
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit`, with NumPy and JAX arrays traced, and all else static."""
-    return _compiled(function, optimise_from=0)
+    return _compiled(function, is_light=False)
 
 
 def compiled_lightly(function: Callable[..., Result]) -> Callable[..., Result]:
     """As `compiled`, but unoptimised while its arguments are small: it is cheap, or seldom runs."""
-    return _compiled(function, optimise_from=2**17)
+    return _compiled(function, is_light=True)
 
 
 def rehearse(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -97,29 +91,37 @@ class _Program:
 
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
         self.run = jax.jit(flat, compiler_options=options)
-        self.compiler: threading.Thread | None = None
-        self.weight = _LEAST_WEIGHT
+        self.weight, self.is_kept = 0, True
+        self._has_begun, self._lock = False, threading.Lock()
+        self._compiler: threading.Thread | None = None
 
-    def weigh(self, arrays: list) -> None:
-        if is_eager() and not _is_jit_disabled():
-            # The call that follows reuses this trace.
-            self.weight += _operations(self.run.trace(*arrays).jaxpr.jaxpr)
-        elif not is_staging():
-            self.weight += _UNSEEN_WEIGHT
+    def from_host(self, arrays: list) -> tuple[_Skeleton, list]:
+        # One thread traces and compiles, and any others wait for it.
+        with self._lock:
+            if not self._has_begun:
+                self._begin(arrays)
+        if _THREAD.is_rehearsing:
+            skeleton, shapes = self.run.eval_shape(*arrays)
+            return skeleton, [np.broadcast_to(np.zeros((), s.dtype), s.shape) for s in shapes]
+        if self._compiler is not None:
+            self._compiler.join()
+        return self.run(*arrays)
 
-    def start_compiling(self, arrays: list) -> None:
-        lowered = self.run.lower(*arrays)
+    def _begin(self, arrays: list) -> None:
+        traced = self.run.trace(*arrays)
+        _PROGRAMS.weigh(self, _OF_A_PROGRAM + _operations(traced.jaxpr.jaxpr))
+        lowered = traced.lower()
 
         def compile_quietly() -> None:
             with contextlib.suppress(Exception):  # The call itself will meet it again.
                 lowered.compile()
 
-        self.compiler = threading.Thread(target=compile_quietly)
-        self.compiler.start()
-
-    def zeros(self, arrays: list) -> tuple[_Skeleton, list]:
-        skeleton, shapes = self.run.eval_shape(*arrays)
-        return skeleton, [np.broadcast_to(np.zeros((), s.dtype), s.shape) for s in shapes]
+        if _THREAD.is_rehearsing:
+            self._compiler = threading.Thread(target=compile_quietly)
+            self._compiler.start()
+        else:
+            lowered.compile()
+        self._has_begun = True
 
 
 class _Programs:
@@ -127,7 +129,7 @@ class _Programs:
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, _Program] = {}
-        self._weight, self._lock = 0, threading.Lock()
+        self._weight, self._lock = 0, threading.RLock()
 
     def get(self, key: Hashable) -> _Program | None:
         with self._lock:
@@ -136,48 +138,58 @@ class _Programs:
                 self._kept[key] = found
         return found
 
-    def add(self, key: Hashable, program: _Program) -> None:
+    def add(self, key: Hashable, program: _Program) -> _Program:
+        """Or the one that another thread has just added."""
         with self._lock:
-            if self._kept.setdefault(key, program) is program:
-                self._weight += program.weight
+            program = self._kept.setdefault(key, program)
+            self.weigh(program, _OF_A_TRACE)
+        return program
+
+    def weigh(self, program: _Program, at_least: int) -> None:
+        with self._lock:
+            if program.is_kept and at_least > program.weight:
+                self._weight, program.weight = self._weight + at_least - program.weight, at_least
             while self._weight > _MOST_OPERATIONS and len(self._kept) > 1:
-                self._weight -= self._kept.pop(next(iter(self._kept))).weight
+                dropped = self._kept.pop(next(iter(self._kept)))
+                self._weight, dropped.is_kept = self._weight - dropped.weight, False
 
 
 _PROGRAMS = _Programs()
 
 
-def _compiled(function: Callable[..., Result], optimise_from: int) -> Callable[..., Result]:
+def _compiled(function: Callable[..., Result], is_light: bool) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         (skeleton, arrays), eager = _Skeleton.split((args, kwargs)), is_eager()
-        key = (
-            function,
-            optimise_from,
-            eager,
-            skeleton,
-            tuple([(array.shape, array.dtype) for array in arrays]),
-        )
-        is_rehearsal = eager and _THREAD.is_rehearsing and not _is_jit_disabled()
+        key = function, is_light, eager, skeleton, tuple([(a.shape, a.dtype) for a in arrays])
         if (program := _PROGRAMS.get(key)) is None:
-            is_small = sum(array.size for array in arrays) < optimise_from
             # JAX takes options only for a function outside every other.
-            options = (_UNOPTIMISED if is_small else _OPTIMISED) if eager else None
-            (program := _Program(function, skeleton, options)).weigh(arrays)
-            if is_rehearsal:
-                program.start_compiling(arrays)
-            _PROGRAMS.add(key, program)
-        if program.compiler is not None and not is_rehearsal:
-            program.compiler.join()
-        shape, results = program.zeros(arrays) if is_rehearsal else program.run(*arrays)
+            options = _options(sum(array.size for array in arrays), is_light) if eager else None
+            program = _PROGRAMS.add(key, _Program(function, skeleton, options))
+        if eager and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            shape, results = program.from_host(arrays)
+        else:
+            _PROGRAMS.weigh(program, _OF_A_TRACE if is_staging() else _UNSEEN)
+            shape, results = program.run(*arrays)
         return shape.filled(results)
 
     return call
 
 
+def _options(size: int, is_light: bool) -> dict[str, Any]:
+    """For XLA, given how many numbers the arguments hold."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The code is cut into parts to be compiled side by side, and each part takes maps of its own.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
+    if jaxlib.__version__.startswith("0.10."):
+        # Its older code generator takes half the time. Later versions refuse the option.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if size < _SMALL and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+        # Level 1 takes two thirds of the time, and its code is as fast on small arrays.
+        options[_LEVEL] = 0 if is_light and size < _TINY else 1
+    return options
+
+
 def _operations(jaxpr: Any) -> int:
     return len(jaxpr.eqns) + sum(map(_operations, jax.extend.core.subjaxprs(jaxpr)))
-
-
-def _is_jit_disabled() -> bool:
-    return jax.config.jax_disable_jit  # type: ignore[attr-defined]

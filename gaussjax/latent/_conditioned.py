@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.programs import compiled
+from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
 from gaussjax._model.protocol import Request
@@ -99,11 +99,11 @@ class ConditionedModel:
             raise ValueError("forecast is for a GaussianProcess. With a latent model, use predict.")
         query = self._reader(request)
         if not query.targets.count:
-            return GaussianPrediction(NoTargets(), jnp.zeros(0), None, (0,))
+            return GaussianPrediction(NoTargets(), np.zeros(0), None, (0,))
         if not isinstance(self._nodes, Kriging):
             return sampled_prediction(self._nodes, query, self._random_key)
         dist = QueryDistribution(self._nodes, query, self._reader.structure)
-        return GaussianPrediction(dist, jnp.zeros(()), None, (query.targets.count,))
+        return GaussianPrediction(dist, np.zeros(()), None, (query.targets.count,))
 
 
 def condition(
@@ -123,7 +123,7 @@ def condition(
         return ConditionedModel(reader, nodes, key, num_draws)
     if not is_concrete((settings, reader.covariates, values, key)):
         raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
-    sampler_key, key = jax.random.split(jax.random.key(0) if key is None else key)
+    sampler_key, key = _two_keys(key)
     data = system, reader.covariates, values, mask
     stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
     valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
@@ -131,6 +131,11 @@ def condition(
     return ConditionedModel(reader, stretches, key, num_draws)
 
 
-@compiled
+@compiled_lightly
+def _two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(jax.random.key(0) if key is None else key))
+
+
+@compiled_lightly
 def detrended(parameters: LatentParameters, covariates: Array | None, values: Array) -> Array:
     return values - jnp.broadcast_to(parameters.trend(covariates, values.shape[-1]), values.shape)

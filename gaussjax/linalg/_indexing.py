@@ -74,8 +74,16 @@ def take_or_zero(values: Any, indices: Any) -> Any:
 
 def sum_into(values: Any, indices: Any, size: int) -> Array:
     """Adds up the values that have the same index, along the first axis."""
-    if _are_on_host(values, indices) and values.ndim == 1:
-        return np.bincount(indices, values, size)  # type: ignore[return-value]
+    if _are_on_host(values, indices) and values.ndim <= 2:
+        return _sum_on_host(values, indices, size)
     total = jnp.zeros((size, *values.shape[1:]), jnp.result_type(values))
     chosen = total.at[_opaque(indices, values)]
     return chosen.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sum_on_host(values: np.ndarray, indices: np.ndarray, size: int) -> Any:
+    if values.ndim == 1:
+        return np.bincount(indices, values, size)
+    width = values.shape[1]
+    cells = indices[:, None].astype(int) * width + np.arange(width)
+    return np.bincount(cells.ravel(), values.ravel(), size * width).reshape(size, width)

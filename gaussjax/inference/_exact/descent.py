@@ -11,7 +11,7 @@ from gaussjax._core.programs import compiled
 from gaussjax.inference._exact.expansion import expand
 from gaussjax.inference._exact.newton import OptimiserResult, Report
 from gaussjax.inference._exact.objective import Objective
-from gaussjax.inference._updates import first_state, update
+from gaussjax.inference._updates import Optimiser, first_state, update
 
 _STEPS_BETWEEN_CHECKS = 10
 _DONE = 1e-7
@@ -35,7 +35,7 @@ def descend(
     while steps < max_steps and best.decrement > _DONE:
         count = min(_STEPS_BETWEEN_CHECKS, max_steps - steps)
         position, state = _advance(
-            objective, optimizer, origin, units, position, state, np.asarray(count)
+            objective, Optimiser.of(optimizer), origin, units, position, state, np.asarray(count)
         )
         steps += count
         vector = origin.copy()
@@ -53,7 +53,7 @@ def descend(
 @compiled
 def _advance(
     objective: Objective,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimiser,
     origin: Array,
     units: Array,
     position: Array,
@@ -68,7 +68,13 @@ def _advance(
         position, state = carry
         value, gradient = jax.value_and_grad(loss)(position)
         change, state = update(
-            optimizer, gradient, state, position, value=value, grad=gradient, value_fn=loss
+            optimizer.transformation,
+            gradient,
+            state,
+            position,
+            value=value,
+            grad=gradient,
+            value_fn=loss,
         )
         return optax.apply_updates(position, change), state
 

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 from tqdm import tqdm
 
+from gaussjax._core.programs import compiled_lightly
 from gaussjax._core.progress import progress_bar
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import GaussianLimit, InitialValues, Problem
@@ -149,25 +150,34 @@ def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) ->
     coordinates = Coordinates.of(likelihood.parameters, priors)
     if not coordinates.size:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
-    values, units, limits = initial_values(problem, priors)
     chains = Chains(
         batches=problem.latent.batches(options.batches) if options.batches > 1 else [likelihood],
         coordinates=coordinates,
         priors=priors,
-        origin=coordinates.to_start({**values, **start}),
-        units=coordinates.spread(problem.likelihood.regression.units() | dict(units)),
+        origin=np.zeros(coordinates.size),
+        units=np.ones(coordinates.size),
         moving=np.ones(coordinates.size, bool),
         optimizer=options.optimizer or default_optimizer(options.batches),
         key=jax.random.key(0) if options.key is None else options.key,
         mesh=options.mesh,
     )
+    # The largest program compiles while the Gaussian model is fitted.
+    chains.rehearse(options.num_chains)
+    values, units, limits = initial_values(problem, priors)
+    units = coordinates.spread(problem.likelihood.regression.units() | dict(units))
+    chains = dataclasses.replace(
+        chains, origin=coordinates.to_start({**values, **start}), units=units
+    )
     ahead = tuple(limit for limit in limits if limit.parameter not in priors)
     return Run(likelihood, chains, _scattered(chains, options.num_chains), (), ahead)
 
 
+_normal = compiled_lightly(jax.random.normal)
+
+
 def _scattered(chains: Chains, count: int) -> State:
     """The first chain starts at the origin, and the others near it."""
-    offsets = np.array(jax.random.normal(chains.key, (count, len(chains.origin))))
+    offsets = np.array(_normal(chains.key, (count, len(chains.origin))))
     offsets[0] = 0
     return chains.start(_SCATTER * offsets * chains.moving)
 
@@ -287,7 +297,9 @@ def _past_limits(run: Run) -> Run:
     values = chains.coordinates.to_values(
         chains.vectors(run.blocks[-1].positions.mean(axis=(0, 1)))
     )
-    reached = [limit for limit in run.ahead if np.min(values[limit.parameter]) > limit.bound]
+    reached = [
+        limit for limit in run.ahead if np.asarray(values[limit.parameter]).min() > limit.bound
+    ]
     if not reached:
         return run
     at_limit = {name: value for limit in reached for name, value in limit.values.items()}

@@ -14,10 +14,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from gaussjax._core.devices import each, spread
-from gaussjax._core.programs import compiled, compiled_lightly
+from gaussjax._core.eager import on_device
+from gaussjax._core.programs import compiled, compiled_lightly, rehearse
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
-from gaussjax.inference._updates import first_state, update
+from gaussjax.inference._updates import Optimiser, first_state, update
 
 _DIFFERENCE = 1e-4
 # In sizeable steps from the start: e^40 is beyond any sensible change of scale.
@@ -91,14 +92,23 @@ class Chains:
         latest = np.zeros((len(self.batches), *positions.shape))
         return State(0, positions, latent, self.fresh_optimizer(positions), latest)
 
+    def rehearse(self, count: int) -> None:
+        """Starts to compile the step of so many chains."""
+        state = self.start(np.zeros((count, len(self.origin))))
+        rehearse(self._terms, 0, state.positions, state.latent[0], 0)
+
     def fresh_optimizer(self, positions: np.ndarray) -> Any:
-        state = first_state(self.optimizer, jnp.asarray(positions[0]))
-        return jax.tree.map(lambda leaf: jnp.stack([leaf] * len(positions)), state)
+        state = first_state(self.optimizer, on_device(positions[0]))
+        return jax.tree.map(lambda leaf: np.stack([leaf] * len(positions)), state)
 
     @functools.cached_property
     def _flat(self) -> list[tuple[Any, Any]]:
         # Flattening a model costs as much as a small model's step, so it is done once.
         return [jax.tree.flatten((batch, dict(self.priors), self.key)) for batch in self.batches]
+
+    @functools.cached_property
+    def _optimiser(self) -> Optimiser:
+        return Optimiser.of(self.optimizer)
 
     @functools.cached_property
     def _seed(self) -> list[int]:
@@ -156,7 +166,7 @@ class Chains:
             records.append((positions, gradient, batch, terms))
             if preconditioner is not None:
                 extra = preconditioner.metric, np.asarray(self.count), self.key, np.asarray(step)
-                change, optimizer = _update(self.optimizer, gradient, optimizer, positions, *extra)
+                change, optimizer = _update(self._optimiser, gradient, optimizer, positions, *extra)
                 positions = positions + np.asarray(change) * self.moving
                 if not np.all(np.abs(positions) < _FARTHEST):
                     raise Diverged(positions, step)
@@ -215,7 +225,7 @@ def _scores(
 
 @compiled_lightly
 def _update(
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimiser,
     scores: Array,
     states: PyTree,
     positions: Array,
@@ -228,7 +238,7 @@ def _update(
         score, state, position, key = inputs
         value = score @ jnp.linalg.solve(metric, score)
         extra = {"information": metric / count, "count": count, "key": key, "value": value}
-        return update(optimizer, -score / count, state, position, **extra)
+        return update(optimizer.transformation, -score / count, state, position, **extra)
 
     keys = jax.random.split(jax.random.fold_in(key, 2 * step + 1), len(scores))
     return lax.map(chain, (scores, states, positions, keys))

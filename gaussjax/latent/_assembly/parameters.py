@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gaussjax._core.eager import array_module, local
 from gaussjax.latent._noises.families import Noise
 from gaussjax.latent._operators.autoregressive import correlation
 from gaussjax.latent._operators.base import Operator
@@ -74,5 +75,5 @@ class LatentParameters(Parameterised):
 
     def trend(self, covariates: Float[Any, "n k"] | None, count: int) -> Float[Array, " n"]:
         if covariates is None:
-            return jnp.full(count, self.mean)
-        return self.mean + covariates @ self.beta
+            return array_module().full(count, local(self.mean))
+        return local(self.mean) + local(covariates) @ local(self.beta)

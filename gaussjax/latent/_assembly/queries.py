@@ -1,6 +1,7 @@
 """What a prediction is of: a design, a trend, and perhaps new measurement errors."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import as_finite, warn, warn_if_float32
+from gaussjax._core.chunks import map_in_blocks
+from gaussjax._core.eager import array_module, is_eager, local, on_device
 from gaussjax._core.module import AnyArray, Module
+from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.labels import positions
 from gaussjax._data.names import is_frame, matched, matched_parts
@@ -35,6 +39,8 @@ from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._sparse.pattern import Pattern
 
+_ROWS_AT_ONCE = 4096
+
 
 class Errors(Module):
     noise: Noise
@@ -46,12 +52,22 @@ class Errors(Module):
         noise = self.noise._with_values(parameters.noise.parameters)
         return Errors(noise, self.drive, self.partner)
 
-    def moments(self) -> tuple[Any, Float[Array, " t"]]:
-        dist = self.noise._distribution(self.drive)
-        return (dist.moments()[0] if dist.mixing is None else 0.0), dist.variance()
+    def moments(self) -> tuple[Float[AnyArray, " t"], Float[AnyArray, " t"]]:
+        if not is_eager() or self.drive.owner is not None or self.noise._variations:
+            return local(_moments(self.noise, self.drive))
+        return map_in_blocks(functools.partial(_moments, self.noise), self.drive, _ROWS_AT_ONCE)
+
+
+@compiled_lightly
+def _moments(noise: Noise, drive: Drive) -> tuple[Array, Array]:
+    dist = noise._distribution(drive)
+    variance = dist.variance()
+    return (dist.moments()[0] if dist.mixing is None else jnp.zeros_like(variance)), variance
 
 
 class Targets(Module):
+    """Outside `jit` they are read on the host, so that no number of them needs a program."""
+
     design: Design
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
@@ -62,12 +78,15 @@ class Targets(Module):
 
     def trend(self, parameters: LatentParameters) -> Float[Array, " t"]:
         if not self.has_trend:
-            return jnp.zeros(self.count)
+            return array_module().zeros(self.count)
         return parameters.trend(self.covariates, self.count)
 
+    def values(self, filter: Array | None) -> Float[AnyArray, " entries"]:
+        return local(self.design).values(local(filter))
+
     def read(self, filter: Array | None, nodes: Float[Array, "nodes k"]) -> Float[Array, "t k"]:
-        terms = self.design.values(filter)[:, None] * take(nodes, self.columns)
-        return sum_into(terms, self.rows, self.count)
+        terms = self.values(filter)[:, None] * take(local(nodes), local(self.columns))
+        return sum_into(terms, local(self.rows), self.count)
 
 
 class NewLevels(NamedTuple):
@@ -249,7 +268,7 @@ class QueryReader:
                 raise ValueError(
                     f"The noise's {name} varies, so pass noise_basis=, of shape {shape}."
                 )
-            basis = jnp.asarray(as_finite(basis, "noise_basis")).reshape(shape)
+            basis = on_device(as_finite(basis, "noise_basis").reshape(shape))
             noise = noise._with_basis(name, basis)
         rows = structure.measured_rows(labels, count, None)
         return Errors(noise, to_device(measurement_drive(noise, rows, is_paired=False)), None)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
@@ -151,17 +152,20 @@ class GMRF(Module):
         self, values: Array, rows: Array, columns: Array, count: int, products: Products
     ) -> Float[Array, " entries"]:
         """B Σ at the entries of a matrix B whose pairs in a row, `products`, are entries of P."""
-        left, right, target = products
-        if self.system.is_fixed is not None:
-            values = jnp.where(take(self.system.is_fixed, columns), 0, values)
-        inverse = take(self.factor.selected_inverse(), target) * jnp.where(left == right, 0.5, 1)
+        xp, (left, right, target) = array_module(), products
+        is_fixed, correction, selected = local(
+            (self.system.is_fixed, self.correction, self.factor.selected_inverse())
+        )
+        if is_fixed is not None:
+            values = xp.where(take(is_fixed, columns), 0, values)
+        inverse = take(selected, target) * xp.where(left == right, 0.5, 1)
         total = sum_into(inverse * take(values, right), left, len(values))
         total += sum_into(inverse * take(values, left), right, len(values))
-        if self.correction is None:
+        if correction is None:
             return total
-        sides = take(self.correction[0], columns)
-        by_row = sum_into(values[:, None] * sides, rows, count) @ self.correction[1]
-        return total - jnp.sum(take(by_row, rows) * sides, axis=1)
+        sides = take(correction[0], columns)
+        by_row = sum_into(values[:, None] * sides, rows, count) @ correction[1]
+        return total - (take(by_row, rows) * sides).sum(axis=1)
 
 
 def _diagonal(system: System, values: Array, weights: Array, entries: slice) -> Array:
@@ -328,7 +332,7 @@ def log_density(
 def noise_share(parameters: LatentParameters, residuals: Float[np.ndarray, " seen"]) -> float:
     """The smallest variance of the noise, over that of the data."""
     spread = float(np.var(residuals)) if len(residuals) else 0.0
-    return float(np.min(parameters.noise.sigma)) ** 2 / (spread or 1.0)
+    return float(np.asarray(parameters.noise.sigma).min()) ** 2 / (spread or 1.0)
 
 
 def may_swamp(

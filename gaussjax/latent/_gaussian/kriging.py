@@ -1,6 +1,7 @@
 """The exact distribution of targets, given the data, under Gaussian noise."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.chunks import map_in_blocks, map_in_chunks
+from gaussjax._core.eager import array_module, is_eager, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
@@ -99,7 +101,9 @@ class PredictiveDistribution:
         self._pattern, self._precision = pattern, precision
 
     def mean(self) -> Float[Array, " t"]:
-        return _mean(self._kriging, self._targets)
+        kriging, targets = self._kriging, self._targets
+        fields = targets.read(kriging.filter, local(kriging.mean)[:, None])[:, 0]
+        return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
 
     def variance(self) -> Float[Array, " t"]:
         """From the selected inverse if that has all the entries, and otherwise by solving."""
@@ -107,11 +111,14 @@ class PredictiveDistribution:
         places = self._precision.find(self._pattern.columns[left], self._pattern.columns[right])
         if np.all(places >= 0):
             products = Products(*map(narrow, (left, right, places)))
-            return _selected_variance(self._kriging, self._targets, products)
-        return _solved(self._kriging, self._targets, self._entries, whole=False)
+            variance = _selected_variance(self._kriging, self._targets, products)
+        else:
+            variance = _solved_variance(self._kriging, self._targets, self._entries)
+        variance = variance + _error_moments(self._targets)[1]
+        return array_module().where(local(self._kriging.valid), variance, np.nan)
 
     def covariance(self) -> Float[Array, "t t"]:
-        return _solved(self._kriging, self._targets, self._entries, whole=True)
+        return _covariance(self._kriging, self._targets, self._entries)
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         return _deviations(self._kriging, self._targets, key, count)
@@ -124,42 +131,51 @@ class PredictiveDistribution:
         return np.where(entries < starts[1:, None], entries, starts[-1])
 
 
-def _error_moments(targets: Targets) -> tuple[Array | float, Array]:
-    return (0.0, jnp.zeros(targets.count)) if targets.errors is None else targets.errors.moments()
+def _error_moments(targets: Targets) -> tuple[Any, Any]:
+    if targets.errors is None:
+        return 0.0, array_module().zeros(targets.count)
+    return targets.errors.moments()
 
 
-@compiled
-def _mean(kriging: Kriging, targets: Targets) -> Array:
-    fields = targets.read(kriging.filter, kriging.mean[:, None])[:, 0]
-    return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
-
-
-@compiled
-def _selected_variance(kriging: Kriging, targets: Targets, products: Products) -> Array:
-    values, rows, count = targets.design.values(kriging.filter), targets.rows, targets.count
+def _selected_variance(kriging: Kriging, targets: Targets, products: Products) -> Any:
+    values, (rows, columns) = targets.values(kriging.filter), local((targets.rows, targets.columns))
     if not len(values):
-        return _error_moments(targets)[1]
-    product = kriging.conditional.times_covariance(values, rows, targets.columns, count, products)
-    variance = sum_into(values * product, rows, count) + _error_moments(targets)[1]
-    return jnp.where(kriging.valid, variance, jnp.nan)
+        return 0.0
+    product = kriging.conditional.times_covariance(values, rows, columns, targets.count, products)
+    return sum_into(values * product, rows, targets.count)
+
+
+def _solved_variance(kriging: Kriging, targets: Targets, entries: np.ndarray) -> Any:
+    rows = tuple(
+        take_or_zero(part, entries)
+        for part in (local(targets.columns), targets.values(kriging.filter))
+    )
+    quadratic, size = functools.partial(_quadratic, kriging.conditional), len(kriging.mean)
+    if is_eager():
+        return map_in_blocks(quadratic, rows, int(np.clip(2**21 // size, 1, 64)))
+    return map_in_chunks(quadratic, rows, size)
+
+
+def _as_columns(size: int, nodes: Int[Array, "t most"], weights: Float[Array, "t most"]) -> Array:
+    return jnp.zeros((size, len(nodes))).at[nodes, jnp.arange(len(nodes))[:, None]].add(weights)
 
 
 @compiled
-def _solved(kriging: Kriging, targets: Targets, entries: Array, *, whole: bool) -> Array:
-    """The covariance if `whole`, and otherwise its diagonal."""
-    system, values = kriging.conditional.system, targets.design.values(kriging.filter)
+def _quadratic(conditional: GMRF | Extrapolated, rows: tuple[Array, Array]) -> Float[Array, " t"]:
+    columns = _as_columns(conditional.system.size, *rows)
+    return (columns * conditional.solve(columns)).sum(axis=0)
+
+
+@compiled
+def _covariance(kriging: Kriging, targets: Targets, entries: Array) -> Array:
+    size, values = len(kriging.mean), targets.values(kriging.filter)
 
     def chunk(entries: Array) -> Array:
-        index = take_or_zero(targets.columns, entries), jnp.arange(len(entries))[:, None]
-        weights = take_or_zero(values, entries)
-        columns = jnp.zeros((system.size, len(entries))).at[index].add(weights)
-        solved = kriging.conditional.solve(columns)
-        return targets.read(kriging.filter, solved).T if whole else (columns * solved).sum(axis=0)
+        rows = take_or_zero(targets.columns, entries), take_or_zero(values, entries)
+        return targets.read(kriging.filter, kriging.conditional.solve(_as_columns(size, *rows))).T
 
-    result = map_in_chunks(chunk, entries, system.size + whole * len(values))
+    result = map_in_chunks(chunk, entries, size + len(values))
     result, variance = jnp.where(kriging.valid, result, jnp.nan), _error_moments(targets)[1]
-    if not whole:
-        return result + variance
     if targets.errors is not None and (partner := targets.errors.partner) is not None:
         own = jnp.arange(targets.count)
         scale = jnp.sqrt(variance * take(variance, partner))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from gaussjax._core.programs import compiled
+from gaussjax._core.eager import array_module, local, on_device
+from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._core.progress import progress_bar
 from gaussjax._model.prediction import SampledPrediction
 from gaussjax.latent._assembly.parameters import LatentParameters
-from gaussjax.latent._assembly.queries import Targets
+from gaussjax.latent._assembly.queries import Errors, Targets
 from gaussjax.latent._assembly.system import Mixed, System
 from gaussjax.latent._gaussian.gmrf import check_noise_for_sampler
 from gaussjax.latent._gaussian.simulation import draw_errors
@@ -63,7 +64,7 @@ def run_sampler(
     return kept
 
 
-@compiled
+@compiled_lightly
 def _first_state(parameters: LatentParameters, system: System, observed: Array) -> Mixed:
     return at_rest(system.equations(parameters, observed))
 
@@ -95,21 +96,26 @@ def _advance(
 def predict_from(
     stretches: list[Stretch], targets: Targets, key: PRNGKeyArray
 ) -> SampledPrediction:
-    parts = [_read(stretch, targets, key, np.asarray(k)) for k, stretch in enumerate(stretches)]
-    means, draws = zip(*jax.device_get(parts), strict=True)
-    mean = jnp.asarray(np.mean(means, axis=0))
-    return SampledPrediction(jnp.asarray(np.concatenate(draws)), mean)
+    parts = [_read(stretch, targets, key, k) for k, stretch in enumerate(stretches)]
+    means, draws = zip(*parts, strict=True)
+    return SampledPrediction(on_device(np.concatenate(draws)), on_device(np.mean(means, axis=0)))
 
 
-@compiled
-def _read(
-    stretch: Stretch, targets: Targets, key: PRNGKeyArray, index: Array
-) -> tuple[Array, Array]:
-    parameters, nodes = stretch.parameters, jnp.concatenate([stretch.mean[None], stretch.nodes])
+def _read(stretch: Stretch, targets: Targets, key: PRNGKeyArray, index: int) -> tuple[Any, Any]:
+    parameters, (mean, nodes) = stretch.parameters, local((stretch.mean, stretch.nodes))
+    nodes = array_module().concatenate([mean[None], nodes])
     values = targets.trend(parameters)[None] + targets.read(stretch.filter, nodes.T).T
     mean, draws = values[0], values[1:]
     if targets.errors is None:
         return mean, draws
-    errors = targets.errors.at(parameters)
-    noise = draw_errors(errors, parameters.rho, jax.random.fold_in(key, index), len(draws))
-    return mean + errors.moments()[0], draws + noise
+    offset, noise = local(_errors(targets.errors, parameters, key, np.asarray(index), len(draws)))
+    return mean + offset, draws + noise
+
+
+@compiled_lightly
+def _errors(
+    errors: Errors, parameters: LatentParameters, key: PRNGKeyArray, index: Array, count: int
+) -> tuple[Any, Array]:
+    """Their mean, and draws."""
+    errors, key = errors.at(parameters), jax.random.fold_in(key, index)
+    return errors.moments()[0], draw_errors(errors, parameters.rho, key, count)

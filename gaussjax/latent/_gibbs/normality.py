@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._core.programs import compiled
+from gaussjax._core.programs import compiled_lightly
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian import gmrf
@@ -36,7 +36,7 @@ def normality_p_values(
     return np.mean(statistic >= statistic[0], axis=0)
 
 
-@compiled
+@compiled_lightly
 def _scores(
     parameters: LatentParameters, system: System, residuals: Array, observed: Array
 ) -> Float[Array, "sets blocks 2"]:

@@ -80,7 +80,7 @@ class SparseFactor(Factor):
 
     def inverse_trace(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
         """Hutchinson's (1989) rough estimate of tr(Σ⁻¹ diag(weights)). It has no derivative."""
-        probes = jax.random.normal(jax.random.key(0), (self.size, _PROBES), weights.dtype)
+        probes = _signs(self.size * _PROBES).reshape(-1, _PROBES).astype(weights.dtype)
         blocks = _frontal.by_front(self.elimination, jnp.sqrt(weights)[:, None] * probes)
         halves = _frontal.forward(self.elimination, self.panels, blocks)
         return jnp.stack([jnp.sum(half**2) for half in halves]).sum() / _PROBES
@@ -88,6 +88,14 @@ class SparseFactor(Factor):
     def colour(self, white: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """Turns white noise into draws whose precision is the matrix."""
         return _colour(self.values, white.T, self.elimination, self.panels).T
+
+
+def _signs(count: int) -> Array:
+    """As if random, by a hash that compiles far sooner than JAX's generator."""
+    bits = lax.iota(jnp.uint32, count)
+    for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B), (16, 0x9E3779B1)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return jnp.where(bits >> 31, 1, -1)
 
 
 def _multiplicity(elimination: Elimination) -> Array:

@@ -9,7 +9,7 @@ from gaussjax import GaussianProcess, Grid, kernels
 from gaussjax.linalg._dense import DenseFactor
 from gaussjax.process._fitting.buckets import planner
 from gaussjax.process._solvers import choice
-from gaussjax.process._solvers.base import Padded, Solver
+from gaussjax.process._solvers.base import Solver
 from tests.support import KEY, assert_close
 
 WHITE = GaussianProcess(kernels.WhiteNoise(2.0), Grid(5), noise=0.5)
@@ -30,8 +30,7 @@ class Diagonal(Solver):
 
     @classmethod
     def pad(cls, task):
-        plan = cls.plan(task)
-        return plan and Padded(plan, lambda rows: rows)
+        return cls.plan(task)
 
     @classmethod
     def has_fast_draws(cls, task):
@@ -89,5 +88,5 @@ def test_a_padded_series_keeps_its_likelihood(n, name):
     member = planner([gp._spec], [None])(0)
     assert member.plan.solver.name.startswith(name) and not member.alike
     factor = member.plan.solver.factorise(gp.kernel, gp.noise)
-    quadratic = factor.gram(jnp.asarray(member.arranged(y[None])))[0, 0]
+    quadratic = factor.gram(jnp.asarray(member.plan.with_padding(y[None])))[0, 0]
     assert_close(-0.5 * (factor.logdet + quadratic + n * np.log(2 * np.pi)), gp.log_prob(y), 1e-9)
