@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
+    from gaussjax._core.cache import enable_cache
     from gaussjax._model.prediction import Prediction
     from gaussjax.inference import (
         CrossValidation,
@@ -38,6 +39,7 @@ __all__ = [
     "StochasticFit",
     "cross_validate",
     "distributions",
+    "enable_cache",
     "fit",
     "fit_many",
     "fixed",
@@ -61,6 +63,7 @@ __all__ = [
 # Each part is imported when it is first used, so that nobody waits for a family they do not need.
 _PACKAGES = ("distributions", "kernels", "latent", "linalg", "plot", "special", "spectral")
 _HOMES = {
+    "enable_cache": "_core.cache",
     "Prediction": "_model.prediction",
     **dict.fromkeys(("load", "save"), "io"),
     **dict.fromkeys(("fixed", "free", "parameter", "unconstrain"), "params"),

@@ -10,6 +10,11 @@ if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 
+# The command line would otherwise write to the user's cache folder.
+os.environ.setdefault(
+    "JAX_ENABLE_COMPILATION_CACHE", str("JAX_COMPILATION_CACHE_DIR" in os.environ)
+)
+
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
 

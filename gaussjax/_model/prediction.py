@@ -13,8 +13,12 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete
-from gaussjax._core.eager import array_module, local, on_device
+from gaussjax._core.chunks import map_in_blocks
+from gaussjax._core.eager import array_module, is_eager, local, on_device
+from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
+
+_VALUES_AT_ONCE = 32
 
 
 class Prediction(abc.ABC):
@@ -72,35 +76,35 @@ class Prediction(abc.ABC):
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean})"
 
-    def _once(self, name: str, compute: Callable[[], Array]) -> Array:
+    def _once(self, name: str, compute: Callable[[], AnyArray]) -> Array:
         value = self._kept[name] if name in self._kept else on_device(compute())
         if is_concrete(value):  # A traced value must not outlive its trace.
             self._kept[name] = value
         return value
 
-    def _mode(self) -> Array:
+    def _mode(self) -> AnyArray:
         return self.mean
 
     def _covariance(self) -> Array:
         raise ValueError("This prediction has no joint covariance. Under jit, ask for it inside.")
 
-    def _quantile(self, probability: float) -> Array:
+    def _quantile(self, probability: float) -> AnyArray:
         return local(self.mean) + NormalDist().inv_cdf(probability) * local(self.sd)
 
     @abc.abstractmethod
-    def _mean(self) -> Array: ...
+    def _mean(self) -> AnyArray: ...
 
     @abc.abstractmethod
-    def _variance(self) -> Array: ...
+    def _variance(self) -> AnyArray: ...
 
     @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, count: int) -> Array: ...
 
 
 class GaussianDistribution(Protocol):
-    def mean(self) -> Float[Array, " t"]: ...
+    def mean(self) -> Float[AnyArray, " t"]: ...
 
-    def variance(self) -> Float[Array, " t"]: ...
+    def variance(self) -> Float[AnyArray, " t"]: ...
 
     def covariance(self) -> Float[Array, "t t"]: ...
 
@@ -110,8 +114,8 @@ class GaussianDistribution(Protocol):
 class NoTargets:
     """The `GaussianDistribution` of no values."""
 
-    def mean(self) -> Float[Array, " 0"]:
-        return jnp.zeros(0)
+    def mean(self) -> Float[AnyArray, " 0"]:
+        return np.zeros(0)
 
     variance = mean
 
@@ -126,7 +130,11 @@ class GaussianPrediction(Prediction):
     """A trend, plus a Gaussian vector, plus independent noise of the given variances."""
 
     def __init__(
-        self, dist: GaussianDistribution, trend: Array, noise: Array | None, shape: tuple[int, ...]
+        self,
+        dist: GaussianDistribution,
+        trend: AnyArray,
+        noise: AnyArray | None,
+        shape: tuple[int, ...],
     ):
         super().__init__()
         self._distribution, self._trend, self._noise, self._shape = dist, trend, noise, shape
@@ -135,10 +143,10 @@ class GaussianPrediction(Prediction):
         covariance = self._distribution.covariance()
         return covariance if self._noise is None else covariance + jnp.diag(self._noise)
 
-    def _mean(self) -> Array:
+    def _mean(self) -> AnyArray:
         return (local(self._trend) + local(self._distribution.mean())).reshape(self._shape)
 
-    def _variance(self) -> Array:
+    def _variance(self) -> AnyArray:
         variance = array_module().maximum(local(self._distribution.variance()), 0)
         return (variance if self._noise is None else variance + local(self._noise)).reshape(
             self._shape
@@ -159,10 +167,10 @@ class _Marginals(Prediction):
         super().__init__()
         self._moments = mean, variance
 
-    def _mean(self) -> Array:
+    def _mean(self) -> AnyArray:
         return self._moments[0]
 
-    def _variance(self) -> Array:
+    def _variance(self) -> AnyArray:
         return self._moments[1]
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
@@ -185,10 +193,10 @@ class MixturePrediction(Prediction):
         moments = [(part.mean, part.sd) for part in (make() for make in parts)]
         self._means, self._sds = map(array_module().stack, zip(*local(moments), strict=True))
 
-    def _mean(self) -> Array:
+    def _mean(self) -> AnyArray:
         return self._means.mean(axis=0)
 
-    def _variance(self) -> Array:
+    def _variance(self) -> AnyArray:
         return self._means.var(axis=0) + (self._sds**2).mean(axis=0)
 
     def _covariance(self) -> Array:
@@ -196,12 +204,12 @@ class MixturePrediction(Prediction):
         within = sum(make().covariance() for make in self._parts)
         return (within + offsets.T @ offsets) / len(self._parts)
 
-    def _quantile(self, probability: float) -> Array:
+    def _quantile(self, probability: float) -> AnyArray:
         levels = np.asarray(probability), np.asarray(NormalDist().inv_cdf(probability))
-        return _mixture_quantile(self._means, self._sds, *levels)
+        return _for_each_value(_mixture_quantile, self._means, self._sds, *levels)
 
-    def _mode(self) -> Array:
-        return _mixture_mode(self._means, self._sds)
+    def _mode(self) -> AnyArray:
+        return _for_each_value(_mixture_mode, self._means, self._sds)
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         choice_key, *keys = jax.random.split(key, count + 1)
@@ -224,22 +232,31 @@ class SampledPrediction(Prediction):
     def _covariance(self) -> Array:
         return jnp.atleast_2d(jnp.cov(self.draws, rowvar=False))
 
-    def _mean(self) -> Array:
+    def _mean(self) -> AnyArray:
         return self._centre
 
-    def _variance(self) -> Array:
+    def _variance(self) -> AnyArray:
         return ((local(self.draws) - local(self._centre)[None]) ** 2).mean(axis=0)
 
-    def _quantile(self, probability: float) -> Array:
+    def _quantile(self, probability: float) -> AnyArray:
         return np.quantile(self.draws, probability, axis=0)
 
-    def _mode(self) -> Array:
-        low, high = self.interval(0.5)
+    def _mode(self) -> AnyArray:
+        low, high = local(self.interval(0.5))
         width = 0.7 * (high - low) * len(self.draws) ** (-1 / 7)
-        return _mixture_mode(self.draws, jnp.broadcast_to(width, self.draws.shape))
+        return _for_each_value(_mixture_mode, self.draws, np.broadcast_to(width, self.draws.shape))
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         return jax.random.choice(key, self.draws, (count,), replace=count > len(self.draws))
+
+
+def _for_each_value(summary: Callable[..., Array], means: Any, sds: Any, *more: Any) -> Any:
+    """A summary of mixtures, whose components lie along the first axis."""
+    if not is_eager():
+        return summary(means, sds, *more)
+    pairs = np.stack([means, sds]).reshape(2, len(means), -1).T
+    found = map_in_blocks(lambda some: summary(*some.T, *more), pairs, _VALUES_AT_ONCE)
+    return found.reshape(means.shape[1:])
 
 
 @compiled

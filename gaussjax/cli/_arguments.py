@@ -66,6 +66,9 @@ def make_parser() -> argparse.ArgumentParser:
         )
         command.set_defaults(run=run)
         add_flags(command)
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs for later runs"
+        )
     return parser
 
 

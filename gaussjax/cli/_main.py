@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import jax
 
+from gaussjax._core.cache import enable_cache, has_own_setting
 from gaussjax.cli._arguments import UsageError, make_parser
 from gaussjax.cli._output import say
 
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = make_parser().parse_args(argv)
+        if not (args.no_cache or has_own_setting()):
+            enable_cache()
         # Fits keep their warnings, and the commands report them from there.
         with warnings.catch_warnings(action="ignore"):
             args.run(args)

@@ -41,7 +41,7 @@ class _Identity:
         return id(self.value)
 
 
-def _recipe(value: Any, within: tuple[int, ...]) -> Hashable:
+def _recipe(value: Any, within: tuple[int, ...]) -> Any:
     """Optax's closures, as their code and the values that they hold.
 
     A user's function may read variables that have changed since, so it equals itself alone.

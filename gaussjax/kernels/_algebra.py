@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels._base import Kernel, Kind, Scales
 from gaussjax.params import Range, Slot, Value, read_value
 
@@ -81,7 +82,7 @@ class Composite(Kernel):
     def _stepped_axes(self, dimension: int) -> set[int]:
         return set().union(*(part._stepped_axes(dimension) for part in self.parts))
 
-    def _on_grid(self, step: Array) -> Kernel:
+    def _on_grid(self, step: AnyArray) -> Kernel:
         return self._with_parts([part._on_grid(step) for part in self.parts])
 
     def _check_dimension(self, dimension: int) -> None:
@@ -222,7 +223,7 @@ class Scaled(Kernel):
     def _increment_covariance(self, count: Array, step: Array) -> Array:
         return self.factor * self.kernel._increment_covariance(count, step)
 
-    def _on_grid(self, step: Array) -> Kernel:
+    def _on_grid(self, step: AnyArray) -> Kernel:
         return self._around(self.kernel._on_grid(step))
 
     def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:

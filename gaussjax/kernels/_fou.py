@@ -1,6 +1,7 @@
 """Ornstein-Uhlenbeck processes: ordinary, and fractional of the first and the second kind."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ class MeanReverting(Kernel):
     def _stationary(self) -> "MeanReverting":
         return eqx.tree_at(lambda kernel: kernel.initial, self, None, is_leaf=lambda x: x is None)
 
-    def _memory(self, time: ArrayLike) -> Array:
+    def _memory(self, time: ArrayLike) -> Any:
         """The share of the initial value that is left at this time."""
         return array_module().exp(-local(self.theta) * local(time))
 
@@ -117,7 +118,7 @@ class FOU2(MeanReverting):
     def _unit_autocovariance(self, lag: Array) -> Array:
         return fou2(lag / self.timescale, self.hurst, self.theta)
 
-    def _memory(self, time: ArrayLike) -> Array:
+    def _memory(self, time: ArrayLike) -> Any:
         return super()._memory(local(time) / local(self.timescale))
 
     def guess_parameters(self, scales: Scales) -> Guesses:

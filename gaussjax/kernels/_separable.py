@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gaussjax._core.checks import as_count
+from gaussjax._core.module import AnyArray
 from gaussjax.kernels._algebra import Multiplied
 from gaussjax.kernels._base import Kernel, Scales
 
@@ -72,7 +73,7 @@ class Separable(Multiplied):
         spans = [(part, range(dimension)[axes]) for part, axes in self._by_axes(dimension)]
         return {span[k] for part, span in spans for k in part._stepped_axes(len(span))}
 
-    def _on_grid(self, step: Array) -> Kernel:
+    def _on_grid(self, step: AnyArray) -> Kernel:
         pairs = self._by_axes(len(step))
         return self._with_parts([part._on_grid(step[axes]) for part, axes in pairs])
 

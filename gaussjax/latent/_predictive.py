@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.module import AnyArray
 from gaussjax._model.prediction import SampledPrediction
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Query
@@ -36,10 +37,10 @@ class QueryDistribution:
             for parameters, own, targets, pattern in query.new_levels
         ]
 
-    def mean(self) -> Float[Array, " t"]:
+    def mean(self) -> Float[AnyArray, " t"]:
         return self._known.mean()
 
-    def variance(self) -> Float[Array, " t"]:
+    def variance(self) -> Float[AnyArray, " t"]:
         return sum((dist.variance() for dist in self._new), self._known.variance())
 
     def covariance(self) -> Float[Array, "t t"]:

@@ -52,11 +52,16 @@ class DenseFactor(Factor):
     quadratic = Factor.quadratic_by_solve
 
 
-def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Factor:
+def with_unit_padding(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Array:
+    """The entries that are not real become independent, with variance 1."""
     if real is None:
-        return DenseFactor(matrix)
-    matrix = jnp.where(real[:, None] & real[None], matrix, jnp.eye(len(real), dtype=matrix.dtype))
-    return Masked(DenseFactor(matrix), real)
+        return matrix
+    return jnp.where(real[:, None] & real[None], matrix, jnp.eye(len(real), dtype=matrix.dtype))
+
+
+def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Factor:
+    factor = DenseFactor(with_unit_padding(matrix, real))
+    return factor if real is None else Masked(factor, real)
 
 
 @jax.custom_jvp

@@ -72,7 +72,7 @@ def take_or_zero(values: Any, indices: Any) -> Any:
     return take(xp.concatenate([values, xp.zeros((1, *values.shape[1:]), values.dtype)]), indices)
 
 
-def sum_into(values: Any, indices: Any, size: int) -> Array:
+def sum_into(values: Any, indices: Any, size: int) -> Any:
     """Adds up the values that have the same index, along the first axis."""
     if _are_on_host(values, indices) and values.ndim <= 2:
         return _sum_on_host(values, indices, size)

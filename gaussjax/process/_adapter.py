@@ -26,7 +26,7 @@ from gaussjax.process._prediction.conditioned import ConditionedProcess
 from gaussjax.process._prediction.residuals import one_step_residuals
 from gaussjax.process._specification import Specification
 
-# Each new pattern of gaps compiles afresh, so small data sets are validated from one inverse.
+# Up to this size, one inverse is quicker than a factorisation for each split.
 _DENSE_PRECISION_UP_TO = 3000
 
 
@@ -54,7 +54,7 @@ class ProcessAdapter(Adapter):
     def residuals(self, y: Data) -> Float[Array, "..."]:
         spec, (values, mask) = self.spec, self.spec.read(y)
         self.warn_about(y)
-        return one_step_residuals(spec, spec.plan(mask), values).reshape(spec.shape)
+        return one_step_residuals(spec, spec.plan(mask), values)
 
     def holds_replicates(self, y: Any) -> bool:
         """Whether y is a list of data sets, or an array with one more axis in front."""

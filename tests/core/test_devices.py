@@ -10,7 +10,8 @@ import pytest
 
 import gaussjax as gj
 from gaussjax import kernels, latent
-from gaussjax.inference._exact.objective import Objective, expansion_at
+from gaussjax.inference._exact.expansion import expansion_at
+from gaussjax.inference._exact.objective import Objective
 from gaussjax.latent._gibbs.problem import augmented
 from gaussjax.spectral._loss import make_batch
 from gaussjax.spectral._networks import initial_network

@@ -1,9 +1,9 @@
 """Newton's method on differences of the objective's values, for which no derivative is compiled.
 
 The differences are taken along the last Hessian's eigenvectors, over a hundredth of a standard
-error, so that neither units nor correlations cost accuracy. At the minimum they are taken at a second
-length. Richardson's extrapolation then removes the leading error, and the gap between the two
-Hessians shows whether rounding error or a kink has spoilt them.
+error, so that neither units nor correlations cost accuracy. At the minimum they are taken again
+over twice that. Richardson's extrapolation then removes the leading error, and the gap between the
+two curvatures shows whether rounding error or a kink has spoilt them.
 """
 
 import contextlib
@@ -45,7 +45,7 @@ class _FoundBefore(Exception):
 
 
 class _Differences(NamedTuple):
-    """The objective's rises from a point, along each step of a frame and along each pair of them."""
+    """The objective's rises from a point, along each step of a frame and each pair of them."""
 
     frame: Frame
     up: Float[np.ndarray, " s"]
@@ -200,7 +200,7 @@ def _after_last_step(result: OptimiserResult) -> OptimiserResult:
     gain = -gradient @ step / 2
     # Under a prior, the log-likelihood has a slope of its own, which is not known.
     if result.objective.priors and len(step):
-        _, moved = result.objective.at_each(point.vector[None] + jacobian @ step)
+        _, moved = result.objective.at_each(np.array([point.vector + jacobian @ step]))
         log_likelihood = moved.log_likelihood[0]
     else:
         log_likelihood = point.log_likelihood + gain

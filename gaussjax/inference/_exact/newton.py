@@ -130,7 +130,7 @@ def newton(
     max_steps: int,
     tolerance: float = _TIGHT,
 ) -> OptimiserResult:
-    """Minimises each member of a batch. `expand_at` takes some members' numbers and their vectors."""
+    """Minimises each member of a batch. `expand_at` takes some members' numbers and vectors."""
     best, count = first.take(np.arange(len(first.value))), len(first.value)
     radius, boost = np.ones(count), np.ones(count)
     active = np.flatnonzero(best.is_finite)

@@ -120,8 +120,8 @@ class Objective(Module):
     def parts(self, vector: Float[AnyArray, " size"]) -> tuple[Terms, Any, Any]:
         """All that takes JAX."""
         given = self.coordinates, self.likelihood.parameters, self.priors
-        parameters, *rest = _parameters_at(*given, self._coefficient_names, vector)
-        return self.likelihood.terms(parameters), *rest
+        parameters, coefficients, prior = _parameters_at(*given, self._coefficient_names, vector)
+        return self.likelihood.terms(parameters), coefficients, prior
 
     @property
     def _coefficient_names(self) -> tuple[str, ...]:
@@ -190,7 +190,7 @@ def _parameters_at(
     linear: tuple[str, ...],
     vector: Array,
 ) -> tuple[HasParameters, Float[Array, " k"], Float[Array, ""]]:
-    """The parameters, the linear ones as a vector, and the log-prior within any joint constraint."""
+    """The parameters, the linear ones in a vector, and the log-prior with any joint constraint."""
     values = coordinates.to_values(vector)
     margin = (parameters := parameters._with_values(values))._margin()
     coefficients = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in linear)])

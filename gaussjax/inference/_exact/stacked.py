@@ -86,7 +86,7 @@ class StackOptimiser:
         return series, self._run(expansion_at, series, vectors[best(values)])
 
 
-def _value_at(objective: Objective, start: Array) -> tuple[Array, Array]:
+def _value_at(objective: Objective, start: Array) -> tuple[Array, Any]:
     value, point = objective(start[objective.searched], start)
     return value, point.vector
 

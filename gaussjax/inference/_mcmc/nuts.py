@@ -55,7 +55,7 @@ class Nuts(NamedTuple):
         return jax.tree.map(_writable, moved)
 
     def pieces(self, state: HMCState, total: int) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
-        """The values and the divergences of so many steps. Their draws do not depend on the cuts."""
+        """The values and the divergences of so many steps. The cuts change no draw."""
         done, count = 0, 1
         while done < total:
             check_wanted()

@@ -164,9 +164,9 @@ def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) ->
     # The largest program compiles while the Gaussian model is fitted.
     chains.rehearse(options.num_chains)
     values, units, limits = initial_values(problem, priors)
-    units = coordinates.spread(problem.likelihood.regression.units() | dict(units))
+    steps = coordinates.spread(problem.likelihood.regression.units() | dict(units))
     chains = dataclasses.replace(
-        chains, origin=coordinates.to_start({**values, **start}), units=units
+        chains, origin=coordinates.to_start({**values, **start}), units=steps
     )
     ahead = tuple(limit for limit in limits if limit.parameter not in priors)
     return Run(likelihood, chains, _scattered(chains, options.num_chains), (), ahead)

@@ -4,9 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from gaussjax._core.module import Module
+from gaussjax._core.module import AnyArray, Module
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import narrow, sum_into, take
 from gaussjax.linalg._sparse.pattern import Indices, Pattern, ranges
@@ -23,7 +23,9 @@ class Design(Module):
     # Whether some row reads several nodes.
     mixes: bool = eqx.field(static=True)
 
-    def values(self, filter: Array | None, couplings: Array | None = None) -> Float[Array, " size"]:
+    def values(
+        self, filter: AnyArray | None, couplings: AnyArray | None = None
+    ) -> Float[AnyArray, " size"]:
         """`couplings` holds a 1, and then how much of its partner each row takes in."""
         terms = self.weights
         for factors, index in ((filter, self.filter), (couplings, self.coupling)):

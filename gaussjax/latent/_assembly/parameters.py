@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gaussjax._core.eager import array_module, local
+from gaussjax._core.module import AnyArray
 from gaussjax.latent._noises.families import Noise
 from gaussjax.latent._operators.autoregressive import correlation
 from gaussjax.latent._operators.base import Operator
@@ -73,7 +74,7 @@ class LatentParameters(Parameterised):
     def is_gaussian(self) -> bool:
         return all(noise._is_gaussian for noise in self.noises.values())
 
-    def trend(self, covariates: Float[Any, "n k"] | None, count: int) -> Float[Array, " n"]:
+    def trend(self, covariates: Float[Any, "n k"] | None, count: int) -> Float[AnyArray, " n"]:
         if covariates is None:
             return array_module().full(count, local(self.mean))
         return local(self.mean) + local(covariates) @ local(self.beta)

@@ -76,15 +76,17 @@ class Targets(Module):
     count: int = eqx.field(static=True)
     has_trend: bool = eqx.field(static=True)
 
-    def trend(self, parameters: LatentParameters) -> Float[Array, " t"]:
+    def trend(self, parameters: LatentParameters) -> Float[AnyArray, " t"]:
         if not self.has_trend:
             return array_module().zeros(self.count)
         return parameters.trend(self.covariates, self.count)
 
-    def values(self, filter: Array | None) -> Float[AnyArray, " entries"]:
+    def values(self, filter: AnyArray | None) -> Float[AnyArray, " entries"]:
         return local(self.design).values(local(filter))
 
-    def read(self, filter: Array | None, nodes: Float[Array, "nodes k"]) -> Float[Array, "t k"]:
+    def read(
+        self, filter: AnyArray | None, nodes: Float[AnyArray, "nodes k"]
+    ) -> Float[AnyArray, "t k"]:
         terms = self.values(filter)[:, None] * take(local(nodes), local(self.columns))
         return sum_into(terms, local(self.rows), self.count)
 

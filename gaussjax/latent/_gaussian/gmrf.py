@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from gaussjax._core.eager import array_module, local
-from gaussjax._core.module import Module
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.system import Mixed, System
@@ -149,8 +149,8 @@ class GMRF(Module):
         return jnp.maximum(sum_into(self.values * moves, rows, height), 0), moves
 
     def times_covariance(
-        self, values: Array, rows: Array, columns: Array, count: int, products: Products
-    ) -> Float[Array, " entries"]:
+        self, values: AnyArray, rows: AnyArray, columns: AnyArray, count: int, products: Products
+    ) -> Float[AnyArray, " entries"]:
         """B Σ at the entries of a matrix B whose pairs in a row, `products`, are entries of P."""
         xp, (left, right, target) = array_module(), products
         is_fixed, correction, selected = local(
@@ -199,7 +199,7 @@ def lifted(system: System, values: Array, variances: Array, times: Array) -> Flo
     return variances + times * _LIFT * own
 
 
-def extrapolate(results: Sequence[Array] | Array) -> Array:
+def extrapolate(results: Sequence[AnyArray] | Array) -> Any:
     """The result at the true noise, from those at `LIFTS`.
 
     All are analytic in the noise's variance around 0, unless the observations need that noise to
@@ -228,7 +228,7 @@ class Extrapolated(Module):
     def factor(self) -> SparseFactor:
         return self.parts[0].factor
 
-    def _of(self, method: Callable[..., Array], *arguments: Any) -> Array:
+    def _of(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return extrapolate([method(part, *arguments) for part in self.parts])
 
     def solve(self, columns: Array) -> Array:
@@ -237,7 +237,7 @@ class Extrapolated(Module):
     def minimiser(self, data: Array) -> Array:
         return self._of(GMRF.minimiser, data)
 
-    def times_covariance(self, *arguments: Any) -> Array:
+    def times_covariance(self, *arguments: Any) -> AnyArray:
         return self._of(GMRF.times_covariance, *arguments)
 
     perturbations: ClassVar[Callable[..., Array]] = GMRF.perturbations

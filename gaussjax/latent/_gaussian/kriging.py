@@ -100,12 +100,12 @@ class PredictiveDistribution:
         self._kriging, self._targets = kriging, targets
         self._pattern, self._precision = pattern, precision
 
-    def mean(self) -> Float[Array, " t"]:
+    def mean(self) -> Float[AnyArray, " t"]:
         kriging, targets = self._kriging, self._targets
         fields = targets.read(kriging.filter, local(kriging.mean)[:, None])[:, 0]
         return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
 
-    def variance(self) -> Float[Array, " t"]:
+    def variance(self) -> Float[AnyArray, " t"]:
         """From the selected inverse if that has all the entries, and otherwise by solving."""
         left, right = pairs_in_rows(self._pattern)
         places = self._precision.find(self._pattern.columns[left], self._pattern.columns[right])

@@ -145,7 +145,8 @@ class Convolver:
     def fold(self, signal: Float[Array, "*batch n"]) -> Folded:
         """With zeros for any padding."""
         if self.used is not None:
-            signal = jnp.where(*same_rank(jnp.arange(self.n) < self.used, signal), 0)
+            is_used, _ = same_rank(jnp.arange(self.n) < self.used, signal)
+            signal = jnp.where(is_used, signal, 0)
         return self.folding.fold(signal)
 
     def unfold(self, folded: Folded) -> Float[Array, "*batch n"]:

@@ -25,7 +25,9 @@ _NEWTON_STEPS = 4
 
 @jax.jit
 def certified(
-    acf: Float[Array, " n"], eigenvalues: Float[Array, "rows columns"], used: Int[Array, ""] | None
+    acf: Float[Array, " n"],
+    eigenvalues: Float[Array, "rows columns"],
+    used: Int[Array, ""] | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
     """The first column of T⁻¹, log det T, and whether both can be trusted. acf[0] must be 1."""
     convolver = Convolver(acf.shape[0], used)

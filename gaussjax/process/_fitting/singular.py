@@ -1,5 +1,7 @@
 """Why the likelihood of a process has no maximum that a fit can reach."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array
 
@@ -32,7 +34,8 @@ def why_singular(spec: Specification, y: Data) -> str | None:
     sites, seen = plan.sites, plan.select(values)
     distances = np.linalg.norm(sites.x - sites.x[len(seen) // 2], axis=1)
     near = plan.entries[np.sort(np.argsort(distances, kind="stable")[:_NEIGHBOURHOOD])]
-    covariance = np.asarray(_covariance(parameters, Dense.of(plan.kernel, plan.x, near)))
+    solver: Any = Dense.of(plan.kernel, plan.x, near).padded(len(near))[0]
+    covariance = np.asarray(_covariance(parameters, solver))[np.ix_(solver.real, solver.real)]
     if not (np.isfinite(covariance).all() and np.all(np.diagonal(covariance) > 0)):
         return None
     sd = np.sqrt(np.diagonal(covariance))

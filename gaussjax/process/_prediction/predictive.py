@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gaussjax._core.eager import array_module, local
+from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
@@ -60,10 +61,10 @@ class ExactPredictive:
         self.at_data, self.new = match[match >= 0], np.flatnonzero(match < 0)
         self.unsort = np.argsort(np.argsort(match < 0, kind="stable"))
 
-    def mean(self) -> Float[Array, " t"]:
+    def mean(self) -> Float[AnyArray, " t"]:
         return self._krige(self.residual, self.weights)[0]
 
-    def variance(self) -> Float[Array, " t"]:
+    def variance(self) -> Float[AnyArray, " t"]:
         return self._merge(
             lambda: self.kriging.variance_at_data(self.at_data),
             lambda: self.kriging.variance(self.targets.take(self.new)),
@@ -100,13 +101,13 @@ class ExactPredictive:
     def _joint(self) -> Layout:
         return Layout.of(np.concatenate([self.sites.x, self.targets.x]))
 
-    def _merge(self, at_data: Callable[[], Array], at_new: Callable[[], Array]) -> Array:
+    def _merge(self, at_data: Callable[[], AnyArray], at_new: Callable[[], AnyArray]) -> AnyArray:
         if not self.at_data.size or not self.new.size:
             return at_new() if self.new.size else at_data()
         return array_module().concatenate(local([at_data(), at_new()]), axis=-1)[..., self.unsort]
 
-    def _krige(self, rows: Array, weights: Array) -> Float[Array, "k t"]:
-        def at_new() -> Array:
+    def _krige(self, rows: AnyArray, weights: AnyArray) -> Float[AnyArray, "k t"]:
+        def at_new() -> AnyArray:
             if (lattice := self._lattice(len(rows))) is None:
                 return self.kriging.mean(rows, weights, self.targets.take(self.new))
             cells, targets = np.split(self._joint.cells, [len(self.sites.x)])
@@ -138,7 +139,7 @@ class VecchiaPredictive:
         kernel: Kernel,
         noise: Array | None,
         points: np.ndarray,
-        residual: Array,
+        residual: AnyArray,
         targets: np.ndarray,
         neighbours: int,
     ):
@@ -149,10 +150,10 @@ class VecchiaPredictive:
         self.nearest = nearest(points / self.units, targets / self.units, count)
         self.weights, self.variances = self._regress(targets, self.nearest)
 
-    def mean(self) -> Float[Array, " t"]:
+    def mean(self) -> Float[AnyArray, " t"]:
         return (self.weights * self.residual[self.nearest]).sum(axis=1)
 
-    def variance(self) -> Float[Array, " t"]:
+    def variance(self) -> Float[AnyArray, " t"]:
         return self.variances
 
     def covariance(self) -> Float[Array, "t t"]:
@@ -180,7 +181,7 @@ class VecchiaPredictive:
 
     def _regress(
         self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
-    ) -> tuple[Array, Array]:
+    ) -> tuple[AnyArray, AnyArray]:
         n = len(self.points)
         noises = array_module().pad(
             Sites(self.points).noise_variance(self.noise), (0, len(targets))

@@ -13,7 +13,7 @@ from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense
+from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense, with_unit_padding
 from gaussjax.linalg._factor import Differenced, Factor
 from gaussjax.process._covariance import Sites, matrix, successive_pairs, with_increment
 from gaussjax.process._layout import Where
@@ -114,7 +114,8 @@ class Dense(Solver):
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         contrasts = row if self.pairs is None else row[self.pairs[1]] - row[self.pairs[0]]
-        return whiten_dense(self.covariance(kernel, noise), contrasts[None])[0]
+        covariance = with_unit_padding(self.covariance(kernel, noise), self.real)
+        return whiten_dense(covariance, contrasts[None])[0]
 
 
 class Tabulated(Solver):

@@ -109,7 +109,7 @@ class Kronecker(Solver):
         matrices = [matrix(own, Sites(x)) for k, (own, x) in pairs if k != self.series_factor]
         if self.series is None or self.series_factor is None:
             return KroneckerFactor(matrices, nugget(noise))
-        acf = self.series.acf(factors[self.series_factor], None)
+        acf = jnp.asarray(self.series.acf(factors[self.series_factor], None))
         return KroneckerToeplitzFactor(functools.reduce(jnp.kron, matrices), acf, nugget(noise))
 
 

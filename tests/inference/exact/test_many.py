@@ -135,7 +135,7 @@ def test_long_series_share_a_padded_toeplitz_solver(kind):
     model, make, exact = (
         (FGN, noise_series, fgn_density) if kind == "noise" else (TRACKS, track, track_density)
     )
-    many = gj.fit_many(model, [make(384), make(370, 0.05)], progress=False)
+    many = gj.fit_many(model, [make(384, 0.01), make(370, 0.05)], progress=False)
     assert len(set(many.solver)) == 1
     assert "Toeplitz" in many.solver[0]
     for k in range(2):
