@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gaussjax._core.module import AnyArray
+
 _TERMS_PER_PASS = 8
 
 
@@ -32,7 +34,7 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
     return np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
-def chebyshev_coefficients(values: Float[Array, "*batch count"]) -> Float[Array, "*batch count"]:
+def chebyshev_coefficients(values: Float[AnyArray, "*batch count"]) -> Any:
     """Of the polynomial through these values at `chebyshev_nodes`."""
     count = values.shape[-1]
     basis = np.polynomial.chebyshev.chebvander(chebyshev_nodes(count), count - 1) * 2 / count

@@ -1,5 +1,6 @@
 """Posteriors in coordinates where they are roughly standard normal, and their default priors."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -18,11 +19,14 @@ from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log
 from gaussjax.inference._exact.laplace import WEAK_SD, Laplace
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.search import maximise
+from gaussjax.inference._mcmc.tabulated import tabulate
 from gaussjax.inference._stochastic.averaging import Outcome, laplace_of, rough_fit_trouble
 
 _MOST_STEPS = 50
 # In squared standard errors.
 _NEAR_MODE = 1.0
+# In standard errors.
+_REACH = 16.0
 
 
 class Target(Module):
@@ -61,6 +65,20 @@ class Target(Module):
         )
         target = cls(centre, _root(covariance), chains.coordinates, priors, likelihood)
         return target, rough_fit_trouble(outcome)
+
+    def tabulated(self, problem: Problem) -> "Target | None":
+        """One that is far quicker and the same near the mode, and infinite far from it."""
+        if not isinstance(self.density, Objective):
+            return None
+        # Where each coordinate is furthest out, on an ellipsoid around the mode.
+        moves = _REACH * self.root @ self.root.T / np.linalg.norm(self.root, axis=1, keepdims=True)
+        ends = self.centre + np.concatenate([moves, -moves])
+        table = tabulate(problem, [self.coordinates.to_values(vector) for vector in ends])
+        if table is None:
+            return None
+        return dataclasses.replace(
+            self, density=dataclasses.replace(self.density, likelihood=table)
+        )
 
     def blank_state(self) -> Any:
         if isinstance(self.density, Objective):

@@ -67,14 +67,15 @@ def hmc(
     else:
         fit_key, key = jax.random.split(key)
         target, trouble = Target.around_fit(rough_fit(problem, priors, fit_key, 2, progress))
-    sampler = Nuts(target, num_warmup, float(target_accept_prob), mesh)
+    exact = Nuts(target, num_warmup, float(target_accept_prob), mesh)
+    sampler = exact._replace(target=target.tabulated(problem) or target)
     total, at_once = num_warmup + num_samples, device_count(mesh)
     with progress_bar("hmc", num_chains * total, progress) as bar:
 
         def run(first: int) -> Any:
             chains = np.minimum(first + np.arange(at_once), num_chains - 1)
             pieces = []
-            for piece in sampler.pieces(sampler.start(key, num_chains, chains), total):
+            for piece in sampler.pieces(sampler.start(key, num_chains, chains), total, exact):
                 pieces.append(piece)
                 bar.update(len(piece[1][0]) * min(at_once, num_chains - first))
             return jax.tree.map(

@@ -54,15 +54,26 @@ class Nuts(NamedTuple):
         moved, _ = _steps(self, state._replace(adapt_state=at_rest), np.asarray(1))
         return jax.tree.map(_writable, moved)
 
-    def pieces(self, state: HMCState, total: int) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
-        """The values and the divergences of so many steps. The cuts change no draw."""
-        done, count = 0, 1
+    def pieces(
+        self, state: HMCState, total: int, exact: "Nuts"
+    ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
+        """The values and the divergences of so many steps. The cuts change no draw.
+
+        A step that leaves the range of a tabulated target diverges. After the warm-up, `exact`
+        takes that step again, and all the later ones.
+        """
+        sampler, done, count = self, 0, 1
         while done < total:
             check_wanted()
             count, began = min(count, total - done), time.perf_counter()
-            state, piece = _steps(self, state, np.asarray(count))
-            yield jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:, :count], piece)
-            done += count
+            following, piece = _steps(sampler, state, np.asarray(count))
+            piece = jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:, :count], piece)
+            is_suspect = piece[1].any(axis=0) & (done + np.arange(count) >= self.num_warmup)
+            if sampler.target is not exact.target and is_suspect.any():
+                sampler, count = (exact, 1) if is_suspect[0] else (self, int(is_suspect.argmax()))
+                continue
+            yield piece
+            state, done = following, done + count
             # Processes that share a mesh must all make the same calls.
             is_quick = self.mesh is None and time.perf_counter() - began < _SECONDS_PER_CALL
             count = min(2 * count, _MOST_STEPS_PER_CALL) if is_quick else max(count // 2, 10)

@@ -142,7 +142,7 @@ class GMRF(Module):
         scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
         return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
 
-    def row_variances(self) -> tuple[Float[Array, " rows"], Float[Array, " entries"]]:
+    def row_variances(self) -> tuple[Float[Array, " rows"], Float[AnyArray, " entries"]]:
         """The variance of each row of M x, and M Σ at the entries of M."""
         system, rows, height = self.system, self.system.rows, len(self.weights)
         moves = self.times_covariance(self.values, rows, system.columns, height, system.products)

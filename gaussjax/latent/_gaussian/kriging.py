@@ -170,7 +170,7 @@ def _quadratic(conditional: GMRF | Extrapolated, rows: tuple[Array, Array]) -> F
 def _covariance(kriging: Kriging, targets: Targets, entries: Array) -> Array:
     size, values = len(kriging.mean), targets.values(kriging.filter)
 
-    def chunk(entries: Array) -> Array:
+    def chunk(entries: Array) -> AnyArray:
         rows = take_or_zero(targets.columns, entries), take_or_zero(values, entries)
         return targets.read(kriging.filter, kriging.conditional.solve(_as_columns(size, *rows))).T
 
@@ -185,7 +185,7 @@ def _covariance(kriging: Kriging, targets: Targets, entries: Array) -> Array:
 
 
 @compiled
-def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: int) -> Array:
+def _deviations(kriging: Kriging, targets: Targets, key: PRNGKeyArray, count: int) -> Any:
     node_key, error_key = jax.random.split(key)
     draws = targets.read(kriging.filter, _node_deviations(kriging, node_key, count)).T
     if targets.errors is None:

@@ -109,7 +109,9 @@ class Folding:
         return jnp.fft.fft(folded) if self.rows == 1 else jnp.fft.fft2(folded)
 
     def ifft(self, spectrum: Array) -> Complex[Array, "*batch rows columns"]:
-        return jnp.fft.ifft(spectrum) if self.rows == 1 else jnp.fft.ifft2(spectrum)
+        # XLA's own takes a further pass to divide, which here fuses with what follows.
+        mirrored = self.fft(spectrum.conj())
+        return lax.complex(mirrored.real * (1 / self.size), mirrored.imag * (-1 / self.size))
 
 
 def _permute(values: Array, index: Array) -> Array:

@@ -106,7 +106,7 @@ class ExactPredictive:
             return at_new() if self.new.size else at_data()
         return array_module().concatenate(local([at_data(), at_new()]), axis=-1)[..., self.unsort]
 
-    def _krige(self, rows: AnyArray, weights: AnyArray) -> Float[AnyArray, "k t"]:
+    def _krige(self, rows: Array, weights: Array) -> Float[AnyArray, "k t"]:
         def at_new() -> AnyArray:
             if (lattice := self._lattice(len(rows))) is None:
                 return self.kriging.mean(rows, weights, self.targets.take(self.new))
