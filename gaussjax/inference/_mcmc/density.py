@@ -25,8 +25,8 @@ from gaussjax.inference._stochastic.averaging import Outcome, laplace_of, rough_
 _MOST_STEPS = 50
 # In squared standard errors.
 _NEAR_MODE = 1.0
-# In standard errors.
-_REACH = 16.0
+# In standard errors. Far out a covariance may be too near singular for a table.
+_REACHES = (16.0, 10.0)
 
 
 class Target(Module):
@@ -71,14 +71,13 @@ class Target(Module):
         if not isinstance(self.density, Objective):
             return None
         # Where each coordinate is furthest out, on an ellipsoid around the mode.
-        moves = _REACH * self.root @ self.root.T / np.linalg.norm(self.root, axis=1, keepdims=True)
-        ends = self.centre + np.concatenate([moves, -moves])
-        table = tabulate(problem, [self.coordinates.to_values(vector) for vector in ends])
-        if table is None:
-            return None
-        return dataclasses.replace(
-            self, density=dataclasses.replace(self.density, likelihood=table)
-        )
+        moves = self.root @ self.root.T / np.linalg.norm(self.root, axis=1, keepdims=True)
+        for reach in _REACHES:
+            ends = self.centre + reach * np.concatenate([moves, -moves])
+            if table := tabulate(problem, [self.coordinates.to_values(end) for end in ends]):
+                density = dataclasses.replace(self.density, likelihood=table)
+                return dataclasses.replace(self, density=density)
+        return None
 
     def blank_state(self) -> Any:
         if isinstance(self.density, Objective):

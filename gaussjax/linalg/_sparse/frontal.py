@@ -6,6 +6,8 @@ With F the front, L L' its own block and F₁₂ the rest of its own rows, each 
 L⁻¹ [I, F₁₂]. Every later pass then needs matrix products alone.
 """
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -19,6 +21,10 @@ from gaussjax.linalg._indexing import sum_into, take, take_or_zero
 from gaussjax.linalg._sparse.symbolic import Elimination, Stage
 
 Panels = tuple[Float[Array, "steps batch own front"], ...]
+
+# OpenBLAS wakes its threads for a triangular solve of this size, and they then spin beside XLA's.
+# A small one is quicker in slices below it.
+_THREADED_FROM, _MOST_SLICES = 1024, 8
 
 
 def _times(left: Array, right: Array) -> Array:
@@ -55,23 +61,30 @@ def _batch(stage: Stage) -> Array:
     return jnp.arange(stage.own.shape[1], dtype=stage.own.dtype)
 
 
-def _one_panel(rows: Float[Array, "own front"]) -> Float[Array, "own front"]:
-    own = len(rows)
+def _one_panel(rows: Float[Array, "own front"], *, in_slices: bool) -> Float[Array, "own front"]:
+    own, front = rows.shape
     lower = lax.linalg.cholesky(rows[:, :own].T, symmetrize_input=False)
     right = jnp.concatenate([jnp.eye(own, dtype=rows.dtype), rows[:, own:].T])
-    return lax.linalg.triangular_solve(lower, right, lower=True, transpose_a=True).T
+    solve = functools.partial(lax.linalg.triangular_solve, lower, lower=True, transpose_a=True)
+    slices = math.ceil(front / max((_THREADED_FROM - 1) // own, 1))
+    if not (in_slices and 1 < slices <= _MOST_SLICES):
+        return solve(right).T
+    right = jnp.pad(right, ((0, -front % slices), (0, 0))).reshape(slices, -1, own)
+    return jnp.concatenate([solve(part) for part in right])[:front].T
 
 
 def _panels_in_turn(rows: Array) -> Array:
     # Batched LAPACK calls can deadlock on a CPU with few cores.
-    one = sequential_vmap(_one_panel)
+    one = sequential_vmap(functools.partial(_one_panel, in_slices=True))
     return one(rows[0])[None] if len(rows) == 1 else lax.map(one, rows)
 
 
 @jax.custom_jvp
 def _panel(rows: Float[Array, "batch own front"]) -> Float[Array, "batch own front"]:
     """It reads the upper triangle of the own block."""
-    return lax.platform_dependent(rows, cpu=_panels_in_turn, default=jax.vmap(_one_panel))
+    return lax.platform_dependent(
+        rows, cpu=_panels_in_turn, default=jax.vmap(functools.partial(_one_panel, in_slices=False))
+    )
 
 
 @_panel.defjvp
