@@ -29,6 +29,7 @@ NOISE = np.convolve(RANDOM.normal(size=1019), 0.7 ** np.arange(20), "valid") + R
     size=1000
 )
 FIELD = np.sin(6 * SITES).sum(axis=1) + 0.2 * RANDOM.normal(size=300)
+LENGTHS = np.linspace(100, 5000, 40).astype(int).tolist()
 SERIES_KERNELS = (
     *("ARFIMA", "FBM", "OU", "FOU1", "FOU2", "Matern", "Exponential", "PowerExponential"),
     *("SquaredExponential", "Spherical", "Cosine", "WhiteNoise"),
@@ -73,7 +74,7 @@ def series(kernel: str, *lengths: int) -> Job:
 
 
 def loop() -> Job:
-    data = [long_memory(n) for n in np.linspace(100, 5000, 40).astype(int)]
+    data = [long_memory(n) for n in LENGTHS]
     yield "", lambda: [fit_process(kernels.FGN(), gj.Grid(len(y)), y).stderr for y in data]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_finite, warn
-from gaussjax._core.eager import is_eager, on_device
+from gaussjax._core.eager import is_eager
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._data.names import in_one_order
@@ -390,8 +390,8 @@ def _has_unused_evaluate(kind: type) -> bool:
     return code is not None and code.co_varnames[1:3] == ("x1", "x2")
 
 
-def _as_float(value: ArrayLike) -> Array:
-    return on_device(np.asarray(value, jnp.result_type(float)))
+def _as_float(value: ArrayLike) -> np.ndarray:
+    return np.asarray(value, jnp.result_type(float))
 
 
 @compiled

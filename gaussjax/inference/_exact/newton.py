@@ -140,7 +140,8 @@ def newton(
         going = (here.decrement > goal) & (radius[active] > 1e-7) & (here.steps < max_steps)
         if not len(active := active[going]):
             break
-        step, length, predicted = _step(here := best.take(active), radius[active], boost[active])
+        here = here if going.all() else best.take(active)
+        step, length, predicted = _step(here, radius[active], boost[active])
         vectors = here.vector.copy()
         vectors[:, best.objective.searched] += step
         there = dataclasses.replace(here, expansion=expand_at(active, vectors))

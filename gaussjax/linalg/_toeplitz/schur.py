@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from gaussjax.linalg._fft.fourier import fast_length
 
-_LARGEST_LEAF = 96
+_LARGEST_LEAF = 128
 # Wide blocks do about the same work as halving, and leave a third of the levels to compile.
 _RADICES = (2, 3, 4, 5, 6, 8)
 

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from gaussjax._core.eager import on_device
 from gaussjax.kernels._base import Kind, Scales
 from gaussjax.process._covariance import successive_pairs
 from gaussjax.process._layout import Layout
@@ -49,7 +48,7 @@ def candidates(
             if free_noise:
                 noise = np.sqrt(share * variance / (2 if is_intrinsic else 1))
                 noise = noise if parameters.noise.ndim else noise.min()
-                noise = on_device(np.asarray(noise, parameters.noise.dtype))
+                noise = np.asarray(noise, parameters.noise.dtype)
                 start = start._with_values({"noise.sigma": noise})
             starts.append(start)
     return starts
