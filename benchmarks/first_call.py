@@ -1,5 +1,6 @@
 """The time to a first result in a new process, beside the first release and the peers."""
 
+import compileall
 import contextlib
 import io
 import json
@@ -153,6 +154,8 @@ def main() -> None:
             print(f"| {label} | {at_most(import_time(statement), target, 's')} | | | | |")
     timers = peers()
     with released() as release:
+        for source in filter(None, (ROOT, release)):  # As an installer does.
+            compileall.compile_dir(source / "gaussjax", quiet=2)
         for job in filter(wanted, first_jobs.JOBS):
             peer = next((timer() for part, timer in timers.items() if part in job), "")
             show(rows_of(job, release, peer))

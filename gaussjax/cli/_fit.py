@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 import gaussjax as gj
-from gaussjax.cli import _picture
 from gaussjax.cli._files import check_outputs, save_csv
 from gaussjax.cli._models import build, check_parameters
 from gaussjax.cli._output import in_flags, printable, report, say, show_progress
@@ -22,6 +21,8 @@ def run(args: argparse.Namespace) -> None:
     check_parameters(dict(args.fix), [args.model], "--fix")
     check_outputs({"--plot": args.plot, "--save": args.save, "--output": args.output}, args.file)
     if args.plot:
+        from gaussjax.cli import _picture  # It imports every family of models.
+
         _picture.check_format(args.plot)
     data = read_data(args)
     placed = place(data, args, args.model)

@@ -1,48 +1,19 @@
-"""Running a command, and turning what goes wrong into one line."""
+"""The entry point. Most of a short run goes to imports, so they start here."""
 
-import io
-import os
-import sys
-import warnings
+import gc
 from collections.abc import Sequence
-
-import jax
-
-from gaussjax._core.cache import enable_cache, has_own_setting
-from gaussjax.cli._arguments import UsageError, make_parser
-from gaussjax.cli._output import say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0, or 1 for bad data or files, or 2 for bad flags."""
-    jax.config.update("jax_enable_x64", True)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name that the terminal cannot show must not cost the result.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Imports make no garbage, and searching their objects for it would add a quarter to the time.
+    owns_process = argv is None and gc.isenabled()
+    if owns_process:
+        gc.disable()
     try:
-        args = make_parser().parse_args(argv)
-        if not (args.no_cache or has_own_setting()):
-            enable_cache()
-        # Fits keep their warnings, and the commands report them from there.
-        with warnings.catch_warnings(action="ignore"):
-            args.run(args)
-        sys.stdout.flush()
-    except UsageError as error:
-        say("error", str(error))
-        return 2
-    except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again on leaving.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except OSError as error:
-        say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
-        return 1
-    except (ValueError, ImportError) as error:
-        say("error", str(error))
-        return 1
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        say("error", f"The computation failed: {error or 'out of memory'}")
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    return 0
+        from gaussjax.cli._run import run
+    finally:
+        if owns_process:
+            gc.freeze()
+            gc.enable()
+    return run(argv)

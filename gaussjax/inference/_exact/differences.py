@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from gaussjax._core.module import AnyArray
 from gaussjax.inference._exact.expansion import Expansion
 from gaussjax.inference._exact.newton import (
     CONVERGED,
@@ -29,7 +30,7 @@ from gaussjax.inference._exact.objective import Objective, Point
 # In standard errors, and at most in sizeable steps. The first one has no curvature to go by.
 _STEP, _LONGEST_STEP, _FIRST_STEP = 0.01, 0.03, 1e-3
 # Steps that prove to be so many times longer are taken again.
-_TOO_LONG = 5
+_TOO_LONG, _TRIES = 5, 4
 # A last step from within this decrement, taken on trust, leaves an error below rounding.
 _DONE = 1e-8
 # The gap that two Hessians may have: relative, and in the curvature over a sizeable step.
@@ -74,7 +75,7 @@ class _Search:
 
     def expand(self, _: object, vectors: np.ndarray) -> Expansion:
         """As a batch of one."""
-        value, point = jax.tree.map(lambda leaf: leaf[0], self.objective.at_each(vectors))
+        value, point = self._at(vectors[0])
         self.report(float(value))
         if any(_is_in_basin(optimum, value, point.vector) for optimum in self.known):
             raise _FoundBefore
@@ -85,19 +86,25 @@ class _Search:
             found = Expansion(value, blank[0], blank[: blank.shape[1]], point, blank)
         return jax.tree.map(lambda leaf: np.array(leaf, float)[None], found)
 
+    def _at(self, vector: np.ndarray) -> tuple[np.ndarray, Point]:
+        return jax.tree.map(lambda leaf: leaf[0], self.objective.at_each(vector[None]))
+
     def _around(self, value: np.ndarray, point: Point) -> Expansion:
         first = np.diag(_FIRST_STEP * self.objective.units[self.objective.searched])
         frame = first if self.latest is None else _frame_of(self.latest)
-        for _ in range(3):
-            (up, down, pairs), moves = self._rises(value, point, frame, _pairs_of(frame))
-            self.taken[float(value)] = differences = _Differences(frame, up, down, pairs, moves)
+        for _ in range(_TRIES):
+            self.taken[float(value)] = differences = self._differences(value, point, frame)
             result = OptimiserResult(self.objective, differences.expansion(value, point))
             # A sharp peak may be narrower than the steps.
-            if not np.any(np.abs(up + down) > (_TOO_LONG * _STEP) ** 2):
+            if not np.any(np.abs(differences.up + differences.down) > (_TOO_LONG * _STEP) ** 2):
                 break
             frame = _frame_of(result)
         self.latest = result if result.is_finite else self.latest
         return result.expansion
+
+    def _differences(self, value: np.ndarray, point: Point, frame: Frame) -> _Differences:
+        (up, down, pairs), moves = self._rises(value, point, frame, _pairs_of(frame))
+        return _Differences(frame, up, down, pairs, moves)
 
     def _rises(
         self, value: np.ndarray, point: Point, frame: Frame, more: np.ndarray
@@ -113,28 +120,51 @@ class _Search:
         ends = np.where(np.isfinite(points.vector), points.vector, np.nan)
         return np.split(rises, [size, 2 * size]), (ends[:size] - ends[size : 2 * size]).T / 2
 
-    def extrapolated(self, result: OptimiserResult) -> OptimiserResult | None:
-        """Without the leading errors of its differences. None if they cannot be trusted."""
+    def refined(self, result: OptimiserResult) -> OptimiserResult | None:
+        """With derivatives that have been checked. None if no steps give such."""
         value, point = result.value, result.expansion.point
-        frame, up, down, pairs, moves = self.taken[float(value)]
+        differences, done = self.taken[float(value)], _DONE
+        for tries in reversed(range(_TRIES)):
+            better, excess = self._extrapolated(value, point, differences)
+            result = dataclasses.replace(result, expansion=better.expansion(value, point))
+            if not result.is_finite:
+                return None
+            # Where the curvature changes quickly, it must be taken closer to the minimum.
+            done = _DONE / 1000 if np.any(excess > 0.05) else done
+            if np.any(excess > 1):
+                # On a curved ridge shorter steps close the gap. Rounding error would widen it.
+                frame = better.frame / np.where(excess > 1, np.minimum(2 * np.sqrt(excess), 16), 1)
+            elif tries and done < result.decrement < CONVERGED and not result.is_flat:
+                (value, point), frame = self._at(_newton_point(result)), better.frame
+            else:
+                return result
+            differences = self._differences(value, point, frame)
+        return None
+
+    def _extrapolated(
+        self, value: np.ndarray, point: Point, near: _Differences
+    ) -> tuple[_Differences, Float[np.ndarray, " s"]]:
+        """Without their leading errors. Then the gap of each curvature, over what is allowed."""
+        frame, up, down, pairs, moves = near
         (far_up, far_down, back), far_moves = self._rises(
             value, point, 2 * frame, -_pairs_of(frame)
         )
-        bends, far_bends = up + down, (far_up + far_down) / 4
-        lengths = np.linalg.norm(
-            frame / self.objective.units[self.objective.searched, None], axis=0
-        )
-        if not np.all(
-            np.abs(bends - far_bends) <= _AGREEMENT * np.abs(bends) + _NEGLIGIBLE * lengths**2
-        ):
-            return None
+        bends, far_bends, units = up + down, (far_up + far_down) / 4, self.objective.units
+        lengths = np.linalg.norm(frame / units[self.objective.searched, None], axis=0)
+        excess = np.abs(bends - far_bends) / (_AGREEMENT * np.abs(bends) + _NEGLIGIBLE * lengths**2)
         i, j = np.triu_indices(len(frame), 1)
         mixed = (pairs + back - bends[i] - bends[j]) / 2
         slopes, bends = (8 * (up - down) - (far_up - far_down)) / 12, (4 * bends - far_bends) / 3
         # The rises of the parabola that these describe.
         up, down = bends / 2 + slopes, bends / 2 - slopes
-        better = _Differences(frame, up, down, mixed + up[i] + up[j], (8 * moves - far_moves) / 6)
-        return dataclasses.replace(result, expansion=better.expansion(value, point))
+        return _Differences(
+            frame, up, down, mixed + up[i] + up[j], (8 * moves - far_moves) / 6
+        ), excess
+
+
+def _newton_point(result: OptimiserResult) -> Float[np.ndarray, " size"]:
+    _, gradient, hessian, point, jacobian = result.expansion
+    return np.asarray(point.vector - jacobian @ np.linalg.solve(hessian, gradient))
 
 
 def _pairs_of(frame: Frame) -> Float[np.ndarray, "s pairs"]:
@@ -147,12 +177,12 @@ def _frame_of(result: OptimiserResult) -> Frame:
     return directions * _STEP / np.sqrt(np.maximum(np.abs(values), (_STEP / _LONGEST_STEP) ** 2))
 
 
-def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: np.ndarray) -> bool:
+def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: AnyArray) -> bool:
     """Within two standard errors of a clear minimum, and about as far above it as a parabola is."""
     if optimum.is_flat or not optimum.decrement < CONVERGED:
         return False
     searched, amplitudes = optimum.objective.searched, optimum.objective.amplitudes
-    offset = vector - optimum.vector
+    offset = np.subtract(vector, optimum.vector)
     if len(index := optimum.objective.coordinates.index(amplitudes)):
         offset[index] -= offset[index[0]]
     rise = offset[searched] @ optimum.expansion.hessian @ offset[searched] / 2
@@ -167,7 +197,11 @@ def _descents(
         search = _Search(objective, report, [optimum for optimum, _ in found])
         with contextlib.suppress(_FoundBefore):
             first = OptimiserResult(objective, search.expand(None, start[None]), np.zeros(1, int))
-            found.append((newton(first, search.expand, max_steps, tolerance).take(0), search))
+            result = newton(first, search.expand, max_steps, tolerance)
+            if tolerance == _DONE and result.is_flat:
+                # Towards a bound no last step can be trusted, so the search itself goes on.
+                result = newton(result, search.expand, max_steps)
+            found.append((result.take(0), search))
     return found
 
 
@@ -186,7 +220,7 @@ def minimise_by_values(
     if not found or not all(optimum.is_finite for optimum, _ in found):
         return None
     rough, search = found[int(first_lowest(np.array([optimum.value for optimum, _ in found])))]
-    if (best := search.extrapolated(rough)) is None:
+    if (best := search.refined(rough)) is None:
         return None
     if best.decrement < CONVERGED:
         return best if best.is_flat else _after_last_step(best)
@@ -195,16 +229,11 @@ def minimise_by_values(
 
 def _after_last_step(result: OptimiserResult) -> OptimiserResult:
     """The step is so short that the expansion tells where it ends."""
-    value, gradient, hessian, point, jacobian = result.expansion
-    step = -np.linalg.solve(hessian, gradient)
-    gain = -gradient @ step / 2
-    # Under a prior, the log-likelihood has a slope of its own, which is not known.
-    if result.objective.priors and len(step):
-        _, moved = result.objective.at_each(np.array([point.vector + jacobian @ step]))
-        log_likelihood = moved.log_likelihood[0]
-    else:
-        log_likelihood = point.log_likelihood + gain
-    point = Point(point.vector + jacobian @ step, log_likelihood, point.profiled_covariance)
-    return dataclasses.replace(
-        result, expansion=Expansion(value - gain, 0 * step, hessian, point, jacobian)
-    )
+    (value, gradient, hessian, point, jacobian), vector = result.expansion, _newton_point(result)
+    gain = result.decrement / 2
+    log_likelihood = point.log_likelihood + gain
+    if result.objective.priors:  # The likelihood then has a slope of its own, which is not known.
+        log_likelihood = result.objective.at_each(vector[None])[1].log_likelihood[0]
+    point = Point(vector, log_likelihood, point.profiled_covariance)
+    expansion = Expansion(value - gain, 0 * gradient, hessian, point, jacobian)
+    return dataclasses.replace(result, expansion=expansion)

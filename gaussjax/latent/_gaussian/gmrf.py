@@ -139,8 +139,14 @@ class GMRF(Module):
 
     def perturbations(self, key: PRNGKeyArray, count: int) -> Float[Array, "rows count"]:
         """Data whose minimisers are draws with mean 0 from this distribution."""
-        scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
-        return scale[:, None] * jax.random.normal(key, (len(scale), count), scale.dtype)
+        shape, dtype = (len(self.weights), count), self.weights.dtype
+
+        def draw() -> Array:
+            scale = jnp.where(self.weights > 0, self.weights, 1) ** -0.5
+            return scale[:, None] * jax.random.normal(key, shape, dtype)
+
+        # Without a branch to hold them, XLA would draw a row again for each of its entries.
+        return lax.cond(self.factor.valid, draw, lambda: jnp.zeros(shape, dtype))
 
     def row_variances(self) -> tuple[Float[Array, " rows"], Float[AnyArray, " entries"]]:
         """The variance of each row of M x, and M Σ at the entries of M."""
