@@ -133,10 +133,10 @@ def main() -> None:
         else "R with SuperGauss and numDeriv is not installed."
     )
     comparison_header()
-    for n, target in ((1000, 1.5), (5000, 2), (10_007, 2), (100_000, 2), (1_000_000, 1.5)):
+    for n, target in ((1000, 2), (5000, 4), (10_007, 4), (100_000, 4), (1_000_000, 4)):
         for hurst in (0.3, 0.9):
             gradient(peer, f"fGn H = {hurst}", kernels.FGN(hurst), n, target)
-    gradient(peer, "exponential of range 80", kernels.Exponential(80), 100_000, 3)
+    gradient(peer, "exponential of range 80", kernels.Exponential(80), 100_000, 4)
     whole_fit(peer)
     paths(peer)
 

@@ -14,6 +14,7 @@ import optax
 from benchmarks.spectral_accuracy import GAMMA, TIMES, grid
 from benchmarks.timing import duration, header, in_new_process, wanted
 from gaussjax import kernels, spectral
+from gaussjax._core.optimiser import Optimiser
 from gaussjax.spectral._fields import read_fields
 from gaussjax.spectral._loss import make_batch
 from gaussjax.spectral._networks import initial_network
@@ -53,7 +54,7 @@ def deep_step() -> tuple[float, str]:
 
     def step() -> Any:
         nonlocal state
-        state, losses = train_step(state, batch, None, window, optimizer)
+        state, losses = train_step(state, batch, None, window, Optimiser.of(optimizer))
         return state, losses
 
     first, seconds = _seconds(step), statistics.median(_seconds(step) for _ in range(30))

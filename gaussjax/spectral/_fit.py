@@ -31,7 +31,6 @@ from gaussjax.spectral._training import train
 from gaussjax.spectral._windows import as_window
 
 # One object for all fits, since another optimiser means another compilation.
-_ADAM = optax.adam(0.01)
 # On fewer points than this, a held-out loss says little and the points are missed.
 _FEWEST_TO_HOLD_OUT = 100
 
@@ -173,7 +172,7 @@ def fit_network(
         network_key, architecture, activation, unit.shape[1], times, *sizes, dtype
     )
     network, losses, best_step = train(
-        start, training, held_out, checked, optimizer or _ADAM, steps, patience, progress
+        start, training, held_out, checked, optimizer or optax.adam(0.01), steps, patience, progress
     )
     source, gram = to_local(_finish(network, training, held_out))
     history, watched = (jax.device_put(column.astype(dtype)) for column in losses.T)

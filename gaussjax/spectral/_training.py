@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn
+from gaussjax._core.optimiser import Optimiser
 from gaussjax._core.programs import compiled
 from gaussjax._core.progress import progress_bar
 from gaussjax.spectral._loss import Batch, Moments, coefficients, moments, relative_distance
@@ -41,7 +42,7 @@ def train_step(
     training: Batch,
     held_out: Batch | None,
     window: Window,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimiser,
 ) -> tuple[State, tuple[Array, Array]]:
     """The next state, and the given one's loss on the training and on the held-out points."""
 
@@ -57,7 +58,7 @@ def train_step(
         series = coefficients(network, sums, training=False)
         watched = relative_distance(window, held_out, moments(network.basis, held_out), series)
     extra = {"value": loss, "grad": gradient, "value_fn": lambda trial: loss_of(trial)[0]}
-    update = optax.with_extra_args_support(optimizer).update
+    update = optax.with_extra_args_support(optimizer.transformation).update
     updates, optimizer_state = update(gradient, state.optimizer_state, network, **extra)
     return State(optax.apply_updates(network, updates), optimizer_state), (loss, watched)
 
@@ -72,12 +73,12 @@ def train(
     patience: int,
     progress: bool | None,
 ) -> Outcome:
-    state, losses = initial_state(network, optimizer), []
+    state, shared, losses = initial_state(network, optimizer), Optimiser.of(optimizer), []
     best, best_step, lowest = network, 0, math.inf
     mark, marked_step = math.inf, 0
     with progress_bar("Training", steps, progress) as bar:
         for step in range(steps):
-            following, pair = train_step(state, training, held_out, window, optimizer)
+            following, pair = train_step(state, training, held_out, window, shared)
             loss, watched = map(float, pair)
             if not math.isfinite(loss + watched):
                 _report_divergence(step)

@@ -10,6 +10,7 @@ import pytest
 
 import gaussjax as gj
 from gaussjax import kernels, latent
+from gaussjax._core.optimiser import Optimiser
 from gaussjax.inference._exact.expansion import expansion_at
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.latent._gibbs.problem import augmented
@@ -99,7 +100,7 @@ def network_step():
     state = initial_state(
         initial_network(KEY, "least_squares", "tanh", 2, 20, 2, 4, 1, 1, float), optimizer
     )
-    return lambda state: train_step(state, batch, batch, window, optimizer), state
+    return lambda state: train_step(state, batch, batch, window, Optimiser.of(optimizer)), state
 
 
 SERIES = gj.GaussianProcess(kernels.FBM(0.3), gj.Grid(300), noise=0.1)

@@ -7,7 +7,7 @@ import pytest
 
 import gaussjax as gj
 from gaussjax import kernels, latent
-from gaussjax.inference._updates import Optimiser
+from gaussjax._core.optimiser import Optimiser
 from tests.support import KEY, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:No standard error")

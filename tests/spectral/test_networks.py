@@ -8,6 +8,7 @@ import pytest
 from scipy.special import expit
 
 from gaussjax import spectral
+from gaussjax._core.optimiser import Optimiser
 from gaussjax.spectral._loss import make_batch
 from gaussjax.spectral._networks import ACTIVATIONS, initial_network
 from gaussjax.spectral._training import initial_state, train_step
@@ -95,7 +96,9 @@ def test_a_step_in_uneven_chunks_follows_the_dense_gradient(architecture):
     centred = X - X.mean(axis=0)
     batch = make_batch(UNIT[:11], centred.T.copy(), np.arange(11), window, 4)
     start = initial_network(KEY, architecture, "sigmoid", 2, TIMES, 2, 6, 2, 1, np.dtype(float))
-    state, (value, _) = train_step(initial_state(start, optimizer), batch, None, window, optimizer)
+    state, (value, _) = train_step(
+        initial_state(start, optimizer), batch, None, window, Optimiser.of(optimizer)
+    )
     start, after = jax.tree.map(np.asarray, (start, state.network))
     rng = np.random.default_rng(0)
     direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), start)

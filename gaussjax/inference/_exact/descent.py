@@ -7,11 +7,12 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from gaussjax._core.optimiser import Optimiser
 from gaussjax._core.programs import compiled
 from gaussjax.inference._exact.expansion import expand
 from gaussjax.inference._exact.newton import OptimiserResult, Report
 from gaussjax.inference._exact.objective import Objective
-from gaussjax.inference._updates import Optimiser, first_state, update
+from gaussjax.inference._updates import first_state, update
 
 _STEPS_BETWEEN_CHECKS = 10
 _DONE = 1e-7

@@ -27,6 +27,7 @@ _MOST_STEPS = 50
 _NEAR_MODE = 1.0
 # In standard errors. Far out a covariance may be too near singular for a table.
 _REACHES = (16.0, 10.0)
+_SMALL = 2**19
 
 
 class Target(Module):
@@ -78,6 +79,13 @@ class Target(Module):
                 density = dataclasses.replace(self.density, likelihood=table)
                 return dataclasses.replace(self, density=density)
         return None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether chains are better run side by side. A large one keeps the cores busy alone."""
+        if isinstance(self.density, Objective):
+            return self.density.likelihood.working_size <= _SMALL
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self.density)) <= _SMALL
 
     def blank_state(self) -> Any:
         if isinstance(self.density, Objective):

@@ -82,7 +82,10 @@ def hmc(
                 lambda *parts: np.concatenate(parts, axis=1)[:, num_warmup:], *pieces
             )
 
-        chains = list(in_threads(run, range(0, num_chains, at_once), mesh))
+        firsts = range(0, num_chains, at_once)
+        chains = list(
+            in_threads(run, firsts, mesh) if sampler.target.is_small else map(run, firsts)
+        )
     values, diverging = jax.tree.map(lambda *parts: np.concatenate(parts)[:num_chains], *chains)
 
     names = target.coordinates.names

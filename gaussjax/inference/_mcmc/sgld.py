@@ -1,7 +1,6 @@
 """Approximate posterior draws by stochastic gradient Langevin dynamics."""
 
 import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -63,7 +62,7 @@ def sgld(
     steps = {"step_size": step_size, "temperature": temperature}
     recipe = Recipe("sgld", {**settings, **steps, "priors": priors})
     rate = step_size if callable(step_size) else float(step_size)
-    optimizer, problem = _optimizer(rate, float(temperature)), pose(model, y)
+    optimizer, problem = optim.sgld(rate, float(temperature), preconditioned=True), pose(model, y)
     if problem.latent is None:
         raise ValueError("This model has an exact likelihood, so use gj.hmc.")
     fit_key, key = jax.random.split(key)
@@ -104,10 +103,3 @@ def sgld(
     for message in result.warnings:
         warn(message)
     return result
-
-
-@functools.lru_cache(maxsize=8)
-def _optimizer(
-    step_size: float | optax.Schedule, temperature: float
-) -> optax.GradientTransformation:
-    return optim.sgld(step_size, temperature, preconditioned=True)

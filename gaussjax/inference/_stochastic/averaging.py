@@ -130,7 +130,7 @@ class Outcome(NamedTuple):
 
 @functools.cache
 def default_optimizer(batches: int) -> optax.GradientTransformation:
-    """One object for all fits, so that they share its compiled update."""
+    """One object for all fits, by which a run knows that it is not the user's."""
     return natural_gradient(polynomial_decay(0.5 / batches, offset=15.0 * batches), 0.3 / batches)
 
 

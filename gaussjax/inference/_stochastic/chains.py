@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from gaussjax._core.devices import each, spread
 from gaussjax._core.eager import on_device
+from gaussjax._core.optimiser import Optimiser
 from gaussjax._core.programs import compiled, compiled_lightly, rehearse
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
-from gaussjax.inference._updates import Optimiser, first_state, update
+from gaussjax.inference._updates import first_state, update
 
 _DIFFERENCE = 1e-4
 # In sizeable steps from the start: e^40 is beyond any sensible change of scale.
