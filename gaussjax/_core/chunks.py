@@ -39,7 +39,8 @@ def map_in_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     It only ever sees `size` items, so one program serves any number of them.
     """
     items = jax.tree.map(np.asarray, items)
-    count = len(jax.tree.leaves(items)[0])
+    if not (count := len(jax.tree.leaves(items)[0])):
+        return jax.tree.map(np.asarray, function(items))
 
     def block(first: int) -> Any:
         index = np.minimum(np.arange(first, first + size), count - 1)

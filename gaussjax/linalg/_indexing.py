@@ -75,7 +75,7 @@ def take_or_zero(values: Any, indices: Any) -> Any:
 def sum_into(values: Any, indices: Any, size: int) -> Any:
     """Adds up the values that have the same index, along the first axis."""
     if _are_on_host(values, indices) and values.ndim <= 2:
-        return _sum_on_host(values, indices, size)
+        return _sum_on_host(values, indices, size).astype(float, copy=False)
     total = jnp.zeros((size, *values.shape[1:]), jnp.result_type(values))
     chosen = total.at[_opaque(indices, values)]
     return chosen.add(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -73,6 +73,7 @@ def test_any_number_of_items_takes_one_program():
             found = map_in_blocks(double, np.arange(count), 4)
             np.testing.assert_array_equal(found, 2 * np.arange(count))
     assert len(events) == 1
+    assert map_in_blocks(double, np.zeros((0, 3)), 4).shape == (0, 3)
 
 
 def test_the_programs_that_were_used_longest_ago_are_freed(monkeypatch):

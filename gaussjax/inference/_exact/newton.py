@@ -81,7 +81,7 @@ class OptimiserResult:
         return values, units * vectors, 1e-6 + resolution * largest
 
     @property
-    def is_flat(self) -> Bool[np.ndarray, "*batch"]:
+    def is_flat(self) -> Any:
         """Whether some direction is undetermined."""
         return np.any(self.curvatures[0] < _UNDETERMINED**-2, axis=-1)
 

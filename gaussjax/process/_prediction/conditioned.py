@@ -46,11 +46,9 @@ class ConditionedProcess:
         self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
         self._padded = padded = plan.padded() if is_eager() else plan
         data = Observed(parameters, regressors, values, padded.solver, plan.order)
+        self._factor = data.factor()
         # One row each.
-        self._residual, self._factor = (
-            on_device(padded.with_padding(data.residuals()[None])),
-            data.factor(),
-        )
+        self._residual = on_device(padded.with_padding(data.residuals()[None]))
         self._weights = weights_of(self._factor, self._residual)
         check_positive_definite(self._factor.valid, self._weights, *NOT_DEFINITE)
         known = is_concrete(self._weights) and not np.isnan(self._residual).any()

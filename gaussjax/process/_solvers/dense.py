@@ -22,6 +22,8 @@ from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_si
 
 # Asked for by name, the dense solver goes as far as LAPACK's 32-bit indices.
 _FORCED_LIMIT = 46_000
+# A Hessian costs several matrix products for each parameter, and a value a third of one.
+_MOST_BY_VALUES = 10
 _A_MODEL, A_DRAW = "An exact model of these {:,} observations", "An exact draw at these points"
 
 
@@ -77,8 +79,7 @@ class Dense(Solver):
 
     @property
     def most_by_values(self) -> int:
-        # A Hessian costs several matrix products for each parameter, and a value a third of one.
-        return 10
+        return _MOST_BY_VALUES
 
     def targets_at_once(self, size: int) -> int:
         return 64 if size <= 1024 else 256
@@ -135,6 +136,10 @@ class Tabulated(Solver):
     @property
     def matrix_size(self) -> int:
         return self.cells.shape[-1] ** 2
+
+    @property
+    def most_by_values(self) -> int:
+        return _MOST_BY_VALUES
 
     @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
