@@ -50,7 +50,7 @@ def deep_step() -> tuple[float, str]:
     batch = make_batch(domain.to_unit(domain.points), series, np.arange(2500), window, 4096)
     sizes = {"depth": 4, "width": 20, "factors": 10, "lags": 10, "dtype": series.dtype}
     network = initial_network(jax.random.key(0), "deep", "sigmoid", 2, TIMES, **sizes)
-    state = initial_state(network, optimizer)
+    state = initial_state(network, Optimiser.of(optimizer))
 
     def step() -> Any:
         nonlocal state

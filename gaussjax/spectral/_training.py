@@ -32,8 +32,8 @@ class Outcome(NamedTuple):
 
 
 @compiled
-def initial_state(network: Network, optimizer: optax.GradientTransformation) -> State:
-    return State(network, optimizer.init(network))
+def initial_state(network: Network, optimizer: Optimiser) -> State:
+    return State(network, optimizer.transformation.init(network))
 
 
 @compiled
@@ -73,7 +73,8 @@ def train(
     patience: int,
     progress: bool | None,
 ) -> Outcome:
-    state, shared, losses = initial_state(network, optimizer), Optimiser.of(optimizer), []
+    shared = Optimiser.of(optimizer)
+    state, losses = initial_state(network, shared), []
     best, best_step, lowest = network, 0, math.inf
     mark, marked_step = math.inf, 0
     with progress_bar("Training", steps, progress) as bar:

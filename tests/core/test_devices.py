@@ -95,12 +95,12 @@ def gibbs_step():
 
 
 def network_step():
-    window, optimizer = as_window("parzen", 3, 20), optax.adam(0.01)
+    window, optimizer = as_window("parzen", 3, 20), Optimiser.of(optax.adam(0.01))
     batch = make_batch(np.ones((50, 2)), np.ones((50, 20)), np.arange(50), window, 16, None)
     state = initial_state(
         initial_network(KEY, "least_squares", "tanh", 2, 20, 2, 4, 1, 1, float), optimizer
     )
-    return lambda state: train_step(state, batch, batch, window, Optimiser.of(optimizer)), state
+    return lambda state: train_step(state, batch, batch, window, optimizer), state
 
 
 SERIES = gj.GaussianProcess(kernels.FBM(0.3), gj.Grid(300), noise=0.1)

@@ -97,7 +97,7 @@ def test_a_step_in_uneven_chunks_follows_the_dense_gradient(architecture):
     batch = make_batch(UNIT[:11], centred.T.copy(), np.arange(11), window, 4)
     start = initial_network(KEY, architecture, "sigmoid", 2, TIMES, 2, 6, 2, 1, np.dtype(float))
     state, (value, _) = train_step(
-        initial_state(start, optimizer), batch, None, window, Optimiser.of(optimizer)
+        initial_state(start, Optimiser.of(optimizer)), batch, None, window, Optimiser.of(optimizer)
     )
     start, after = jax.tree.map(np.asarray, (start, state.network))
     rng = np.random.default_rng(0)
