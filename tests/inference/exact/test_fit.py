@@ -286,7 +286,7 @@ def test_bivariate_fbm_stays_in_the_valid_set():
     "gp",
     [
         GaussianProcess(kernels.FBM(0.8), Grid(9000, 1e-3), noise=1e-3),
-        GaussianProcess(kernels.Exponential(2), RNG.uniform(0, 10, (450, 2)), noise=0.4),
+        GaussianProcess(kernels.Exponential(2), RNG.uniform(0, 10, (850, 2)), noise=0.4),
     ],
     ids=["Whittle", "Vecchia"],
 )
