@@ -24,6 +24,8 @@ from gaussjax.linalg._indexing import same_rank
 from gaussjax.process._covariance import Sites, between, between_increments, with_increment
 from gaussjax.process._solvers.conjugate_gradients import Lattice
 
+_NEIGHBOURS = 64
+
 
 class Kriging(Module):
     """On the host it works in blocks of targets, and in programs that part at the covariance."""
@@ -107,7 +109,12 @@ class _Covariances(NamedTuple):
 
 @compiled_lightly
 def _mean(rows: Rows, weights: Rows, targets: _Covariances) -> Float[Array, "t k"]:
-    mean = targets.cross @ weights.T
+    if targets.reference is not None and len(weights) == 1:
+        # The terms of a path cancel between neighbours, so these are added up first.
+        terms = jnp.pad(targets.cross * weights, ((0, 0), (0, -weights.shape[1] % _NEIGHBOURS)))
+        mean = terms.reshape(len(terms), -1, _NEIGHBOURS).sum(axis=2).sum(axis=1, keepdims=True)
+    else:
+        mean = targets.cross @ weights.T
     return mean if targets.reference is None else mean + rows[:, targets.reference].T
 
 
