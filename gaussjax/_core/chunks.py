@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gaussjax._core.eager import is_eager
+
 _ELEMENTS_AT_ONCE = 2**21
 
 
@@ -48,3 +50,10 @@ def map_in_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
 
     blocks = map(block, range(0, count, size))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+
+
+def map_in_pieces(function: Callable[[Any], Any], items: Any, size: int, cost: int) -> Any:
+    """`map_in_blocks` on the host, and `map_in_chunks` under a transformation."""
+    if is_eager():
+        return map_in_blocks(function, items, size)
+    return map_in_chunks(function, items, cost)

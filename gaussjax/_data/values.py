@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax._core.checks import as_finite, is_concrete
+from gaussjax._core.checks import as_finite, as_numbers, is_concrete
+from gaussjax._data.rows import BadRows
+from gaussjax.params import Marked
 
 
 def read_values(
@@ -47,3 +49,32 @@ def read_mask(
             )
         mask = mask.reshape(*(values.shape[:-1] if mask.size > math.prod(shape) else ()), -1)
     return None if mask.all() else mask
+
+
+def read_errors(errors: Any, shape: tuple[int, ...]) -> Float[Any, "*entries"] | None:
+    """Known standard deviations, flattened. One number if all are equal, and None if all are 0."""
+    if errors is None:
+        return None
+    if isinstance(errors, Marked):
+        raise ValueError("errors are known, so pass plain numbers. To estimate one, use noise=.")
+    values = as_numbers(errors, "errors")
+    if values.shape not in ((), shape, (*shape, 1)):
+        raise ValueError(
+            f"errors has shape {values.shape}, but the model describes data of shape {shape}. "
+            "Give one standard deviation for each value, or one number for all."
+        )
+    if not is_concrete(values):
+        return values.astype(float).ravel() if values.ndim else values.astype(float)
+    values = np.array(values, float)
+    rows = np.atleast_1d(values).reshape(shape[0] if values.ndim else 1, -1)
+    if (bad := ~(np.isfinite(rows) & (rows >= 0))).any():
+        remedy = " Where y is missing too, any error will do." * bool(np.isnan(rows).any())
+        problem = f"errors must be finite and not negative, but holds {rows[bad][0]:g}.{remedy}"
+        raise (
+            BadRows(np.flatnonzero(bad.any(axis=1)), problem)
+            if values.ndim
+            else ValueError(problem)
+        )
+    if np.ptp(values):
+        return values.ravel()
+    return np.array(values.flat[0]) if values.any() else None

@@ -5,7 +5,8 @@ overall scale of Σ then have closed-form estimates, and only the rest needs a s
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -23,11 +24,17 @@ class Terms(NamedTuple):
     valid: Bool[Array, ""]
 
 
+class Scores(NamedTuple):
+    """`Terms`, their derivatives in s coordinates, and the Fisher information or an estimate of it."""
+
+    terms: Terms
+    logdet: Float[Array, " s"]
+    gram: Float[Array, "s columns columns"]
+    information: Float[Array, "s s"]
+
+
 class Likelihood(Module):
     """Data and structure. It is an argument of compiled functions, never a constant in them."""
-
-    # Whether a fit takes its Hessian from differences of the exact gradient.
-    by_differences: ClassVar[bool] = False
 
     parameters: eqx.AbstractVar[HasParameters]
     regression: eqx.AbstractVar[Regression]
@@ -43,6 +50,19 @@ class Likelihood(Module):
     def most_by_values(self) -> int:
         """The most parameters for which differences of values beat compiling derivatives."""
         return 0
+
+    @property
+    def by_differences(self) -> bool:
+        """Whether a fit takes its Hessian from differences of the exact gradient."""
+        return False
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether a fit should begin with Fisher scoring."""
+        return False
+
+    def scores(self, parameters: Callable[[Array], Any], at: Float[Array, " s"]) -> Scores:
+        raise NotImplementedError
 
     @abc.abstractmethod
     def terms(self, parameters: Any) -> Terms:

@@ -71,6 +71,7 @@ def _process_arguments(model: GaussianProcess) -> dict[str, Any]:
         "mean": model.mean if own["mean"] is None else own["mean"],
         **{name: own[name] for name in ("noise", "beta")},
         **{name: getattr(spec, name) for name in ("covariates", "solver", "neighbours")},
+        **({} if spec.errors is None else {"errors": model.errors}),
         "_names": spec.names,
         "_columns": spec.columns,
     }

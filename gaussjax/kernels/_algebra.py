@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.module import AnyArray
 from gaussjax.kernels._base import Kernel, Kind, Scales
+from gaussjax.kernels._markov import Dynamics, added, multiplied
 from gaussjax.params import Range, Slot, Value, read_value
 
 _MOST_CANDIDATES = 64
@@ -137,6 +138,14 @@ class Sum(Composite):
     def _increment_covariance(self, count: Array, step: Array) -> Array:
         return self._total(lambda part: part._increment_covariance(count, step))
 
+    @property
+    def _state_size(self) -> int:
+        sizes = [part._state_size for part in self.parts]
+        return sum(sizes) if all(sizes) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return added([part._dynamics(start, gap) for part in self.parts])
+
     def _summands(self) -> list[Kernel]:
         return [summand for part in self.parts for summand in part._summands()]
 
@@ -182,6 +191,13 @@ class Product(Multiplied):
     def _at_lag(self, lag: Array) -> Array:
         return functools.reduce(operator.mul, (part._at_lag(lag) for part in self.parts))
 
+    @property
+    def _state_size(self) -> int:
+        return math.prod(part._state_size for part in self.parts)
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return functools.reduce(multiplied, (part._dynamics(start, gap) for part in self.parts))
+
 
 class Scaled(Kernel):
     """`factor * kernel`: the covariance times a positive constant, which is not estimated."""
@@ -222,6 +238,13 @@ class Scaled(Kernel):
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
         return self.factor * self.kernel._increment_covariance(count, step)
+
+    @property
+    def _state_size(self) -> int:
+        return self.kernel._state_size
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return self.kernel._dynamics(start, gap).scaled(self.factor)
 
     def _on_grid(self, step: AnyArray) -> Kernel:
         return self._around(self.kernel._on_grid(step))

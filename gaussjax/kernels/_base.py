@@ -17,10 +17,12 @@ from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._data.names import in_one_order
 from gaussjax.kernels._arguments import Numbers, as_points, length
+from gaussjax.kernels._markov import Dynamics
 from gaussjax.linalg._indexing import product, same_rank
 from gaussjax.params import Guesses, Parameterised
 
 LAGS_AT_ONCE = 1024
+_FORMULAS = {"autocovariance", "msd", "radial_correlation", "_between", "_at_lag"}
 
 
 class Kind(enum.IntEnum):
@@ -295,6 +297,12 @@ class Kernel(Parameterised):
     def _overrides(self, *names: str) -> bool:
         return any(getattr(type(self), name) is not getattr(Kernel, name) for name in names)
 
+    def _has_formula_of(self, kind: type) -> bool:
+        """A user's subclass that changes the formula has not the structure of its base."""
+        return all(
+            getattr(type(self), n, None) is getattr(kind, n, None) for n in {"evaluate", *_FORMULAS}
+        )
+
     def _between(self, x1: Array, x2: Array) -> Array:
         """`evaluate` for arrays of points that broadcast together."""
         if not self._overrides("_at_lag"):
@@ -346,6 +354,15 @@ class Kernel(Parameterised):
         """Independent processes whose sum is this one."""
         return [self]
 
+    @property
+    def _state_size(self) -> int:
+        """In one dimension, how many numbers make the process Markov. 0 if none do."""
+        return 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        """The state's motion from `start` over `gap`. None for a start leaves any level unknown."""
+        raise NotImplementedError
+
     # Fitting.
 
     def _amplitudes(self) -> list[str]:
@@ -384,9 +401,8 @@ class Kernel(Parameterised):
 
 def _has_unused_evaluate(kind: type) -> bool:
     """Whether the last word on the formula is an `evaluate(x1, x2)`, and not a helper so named."""
-    formulas = {"autocovariance", "msd", "radial_correlation", "_between", "_at_lag"}
-    own = next(vars(base) for base in kind.__mro__ if vars(base).keys() & {"evaluate", *formulas})
-    code = None if own.keys() & formulas else getattr(own["evaluate"], "__code__", None)
+    own = next(vars(base) for base in kind.__mro__ if vars(base).keys() & {"evaluate", *_FORMULAS})
+    code = None if own.keys() & _FORMULAS else getattr(own["evaluate"], "__code__", None)
     return code is not None and code.co_varnames[1:3] == ("x1", "x2")
 
 

@@ -13,6 +13,7 @@ from gaussjax._core.eager import array_module, local
 from gaussjax.kernels._arguments import HURST, sigma_parameter
 from gaussjax.kernels._base import Kernel, Kind, Scales, require_dimension
 from gaussjax.kernels._fou_covariance import fou1, fou2, ou
+from gaussjax.kernels._markov import Dynamics, matern_dynamics
 from gaussjax.params import Guesses, Range, Value, parameter, read_value
 
 
@@ -84,6 +85,16 @@ class OU(MeanReverting):
 
     def _unit_autocovariance(self, lag: Array) -> Array:
         return ou(lag, self.theta)
+
+    @property
+    def _state_size(self) -> int:
+        return 1 if self._has_formula_of(OU) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        dynamics = matern_dynamics(0, self.theta * gap)
+        if self.initial is not None and start is not None:
+            dynamics = dynamics._replace(covariance=-jnp.expm1(-2 * self.theta * start)[None, None])
+        return dynamics.scaled(self.sigma**2 / (2 * self.theta))
 
 
 class FOU1(MeanReverting):

@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -18,6 +19,7 @@ from gaussjax.kernels._base import (
     StationaryIncrements,
     require_dimension,
 )
+from gaussjax.kernels._markov import Dynamics, brownian_dynamics
 from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._series import horner
 
@@ -100,11 +102,29 @@ class FBM(StationaryIncrements):
     """Fractional Brownian motion, with X(0) = 0 and Var X(t) = sigma² |t|^(2 hurst).
 
     Its increments are stationary (Mandelbrot and Van Ness 1968). In more dimensions it is Lévy's
-    fractional Brownian field.
+    fractional Brownian field. With `hurst=fixed(0.5)` it is Brownian motion.
     """
 
     hurst: Value = parameter(HURST, 0.5)
     sigma: Value = sigma_parameter()
+    _is_brownian: bool = eqx.field(static=True, init=False, repr=False, default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_known = "hurst" in self._fixed and is_concrete(self.hurst)
+        self._is_brownian = is_known and float(self.hurst) == 0.5
+
+    def _rebuilt(self) -> "FBM":
+        return FBM(**self._arguments()) if type(self) is FBM else self
+
+    @property
+    def _state_size(self) -> int:
+        is_changed = is_concrete(self.hurst) and float(self.hurst) != 0.5
+        return int(self._is_brownian and not is_changed and self._has_formula_of(FBM))
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        variance = jnp.where(self.hurst == 0.5, self.sigma**2, jnp.nan)
+        return brownian_dynamics(start, gap).scaled(variance)
 
     def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * abs_power(jnp.asarray(as_numbers(lag, "lag")), 2 * self.hurst)

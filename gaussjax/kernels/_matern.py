@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
@@ -13,13 +14,20 @@ from numpyro.distributions import constraints
 from gaussjax._core.checks import is_concrete
 from gaussjax.kernels._arguments import formula, length, sigma_parameter, squared_length
 from gaussjax.kernels._base import Scales
+from gaussjax.kernels._markov import Dynamics, matern_dynamics
 from gaussjax.kernels._radial import Radial, lengthscale_parameter
+from gaussjax.linalg._indexing import take
 from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._bessel import LARGE_ORDER, log_normalised_for_large_order, log_power_bessel_k
-from gaussjax.special._series import horner
+from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes, horner
 
 # By twice nu
-_POLYNOMIALS = {1: (1,), 3: (1, 1), 5: (1, 1, 1 / 3)}
+_POLYNOMIALS = {
+    2 * p + 1: [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
+    for p in range(6)
+}
+_TABULATED_FROM = 2**14
+_LOWEST, _WIDTH, _PANELS, _TERMS = -25.0, 1 / 12, 384, 8
 
 
 @formula(nu=constraints.positive, lengthscale=constraints.positive)
@@ -30,6 +38,10 @@ def matern(distance: Array, nu: Array, lengthscale: Array) -> Float[Array, "*sha
 
 
 def _by_bessel(z: Array, nu: Array) -> Array:
+    return jnp.exp(_log_by_bessel(z, nu))
+
+
+def _log_by_bessel(z: Array, nu: Array) -> Array:
     def directly(z: Array) -> Array:
         order = jnp.where(is_large, 1, nu)
         return log_power_bessel_k(order, z, 0) - gammaln(order) - (order - 1) * math.log(2)
@@ -40,8 +52,29 @@ def _by_bessel(z: Array, nu: Array) -> Array:
     # The direct terms grow as nu log nu, and cancel.
     is_large = nu > LARGE_ORDER
     if nu.ndim:
-        return jnp.exp(jnp.where(is_large, by_debye(z), directly(z)))
-    return jnp.exp(lax.cond(is_large, by_debye, directly, z))
+        return jnp.where(is_large, by_debye(z), directly(z))
+    return lax.cond(is_large, by_debye, directly, z)
+
+
+def _by_table(z: Array, nu: Array) -> Array:
+    """From Chebyshev panels in log z, which are as accurate, and far cheaper for many distances."""
+    if z.size < _TABULATED_FROM or nu.ndim:
+        return _by_bessel(z, nu)
+    unit, nodes = jnp.sqrt(1 + 2 * nu), (chebyshev_nodes(_TERMS) + 1) / 2
+    logs = _LOWEST + (np.arange(_PANELS)[:, None] + nodes) * _WIDTH
+    values = _log_by_bessel(unit * np.exp(logs).astype(z.dtype), nu)
+    # Each panel's own level comes off first, so that it adds no rounding error to the slope.
+    table = (chebyshev_coefficients(values - values[:, :1]).at[:, 0].add(values[:, 0])).T
+    place = (jnp.log(z / unit) - _LOWEST) / _WIDTH
+    inside = jnp.where(place < 0, 0, jnp.where(place > _PANELS, _PANELS, place))
+    panel = jnp.minimum(inside.astype(jnp.int32), _PANELS - 1)
+    x, last, before = 2 * (inside - panel) - 1, 0.0, 0.0
+    for row in table[::-1]:
+        last, before = take(row, panel) + 2 * x * last - before, last
+    correlation = jnp.exp(last - x * before)
+    # Below the table, 1 - correlation is a power of z.
+    below = 1 - (1 - correlation) * jnp.exp(2 * nu * _WIDTH * jnp.where(place < 0, place, 0))
+    return jnp.where(place < 0, below, correlation)
 
 
 def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: Any) -> Array:
@@ -56,7 +89,7 @@ def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: A
 class Matern(Radial):
     """sigma² `matern(distance, nu, lengthscale)`, whose samples have ceil(nu) - 1 derivatives.
 
-    `nu` is estimated unless it is fixed. Fixed at 1/2, 3/2 or 5/2, it takes a closed form.
+    `nu` is estimated unless it is fixed. Fixed at 1/2, 3/2, ..., 11/2, it takes a closed form.
     """
 
     nu: Value = parameter(constraints.positive, 1.5)
@@ -74,11 +107,20 @@ class Matern(Radial):
 
     def radial_correlation(self, scaled: Array) -> Array:
         if self._closed_form is None:
-            return _continued_to_zero(_by_bessel, scaled, self.nu)
+            return _continued_to_zero(_by_table, scaled, self.nu)
         nu, polynomial = self._closed_form / 2, _POLYNOMIALS[self._closed_form]
         closed = _continued_to_zero(lambda z, _: horner(polynomial, z) * jnp.exp(-z), scaled, nu)
         # Overwriting the leaf `nu` behind `replace`'s back must not pass unnoticed.
         return jnp.where(self.nu == nu, closed, jnp.nan)
+
+    @property
+    def _state_size(self) -> int:
+        return ((self._closed_form or 0) + 1) // 2 if self._has_formula_of(Matern) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        twice = self._closed_form or 0
+        rate = jnp.where(2 * self.nu == twice, math.sqrt(twice), jnp.nan) / self.lengthscale
+        return matern_dynamics(twice // 2, gap * rate.reshape(())).scaled(self.sigma**2)
 
     def guess_parameters(self, scales: Scales) -> Guesses:
         lengths = self._lengthscale_guesses(scales, 5)

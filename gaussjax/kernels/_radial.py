@@ -25,6 +25,7 @@ from gaussjax.kernels._base import (
     require_dimension,
     require_one_per_axis,
 )
+from gaussjax.kernels._markov import Dynamics, matern_dynamics, rotation_dynamics, scalar_dynamics
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.params import Guesses, Value, parameter
 
@@ -140,6 +141,13 @@ class Exponential(Radial):
     def radial_correlation(self, scaled: Array) -> Array:
         return exponential(length(scaled), 1)
 
+    @property
+    def _state_size(self) -> int:
+        return 1 if self._has_formula_of(Exponential) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return matern_dynamics(0, gap / self.lengthscale.reshape(())).scaled(self.sigma**2)
+
 
 class PowerExponential(Radial):
     """sigma² exp(-(distance / lengthscale)^power), for 0 < power <= 2."""
@@ -211,6 +219,13 @@ class Cosine(Stationary):
     def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * cosine(lag, self.period)
 
+    @property
+    def _state_size(self) -> int:
+        return 2 if self._has_formula_of(Cosine) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return rotation_dynamics(2 * jnp.pi * gap / self.period).scaled(self.sigma**2)
+
     def _check_dimension(self, dimension: int) -> None:
         require_dimension(self, dimension, at_most=1)
 
@@ -229,3 +244,11 @@ class WhiteNoise(Stationary):
 
     def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
         return self.sigma**2 * white_noise(lag)
+
+    @property
+    def _state_size(self) -> int:
+        return 1 if self._has_formula_of(WhiteNoise) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        kept = (gap == 0).astype(gap.dtype)
+        return scalar_dynamics(kept, 1 - kept, jnp.ones_like(gap)).scaled(self.sigma**2)

@@ -12,6 +12,7 @@ from gaussjax._core.checks import as_numbers
 from gaussjax.kernels._arguments import HURST, Numbers, formula, sigma_parameter
 from gaussjax.kernels._base import Kernel, Scales, require_one_per_axis
 from gaussjax.kernels._fractional import FBM, HURST_GUESSES, fbm
+from gaussjax.kernels._markov import Dynamics, brownian_dynamics
 from gaussjax.params import Guesses, Value, parameter
 
 
@@ -68,6 +69,13 @@ class BrownianSheet(_Sheet):
 
     def evaluate(self, x1: Numbers, x2: Numbers) -> Float[Array, ""]:
         return self.sigma**2 * brownian_sheet(x1, x2)
+
+    @property
+    def _state_size(self) -> int:
+        return 1 if self._has_formula_of(BrownianSheet) else 0
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return brownian_dynamics(start, gap).scaled(self.sigma**2)
 
     def _along(self, axis: int, sigma: Array) -> Kernel:
         return FBM(0.5, sigma)

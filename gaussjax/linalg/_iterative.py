@@ -23,7 +23,7 @@ class ConjugateGradients(Factor):
     logdet: Float[Array, ""]
     covariance: LatticeCovariance
     cells: Int[Array, " n"]
-    variance: Float[Array, ""]
+    variance: Float[Array, " n"]
     preconditioner: Factor
 
     def __init__(self, covariance: LatticeCovariance, cells: Array, nugget: Array, rough: Factor):

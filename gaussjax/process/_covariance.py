@@ -1,6 +1,7 @@
 """Evaluating a kernel between observations, each a point and perhaps a component there."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,15 @@ from gaussjax.kernels._base import Kind
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.process._layout import Layout, Where, points_of
 
+# The kernel and the noise, as a function of the coordinates that a fit searches.
+Family: TypeAlias = Callable[[Array], tuple[Kernel, Array | None]]
+
 
 class Sites(NamedTuple):
     x: Float[Any, "*batch d"]
     component: Int[Any, "*batch"] | None = None
+    # The known variance of each observation's error.
+    errors: Float[Any, "*batch"] | None = None
 
     @classmethod
     def of_all(cls, points: Float[Any, "n d"], components: int | None) -> "Sites":
@@ -29,16 +35,19 @@ class Sites(NamedTuple):
         return cls(points.repeat(components, axis=0), np.tile(np.arange(components), len(points)))
 
     @classmethod
-    def of(cls, x: Where, kernel: Kernel, entries: np.ndarray) -> "Sites":
+    def of(
+        cls, x: Where, kernel: Kernel, entries: np.ndarray, errors: AnyArray | None = None
+    ) -> "Sites":
         """Those of some entries of the flattened data."""
         points, p = shifted(points_of(x), x, kernel), kernel._components
-        return cls(points[entries]) if p is None else cls(points[entries // p], entries % p)
+        own = None if errors is None else local(errors)[entries]
+        return cls(points[entries // (p or 1)], None if p is None else entries % p, own)
 
     def noise_variance(self, noise: Array | None) -> Float[AnyArray, "*batch"]:
         variance = nugget(noise)
-        if variance.ndim:
-            return variance[self.component]
-        return array_module().broadcast_to(variance, self.x.shape[:-1])
+        variance = variance[self.component] if variance.ndim else variance
+        variance = array_module().broadcast_to(variance, self.x.shape[:-1])
+        return variance if self.errors is None else variance + self.errors
 
     def take(self, index: Any) -> "Sites":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -66,8 +75,19 @@ def successive_pairs(entries: np.ndarray, components: int | None) -> Int[np.ndar
     return pairs[:, np.argsort(pairs[1])]
 
 
+def matches(sites: Sites, targets: Sites) -> Int[np.ndarray, " t"]:
+    """For each target an observation at the same site, or -1."""
+    keys = np.concatenate([np.column_stack(jax.tree.leaves(s[:2])) for s in (sites, targets)])
+    # A stable sort puts an observation first in each run of equal sites.
+    order = np.lexsort(keys.T)
+    starts = np.concatenate([[True], np.any(np.diff(keys[order], axis=0) != 0, axis=1)])
+    first = np.empty(len(keys), int)
+    first[order] = order[starts][np.cumsum(starts) - 1]
+    return np.where(first < len(sites.x), first, -1)[len(sites.x) :]
+
+
 def _aligned(*sites: Sites) -> list[Sites]:
-    points, components = (same_rank(*parts) for parts in zip(*sites, strict=True))
+    points, components = (same_rank(*parts) for parts in zip(*(s[:2] for s in sites), strict=True))
     return list(map(Sites, points, components))
 
 
@@ -84,6 +104,12 @@ def between(kernel: Kernel, a: Sites, b: Sites) -> Array:
     """Cov(X(a), X(b)), for sites that broadcast together."""
     a, b = _aligned(a, b)
     return _pick(kernel._between(a.x, b.x), a, b)
+
+
+def at_lags(kernel: Kernel, a: Sites, b: Sites) -> Array:
+    """`between`, or for an intrinsic process what serves as that for its increments."""
+    a, b = _aligned(a, b)
+    return _pick(kernel._at_lag(b.x - a.x), a, b)
 
 
 def with_increment(kernel: Kernel, a: Sites, start: Sites, end: Sites) -> Array:

@@ -23,6 +23,7 @@ from gaussjax._data.covariates import (
 )
 from gaussjax._data.names import Names, names_of
 from gaussjax._data.types import Data
+from gaussjax._data.values import read_errors
 from gaussjax._model.device_sampling import sample_on
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.protocol import Model
@@ -39,8 +40,9 @@ from gaussjax.process._layout import Layout, Mask
 from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._prediction.conditioned import ConditionedProcess
-from gaussjax.process._sampling.draws import draw_data
+from gaussjax.process._sampling.draws import draw_data, noise_of
 from gaussjax.process._sampling.marginals import Quantiles, to_marginal
+from gaussjax.process._solvers.base import each_error
 from gaussjax.process._solvers.choice import solver_names
 from gaussjax.process._specification import Specification
 
@@ -63,9 +65,11 @@ class GaussianProcess(Model):
         covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
             a category is a factor, and gives an indicator for each level but the first.
         beta: their coefficients, of shape (k,) or (k, components). Zero by default.
+        errors: the known standard deviation of each value's error, in the shape of the data, or
+            one number for all. `noise` adds to it in quadrature.
         solver: `"auto"` picks an exact method from the structure. `"vecchia"` asks for Vecchia's
-            approximation. `"dense"`, `"kronecker"`, `"cg"`, and the methods of `linalg.Toeplitz`
-            force one exact method.
+            approximation. `"dense"`, `"state_space"`, `"kronecker"`, `"cg"`, and the methods of
+            `linalg.Toeplitz` force one exact method.
         neighbours: the number that each point has under `solver="vecchia"`.
     """
 
@@ -80,6 +84,7 @@ class GaussianProcess(Model):
         covariates: Data | None = None,
         *,
         beta: Value = None,
+        errors: Data | None = None,
         solver: str = "auto",
         neighbours: int = 30,
         _names: Names = None,
@@ -116,7 +121,10 @@ class GaussianProcess(Model):
         step = _step_for(kernel, layout, dimension)
         parameters = ProcessParameters(kernel, step, level, mean, beta, noise)
         seen = _names or names_of(x), _columns or columns
-        self._spec = Specification(parameters, layout, points, design, solver, neighbours, *seen)
+        known = read_errors(errors, shape + components)
+        self._spec = Specification(
+            parameters, layout, points, design, known, solver, neighbours, *seen
+        )
 
     @property
     def kernel(self) -> Kernel:
@@ -134,6 +142,12 @@ class GaussianProcess(Model):
     @property
     def noise(self) -> Float[Array, "*components"] | None:
         return self._spec.parameters.noise
+
+    @property
+    def errors(self) -> Float[AnyArray, "..."] | None:
+        """In the shape of the data. None if there are none."""
+        errors = each_error(self._spec.errors, math.prod(self.shape))
+        return None if errors is None else errors.reshape(self.shape)
 
     @property
     def covariates(self) -> Float[AnyArray, "n k"] | None:
@@ -156,7 +170,7 @@ class GaussianProcess(Model):
     def solver(self) -> str:
         """The method for complete data: that of the likelihood, unless `"cg"` was asked for."""
         spec = self._spec
-        return spec.plan(spec.without_initial(None), for_prediction=spec.solver == "cg").solver.name
+        return spec.plan(spec.without_initial(None), for_prediction=spec.solver == "cg").name
 
     def sample(
         self,
@@ -172,7 +186,7 @@ class GaussianProcess(Model):
         Args:
             key: a JAX random key.
             sample_shape: how many draws.
-            include_noise: whether to add the measurement noise.
+            include_noise: whether to add the measurement noise and the `errors`.
             marginal: a NumPyro or SciPy distribution. Each value is mapped to the same quantile
                 of it, which keeps the dependence and changes the marginal distribution.
             devices: `"all"`, a number or a list of devices, among which to divide the draws. They
@@ -183,7 +197,7 @@ class GaussianProcess(Model):
         if devices is not None:
             options = {"include_noise": include_noise, "marginal": marginal}
             return sample_on(devices, self, key, shape, **options)
-        spec, noise = self._spec, self.noise if include_noise else None
+        spec, noise = self._spec, noise_of(self._spec) if include_noise else None
         draws = draw_data(spec, key, math.prod(shape), noise)
         if marginal is None:
             draws = _add_trend(draws, spec.parameters, spec.regressors)
@@ -235,8 +249,9 @@ class GaussianProcess(Model):
         """Standardised one-step prediction errors, which are white noise if the model is right.
 
         They have the shape of y, with NaN where y is missing and at the first point of an intrinsic
-        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N²)
-        on a complete 1-D grid, and that of the dense solver elsewhere, unless Vecchia's is chosen.
+        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N) in
+        state space or by Vecchia's approximation, O(N²) on a complete 1-D grid, and otherwise
+        that of the dense solver.
         """
         return self._adapter.residuals(y)
 

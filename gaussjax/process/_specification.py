@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn_if_float32
+from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._data.covariates import Columns
 from gaussjax._data.names import Names
@@ -31,6 +32,8 @@ class Specification(Module):
     layout: Layout | None = eqx.field(static=True)
     traced_points: Float[Array, "n d"] | None
     covariates: Float[AnyArray, "n k"] | None
+    # The known standard deviation of each entry's error, or one number if all are equal.
+    errors: Float[AnyArray, "*entries"] | None
     solver: str = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
     # What new points and new covariates are matched to.
@@ -59,6 +62,14 @@ class Specification(Module):
     def regressors(self) -> Regressors:
         return Regressors.at(self.where, self.kernel, self.covariates)
 
+    @property
+    def error_variances(self) -> Float[AnyArray, "*entries"] | None:
+        return None if self.errors is None else array_module().asarray(local(self.errors) ** 2)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.parameters.noise is not None or self.errors is not None
+
     def read(
         self, y: Data, observed: Data | None = None, *, batch: bool = False
     ) -> tuple[Float[Any, "*batch entries"], Mask]:
@@ -68,7 +79,7 @@ class Specification(Module):
         return values, self.without_initial(read_mask(values, observed, self.shape), values)
 
     def without_initial(self, mask: Mask, values: np.ndarray | None = None) -> Mask:
-        is_exact = self.parameters.noise is None and starts_from_value(self.kernel)
+        is_exact = not self.is_noisy and starts_from_value(self.kernel)
         if self.layout is None or not is_exact:
             return mask
         return without_initial(mask, values, self.kernel, self.layout, self.covariates is None)
@@ -87,8 +98,8 @@ class Specification(Module):
     def plan(self, mask: Mask, *, for_prediction: bool = False) -> Plan:
         self.check_observed(mask)
         given = self.kernel, self.where, mask, self.solver
-        noisy, count = self.parameters.noise is not None, self.neighbours
-        return make_plan(*given, neighbours=count, noisy=noisy, for_prediction=for_prediction)
+        noise = {"noisy": self.is_noisy, "errors": self.error_variances}
+        return make_plan(*given, neighbours=self.neighbours, for_prediction=for_prediction, **noise)
 
     def observed(self, plan: Plan, values: AnyArray) -> Observed:
         return Observed(self.parameters, self.regressors, values, plan.solver, plan.order)
@@ -107,6 +118,11 @@ class Specification(Module):
             )
         if covariates is not None and n > len(covariates):
             raise ValueError(f"y has {n} rows, but the covariates have only {len(covariates)}.")
+        errors = self.errors
+        if errors is not None and errors.ndim:
+            if n > self.shape[0]:
+                raise ValueError(f"y has {n} rows, but errors has only {self.shape[0]}.")
+            errors = local(errors)[: n * (self.kernel._components or 1)]
         layout = Layout.of(Grid(n, layout.grid.step, layout.grid.start))
         covariates = None if covariates is None else covariates[:n]
-        return dataclasses.replace(self, layout=layout, covariates=covariates)
+        return dataclasses.replace(self, layout=layout, covariates=covariates, errors=errors)

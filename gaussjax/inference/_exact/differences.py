@@ -181,11 +181,8 @@ def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: AnyArray) 
     """Within two standard errors of a clear minimum, and about as far above it as a parabola is."""
     if optimum.is_flat or not optimum.decrement < CONVERGED:
         return False
-    searched, amplitudes = optimum.objective.searched, optimum.objective.amplitudes
-    offset = np.subtract(vector, optimum.vector)
-    if len(index := optimum.objective.coordinates.index(amplitudes)):
-        offset[index] -= offset[index[0]]
-    rise = offset[searched] @ optimum.expansion.hessian @ offset[searched] / 2
+    offset = optimum.objective.offset(vector, optimum.vector)
+    rise = offset @ optimum.expansion.hessian @ offset / 2
     return bool(rise < 2 and abs(value - optimum.value - rise) <= 0.3 * rise + CONVERGED)
 
 

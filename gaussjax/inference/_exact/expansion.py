@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.inference._exact.objective import Objective, Point
+from gaussjax.inference._exact.scoring import score
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
 _LARGEST_BATCHED_HESSIAN = 2**20
@@ -39,6 +40,9 @@ def slope(
     objective: Objective, start: np.ndarray
 ) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
     """The value and the point at `start`, and the gradient."""
+    if objective.has_scores:
+        value, point, gradient, _ = score(objective, start)
+        return (value, point), gradient
     return _on_host(_slope(objective, start))
 
 

@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from gaussjax.inference._exact.expansion import Expansion, expand, slope
 from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._exact.scoring import by_scoring
 
 # Below this, a gain may drown in the objective's rounding error, so steps are judged by the
 # gradient.
@@ -29,6 +30,7 @@ CONVERGED = 1e-4
 # A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
 _UNDETERMINED = 25.0
 _LARGEST_RADIUS = 8.0
+_MOST_SCORING = 25
 
 # Called with the objective after each step.
 Report = Callable[[float], None]
@@ -193,7 +195,11 @@ def minimise(
         return jax.tree.map(lambda leaf: leaf[None], expansion)
 
     nearer, steps = start, 0
-    if objective.likelihood.by_differences and len(objective.searched):
+    if objective.has_scores:
+        nearer, steps = by_scoring(
+            objective, start, min(max_steps, _MOST_SCORING), report, tolerance
+        )
+    elif objective.likelihood.by_differences and len(objective.searched):
         nearer, steps = _approach(objective, start, max_steps, report)
     first = OptimiserResult(objective, as_batch(None, nearer[None]), np.array([steps]))
     if not first.is_finite and nearer is not start:

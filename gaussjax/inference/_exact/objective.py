@@ -96,6 +96,10 @@ class Objective(Module):
         is_double = jnp.result_type(float) == np.float64
         return is_double and len(self.searched) <= self.likelihood.most_by_values
 
+    @property
+    def has_scores(self) -> bool:
+        return self.likelihood.has_scores and self.across_edge is None and len(self.searched) > 0
+
     def __call__(
         self, searched: Float[Array, " s"], start: Float[Array, " size"]
     ) -> tuple[Array, Point]:
@@ -109,25 +113,35 @@ class Objective(Module):
         return value + self.likelihood.count * distance**2, point
 
     def at(self, vector: Float[Array, " size"]) -> tuple[Array, Point]:
-        return self._from_parts(vector, *self.parts(vector))
+        return self.from_parts(vector, *self.parts(vector))
 
     def at_each(self, vectors: Float[np.ndarray, "k size"]) -> tuple[np.ndarray, Point]:
         """For the host."""
         parts = local([self.parts(vector) for vector in vectors])
         with np.errstate(all="ignore"):
-            return self._from_parts(vectors, *jax.tree.map(lambda *own: np.array(own), *parts))
+            return self.from_parts(vectors, *jax.tree.map(lambda *own: np.array(own), *parts))
 
     def parts(self, vector: Float[AnyArray, " size"]) -> tuple[Terms, Any, Any]:
         """All that takes JAX."""
-        given = self.coordinates, self.likelihood.parameters, self.priors
-        parameters, coefficients, prior = _parameters_at(*given, self._coefficient_names, vector)
+        parameters, coefficients, prior = self.parameters_at(vector)
         return self.likelihood.terms(parameters), coefficients, prior
+
+    def parameters_at(self, vector: Float[AnyArray, " size"]) -> tuple[HasParameters, Any, Any]:
+        given = self.coordinates, self.likelihood.parameters, self.priors
+        return _parameters_at(*given, self._coefficient_names, vector)
+
+    def offset(self, vector: AnyArray, origin: AnyArray) -> Float[np.ndarray, " s"]:
+        """From one whole vector to another, in the searched coordinates."""
+        offset = np.subtract(vector, origin)
+        if len(index := self.coordinates.index(self.amplitudes)):
+            offset[index] -= offset[index[0]]
+        return offset[self.searched]
 
     @property
     def _coefficient_names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.likelihood.regression.shapes)
 
-    def _from_parts(
+    def from_parts(
         self, vector: Any, terms: Terms, coefficients: Any, prior: Any
     ) -> tuple[Any, Point]:
         """In NumPy or in JAX, for one vector or for a batch."""

@@ -42,8 +42,14 @@ def planner(models: Sequence[Specification], masks: Sequence[Mask]) -> Callable[
 
 def _member(model: Specification, mask: Mask, key: Hashable, count: int) -> Member:
     model.check_observed(mask)
-    noisy = model.parameters.noise is not None
-    task = Task(model.kernel, model.where, mask, model.solver, noisy=noisy)
+    task = Task(
+        model.kernel,
+        model.where,
+        mask,
+        model.solver,
+        noisy=model.is_noisy,
+        errors=model.error_variances,
+    )
     # A bucket shares the times from which the mean remembers an initial value.
     may_share = count < _OWN_PROGRAM_FROM and not starts_from_value(model.kernel)
     if may_share and (padded := padded_plan(task)):

@@ -94,8 +94,8 @@ def separate_problems(
         solver = members[0].plan.solver
         starts = _starts(parameters, members, rows, own)
         size, batched = own.rows[0].size + solver.matrix_size, isinstance(solver, Series)
-        posed = np.array(indices), shared, own, starts, amplitudes_of(parameters)
-        stacks.append(Stack(*posed, solver.name, size, advice_of, prefers_batches=batched))
+        posed = np.array(indices), shared, own, starts, amplitudes_of(model)
+        stacks.append(Stack(*posed, members[0].plan.name, size, advice_of, prefers_batches=batched))
     return stacks, failures
 
 
@@ -143,6 +143,10 @@ class Replicates(Likelihood):
         solvers = (shared.solver or own.solver for shared, own in self.buckets)
         return min(s.most_by_values for s in solvers) if self.working_size <= _SMALL else 0
 
+    @property
+    def by_differences(self) -> bool:
+        return any((shared.solver or own.solver).by_differences for shared, own in self.buckets)
+
     @compiled
     def terms(self, parameters: ProcessParameters) -> Terms:
         parts = []
@@ -185,11 +189,11 @@ def replicated_problem(model: Specification, series: Sequence[Data], mesh: Mesh 
     longest = max(range(len(ys)), key=lambda k: len(ys[k]) * varies[k])
     return Problem(
         likelihood=Replicates(parameters, regression, np.asarray(count), tuple(buckets), mesh),
-        amplitudes=amplitudes_of(parameters),
+        amplitudes=amplitudes_of(model),
         candidates=candidates(parameters, members[longest].plan, rows[longest][0]),
         surrogate=None,
         description=f"{type(parameters.kernel).__name__} on {len(ys):,} replicates with "
         f"{joint.shape[1]:,} observations",
-        solver=", ".join(dict.fromkeys(member.plan.solver.name for member in members)),
+        solver=", ".join(dict.fromkeys(member.plan.name for member in members)),
         advice=advice_of,
     )

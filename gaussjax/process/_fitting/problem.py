@@ -13,7 +13,7 @@ from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled, rehearse
 from gaussjax._data.types import Data
 from gaussjax._model.identifiability import check_enough, check_varies
-from gaussjax._model.likelihood import Likelihood, Terms
+from gaussjax._model.likelihood import Likelihood, Scores, Terms
 from gaussjax._model.problem import Problem
 from gaussjax._model.regression import LeastSquares, Regression, design_blocks
 from gaussjax.kernels._base import Kind
@@ -25,6 +25,7 @@ from gaussjax.process._parameters import ProcessParameters
 from gaussjax.process._solvers.base import Plan, Solver
 from gaussjax.process._solvers.choice import make_plan
 from gaussjax.process._solvers.dense import Dense
+from gaussjax.process._solvers.equal_errors import WithEqualErrors, in_quadrature
 from gaussjax.process._solvers.gaps import WithGaps
 from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._solvers.vecchia import Vecchia
@@ -55,6 +56,19 @@ class Exact(Likelihood):
     @property
     def most_by_values(self) -> int:
         return self.solver.most_by_values
+
+    @property
+    def by_differences(self) -> bool:
+        return self.solver.by_differences
+
+    @property
+    def has_scores(self) -> bool:
+        return self.solver.has_scores and self.memory is None
+
+    def scores(self, parameters: Callable[[Array], Any], at: Float[Array, " s"]) -> Scores:
+        return self.solver.scores(
+            lambda own: ((p := parameters(own)).covariance, p.noise), at, self.rows
+        )
 
     def terms(self, parameters: ProcessParameters) -> Terms:
         # Large matrices that pass between programs are allocated afresh each time.
@@ -92,6 +106,8 @@ class Whittle(Likelihood):
     periodogram: Float[Array, "rows columns"]
     # The share of pairs of observed values at each lag.
     pairs: Float[Array, " n"]
+    # The variance of known errors that are all equal.
+    errors: Float[AnyArray, ""] | None
 
     @property
     def working_size(self) -> int:
@@ -102,7 +118,8 @@ class Whittle(Likelihood):
         return self.series.most_by_values
 
     def terms(self, parameters: ProcessParameters) -> Terms:
-        return _whittle_terms(self, self.series.acf(parameters.covariance, parameters.noise))
+        noise = in_quadrature(parameters.noise, self.errors)
+        return _whittle_terms(self, self.series.acf(parameters.covariance, noise))
 
     def _terms_from(self, acf: Array) -> Terms:
         expected = Convolver(len(acf)).eigenvalues(self.pairs * acf)
@@ -126,11 +143,11 @@ def make_problem(spec: Specification, y: Data) -> Problem:
     increments = f" ({plan.count:,} increments)" if plan.count < plan.size else ""
     return Problem(
         likelihood=exact,
-        amplitudes=amplitudes_of(parameters),
+        amplitudes=amplitudes_of(spec),
         candidates=candidates(parameters, plan, rows[0]),
         surrogate=_surrogate(exact, plan, rows),
         description=f"{type(plan.kernel).__name__} on {plan.size:,} observations{increments}",
-        solver=plan.solver.name,
+        solver=plan.name,
         advice=advice_of,
     )
 
@@ -160,8 +177,9 @@ def regressor(
     return checked
 
 
-def amplitudes_of(parameters: ProcessParameters) -> tuple[str, ...]:
-    amplitudes = tuple(parameters.kernel._amplitudes())
+def amplitudes_of(spec: Specification) -> tuple[str, ...]:
+    parameters = spec.parameters
+    amplitudes = tuple(parameters.kernel._amplitudes()) if spec.errors is None else ()
     if parameters.noise is None or not amplitudes:
         return amplitudes
     if "noise" not in parameters._fixed:
@@ -196,7 +214,9 @@ def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any,
 def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
     if plan.kernel._components is not None:
         return None
-    solver = plan.solver
+    solver, errors = plan.solver, None
+    if isinstance(solver, WithEqualErrors):
+        solver, errors = solver.inner, solver.variance
     whole, gaps = (solver.whole, solver.gaps) if isinstance(solver, WithGaps) else (solver, None)
     missing = 0 if gaps is None else len(gaps.missing)
     if isinstance(whole, Series):
@@ -212,14 +232,15 @@ def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
         spectrum = _periodogram(
             np.pad(series, (0, longer.length - len(series)), constant_values=np.nan)
         )
-        return Whittle(exact.parameters, exact.regression, exact.count, longer, *spectrum)
-    is_wide = isinstance(whole, Vecchia) and whole.neighbours.shape[1] > 2 * _FEW_NEIGHBOURS
+        return Whittle(exact.parameters, exact.regression, exact.count, longer, *spectrum, errors)
+    is_wide = isinstance(whole, Vecchia) and whole.count > 2 * _FEW_NEIGHBOURS
     is_costly = is_wide or isinstance(whole, Dense) or missing > _VECCHIA_FROM // 2
     if plan.size < _VECCHIA_FROM or not is_costly:
         return None
     position = np.full(plan.x.size, -1)
     position[plan.entries] = np.arange(plan.size)
-    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", neighbours=_FEW_NEIGHBOURS)
+    options = {"neighbours": _FEW_NEIGHBOURS, "errors": plan.errors}
+    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", **options)
     return _exact(exact.parameters, near, exact.regression, rows[:, position[near.entries]])
 
 

@@ -22,7 +22,10 @@ def repeated_rows(spec: Specification, y: Data) -> str | None:
     has_noise = parameters.noise is not None and bool(np.any(np.asarray(parameters.noise) != 0))
     if has_noise and "noise" in parameters._fixed:
         return None
-    seen = np.flatnonzero(~np.isnan(values))
+    # A value with an error bar of its own may repeat freely.
+    seen = np.flatnonzero(~np.isnan(values) & (spec.errors is None or np.equal(spec.errors, 0)))
+    if not seen.size:
+        return None
     rows, component = np.divmod(seen, parameters.kernel._components or 1)
     places = np.column_stack([spec.where.points[rows], component])
     return repeated_rows_advice(places, values[seen], rows, has_noise=has_noise)
@@ -34,7 +37,7 @@ def why_singular(spec: Specification, y: Data) -> str | None:
     sites, seen = plan.sites, plan.select(values)
     distances = np.linalg.norm(sites.x - sites.x[len(seen) // 2], axis=1)
     near = plan.entries[np.sort(np.argsort(distances, kind="stable")[:_NEIGHBOURHOOD])]
-    solver: Any = Dense.of(plan.kernel, plan.x, near).padded(len(near))[0]
+    solver: Any = Dense.of(plan.kernel, plan.x, near, plan.errors).padded(len(near))[0]
     covariance = np.asarray(_covariance(parameters, solver))[np.ix_(solver.real, solver.real)]
     if not (np.isfinite(covariance).all() and np.all(np.diagonal(covariance) > 0)):
         return None

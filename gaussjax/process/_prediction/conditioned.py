@@ -23,8 +23,12 @@ from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
 from gaussjax.process._prediction.kriging import Kriging, weights_of
 from gaussjax.process._prediction.lag_table import tabulated
-from gaussjax.process._prediction.predictive import ExactPredictive, VecchiaPredictive
+from gaussjax.process._prediction.maps import MapPredictive, is_map
+from gaussjax.process._prediction.nearby import VecchiaPredictive
+from gaussjax.process._prediction.predictive import ExactPredictive
+from gaussjax.process._prediction.smoothing import Smoothing
 from gaussjax.process._solvers.base import Plan
+from gaussjax.process._solvers.state_space import StateSpace
 from gaussjax.process._solvers.vecchia import Vecchia
 
 
@@ -46,9 +50,11 @@ class ConditionedProcess:
         self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
         self._padded = padded = plan.padded() if is_eager() else plan
         data = Observed(parameters, regressors, values, padded.solver, plan.order)
-        self._factor = data.factor()
         # One row each.
         self._residual = on_device(padded.with_padding(data.residuals()[None]))
+        if isinstance(plan.solver, Vecchia) and plan.solver.neighbours is None:
+            return
+        self._factor = data.factor()
         self._weights = weights_of(self._factor, self._residual)
         check_positive_definite(self._factor.valid, self._weights, *NOT_DEFINITE)
         known = is_concrete(self._weights) and not np.isnan(self._residual).any()
@@ -61,7 +67,7 @@ class ConditionedProcess:
     @property
     def solver(self) -> str:
         """The method that was used."""
-        return self._plan.solver.name
+        return self._plan.name
 
     def predict(
         self,
@@ -78,6 +84,7 @@ class ConditionedProcess:
                 frame, the columns of another are matched by name.
             covariates: their values at `x_new`, if the model has any, matched likewise.
             include_noise: whether to predict new measurements, rather than the process itself.
+                Known `errors` are included at the model's own points alone, when `x_new` is None.
         """
         parameters, x = self._parameters, self._plan.x
         own = x.source if isinstance(x, Layout) else x
@@ -94,6 +101,8 @@ class ConditionedProcess:
         regressors = Regressors.at(points, parameters.kernel, design)
         trend = parameters.trend(regressors, len(points))
         noise = targets.noise_variance(parameters.noise) if include_noise else None
+        if noise is not None and x_new is None and self._plan.errors is not None:
+            noise = noise + local(self._plan.errors)
         return GaussianPrediction(self._distribution(targets), trend, noise, shape)
 
     def forecast(
@@ -143,17 +152,19 @@ class ConditionedProcess:
 
     def _distribution(self, targets: Sites) -> ExactPredictive | VecchiaPredictive:
         kernel, noise, sites = self._parameters.covariance, self._parameters.noise, self._plan.sites
-        known = is_concrete((sites, targets))
+        known = is_concrete((sites.x, targets))
         if not isinstance(self._plan.solver, Vecchia):
             plan, size = self._padded, self._weights.shape[1]
             padded = jax.tree.map(lambda leaf: plan.with_padding(leaf, axis=0), sites)
-            quicker = tabulated(kernel, plan.x, size, targets.x)
-            kriging = Kriging(
-                quicker, noise, padded, self._factor, plan.solver.targets_at_once(size)
-            )
+            given: Any = noise, padded, self._factor, plan.solver.targets_at_once(size)
+            if isinstance(plan.solver, StateSpace):
+                kriging: Kriging = Smoothing(kernel, *given)
+            else:
+                kriging = Kriging(tabulated(kernel, plan.x, size, targets.x), *given)
             data = sites, self._residual, self._weights
             return ExactPredictive(kernel, kriging, *data, targets, known=known)
         if not known:
             raise ValueError('solver="vecchia" needs to know the points, but x_new is traced.')
         residual = local(self._residual)[0, : len(sites.x)]
-        return VecchiaPredictive(kernel, noise, sites.x, residual, targets.x, self._neighbours)
+        kind = MapPredictive if is_map(kernel, sites, targets) else VecchiaPredictive
+        return kind(kernel, noise, sites, residual, targets, self._neighbours)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gaussjax._core.chunks import map_in_blocks, map_in_chunks
-from gaussjax._core.eager import is_eager, local
+from gaussjax._core.chunks import map_in_chunks, map_in_pieces
+from gaussjax._core.eager import local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax.kernels import Kernel
@@ -38,9 +38,12 @@ class Kriging(Module):
     targets_at_once: int = eqx.field(static=True)
 
     def _map(self, function: Callable[[Any], Any], targets: Any) -> Any:
-        if is_eager():
-            return map_in_blocks(function, targets, self.targets_at_once)
-        return map_in_chunks(function, targets, len(self.sites.x))
+        return map_in_pieces(function, targets, self.targets_at_once, len(self.sites.x))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the observations have no noise."""
+        return self.noise is None and self.sites.errors is None
 
     @property
     def _geometry(self) -> "_Geometry":
@@ -74,7 +77,7 @@ class Kriging(Module):
 
     def variance_at_data(self, index: Int[np.ndarray, " t"]) -> Float[AnyArray, " t"]:
         variance = self.sites.noise_variance(self.noise)[index]
-        if self.noise is None:
+        if self.is_exact:
             return variance
         if self.factor.has_generators:
             diagonal = local(_diagonal(self.factor, np.arange(len(self.sites.x))))[index]

@@ -1,4 +1,4 @@
-"""Conditional distributions at a set of new points: exact, or by Vecchia's approximation."""
+"""The exact conditional distribution at a set of new points."""
 
 import functools
 import math
@@ -7,38 +7,27 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.checks import is_concrete
 from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import square_root
-from gaussjax.process._covariance import Sites
+from gaussjax.process._covariance import Sites, matches
 from gaussjax.process._layout import Layout
-from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours, nearest
 from gaussjax.process._prediction.kriging import Kriging, mean_by_fft
+from gaussjax.process._prediction.smoothing import Smoothing
 from gaussjax.process._solvers.base import Task
 from gaussjax.process._solvers.choice import has_fast_draws, sample_process
 from gaussjax.process._solvers.conjugate_gradients import Lattice
 from gaussjax.process._solvers.limits import DENSE_LIMIT, LARGEST_LATTICE, too_large
-from gaussjax.process._solvers.vecchia import local_regressions, simulate_in_turn
 
 _FEW_TARGETS = 1000
 # Fewer pairs of a target and an observation take less time than compiling a lattice's FFTs.
 _FFT_FROM = 2e7
-
-
-def _matches(sites: Sites, targets: Sites) -> Int[np.ndarray, " t"]:
-    """For each target an observation at the same site, or -1."""
-    keys = np.concatenate([np.column_stack(jax.tree.leaves(s)) for s in (sites, targets)])
-    # A stable sort puts an observation first in each run of equal sites.
-    order = np.lexsort(keys.T)
-    starts = np.concatenate([[True], np.any(np.diff(keys[order], axis=0) != 0, axis=1)])
-    first = np.empty(len(keys), int)
-    first[order] = order[starts][np.cumsum(starts) - 1]
-    return np.where(first < len(sites.x), first, -1)[len(sites.x) :]
 
 
 class ExactPredictive:
@@ -57,7 +46,9 @@ class ExactPredictive:
     ):
         self.kernel, self.kriging, self.sites = kernel, kriging, sites
         self.residual, self.weights, self.targets, self.known = residual, weights, targets, known
-        match = _matches(sites, targets) if known else np.full(len(targets.x), -1)
+        # The short cut at an observed site cancels if its error is far larger than the others'.
+        is_even = sites.errors is None or (is_concrete(sites.errors) and not np.ptp(sites.errors))
+        match = matches(sites, targets) if known and is_even else np.full(len(targets.x), -1)
         self.at_data, self.new = match[match >= 0], np.flatnonzero(match < 0)
         self.unsort = np.argsort(np.argsort(match < 0, kind="stable"))
 
@@ -81,6 +72,7 @@ class ExactPredictive:
         """Draws, less the conditional mean."""
         kernel, size = self.kernel, len(self.targets.x)
         few = size <= min(count, _FEW_TARGETS) or size + len(self.sites.x) <= _FEW_TARGETS
+        few = few and size * len(self.sites.x) <= DENSE_LIMIT**2
         if few or not self.known or not has_fast_draws(Task(kernel, self._joint)):
             return _draw(key, self.covariance(), count)
         # Matheron's rule: the error of kriging an unconditional draw is a conditional deviation.
@@ -91,7 +83,7 @@ class ExactPredictive:
             components = np.concatenate([self.sites.component, self.targets.component])
             entries = entries * kernel._components + components
         data, truth = jnp.split(draws[:, entries], [len(self.sites.x)], axis=1)
-        if self.kriging.noise is not None:
+        if not self.kriging.is_exact:
             sd = jnp.sqrt(self.sites.noise_variance(self.kriging.noise))
             data = data + sd[None] * jax.random.normal(noise_key, data.shape)
         data = jnp.pad(data, ((0, 0), (0, self.residual.shape[1] - data.shape[1])))
@@ -121,6 +113,8 @@ class ExactPredictive:
         kernel, pairs = self.kernel, len(self.sites.x) * len(self.new)
         if not self.known or kernel._kind is not Kind.STATIONARY or pairs < _FFT_FROM:
             return None
+        if isinstance(self.kriging, Smoothing):
+            return None
         return Lattice.of(kernel, self._joint, min(LARGEST_LATTICE, pairs / (20 + count)))
 
 
@@ -129,63 +123,3 @@ def _draw(key: PRNGKeyArray, covariance: Array, count: int) -> Array:
     # Its rounding errors are those of the prior, and may be large beside what is left of that.
     root = square_root(covariance, trusted=True)
     return jax.random.normal(key, (count, len(root)), root.dtype) @ root.T
-
-
-class VecchiaPredictive:
-    """Each target is kriged from its nearest observations. Draws also use earlier targets."""
-
-    def __init__(
-        self,
-        kernel: Kernel,
-        noise: Array | None,
-        points: np.ndarray,
-        residual: AnyArray,
-        targets: np.ndarray,
-        neighbours: int,
-    ):
-        self.kernel, self.noise, self.residual = kernel, noise, residual
-        self.points, self.targets, self.neighbours = points, targets, neighbours
-        self.units = axis_units(points, kernel)
-        count = min(2 * neighbours, len(points))
-        self.nearest = nearest(points / self.units, targets / self.units, count)
-        self.weights, self.variances = self._regress(targets, self.nearest)
-
-    def mean(self) -> Float[AnyArray, " t"]:
-        return (self.weights * self.residual[self.nearest]).sum(axis=1)
-
-    def variance(self) -> Float[AnyArray, " t"]:
-        return self.variances
-
-    def covariance(self) -> Float[Array, "t t"]:
-        raise ValueError(
-            "Vecchia's approximation gives no joint covariance. Estimate it from `sample`."
-        )
-
-    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
-        distinct, which = np.unique(self.targets, axis=0, return_inverse=True)
-        # Without noise an observed point is certain, and a copy would make neighbours singular.
-        drawn = np.arange(len(distinct))
-        if self.noise is None:
-            drawn = drawn[_matches(Sites(self.points), Sites(distinct)) < 0]
-        deviations = jnp.zeros((count, len(distinct)))
-        if drawn.size:
-            drawn = drawn[coarse_to_fine(distinct[drawn] / self.units)]
-            scaled = np.concatenate([self.points, distinct[drawn]]) / self.units
-            earlier = earlier_neighbours(scaled, 2 * self.neighbours, first=len(self.points))
-            noise = jax.random.normal(key, (len(drawn), count))
-            known = jnp.zeros((len(self.points), count))
-            regressions = self._regress(distinct[drawn], earlier, for_draws=True)
-            values = simulate_in_turn(known, earlier, *regressions, noise)
-            deviations = deviations.at[:, drawn].set(values.T)
-        return deviations[:, which.ravel()]
-
-    def _regress(
-        self, targets: np.ndarray, neighbours: np.ndarray, *, for_draws: bool = False
-    ) -> tuple[AnyArray, AnyArray]:
-        n = len(self.points)
-        noises = array_module().pad(
-            Sites(self.points).noise_variance(self.noise), (0, len(targets))
-        )
-        points = np.concatenate([self.points, targets])
-        own = n + np.arange(len(targets))
-        return local_regressions(self.kernel, points, noises, own, neighbours, for_draws=for_draws)

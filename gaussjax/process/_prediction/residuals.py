@@ -23,8 +23,8 @@ def one_step_residuals(spec: Specification, plan: Plan, values: AnyArray) -> Arr
     if not plan.solver.whitens:
         check_dense(plan.size, "Finding the one-step residuals")
         observed = np.isin(np.arange(len(values)), plan.entries)
-        plan = make_plan(plan.kernel, plan.x, observed, "dense")
-    elif isinstance(plan.solver, Vecchia) and plan.solver.points.shape[1] > 1:
+        plan = make_plan(plan.kernel, plan.x, observed, "dense", errors=plan.errors)
+    elif isinstance(plan.solver, Vecchia) and plan.solver.sites.x.shape[1] > 1:
         plan = plan.solver.in_given_order(plan)
     entries = plan.entries
     if plan.kernel._kind is Kind.INTRINSIC:

@@ -11,7 +11,16 @@ from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Task
 from gaussjax.process._solvers.choice import sample_process
 from gaussjax.process._solvers.dense import draw_dense
+from gaussjax.process._solvers.equal_errors import in_quadrature
 from gaussjax.process._specification import Specification
+
+
+def noise_of(spec: Specification) -> Array | None:
+    """The standard deviation of noise and errors together. It broadcasts to (points, components)."""
+    errors = spec.error_variances
+    if errors is not None and errors.ndim:
+        errors = errors.reshape(-1, spec.kernel._components or 1)
+    return in_quadrature(spec.parameters.noise, errors)
 
 
 def draw_data(spec: Specification, key: PRNGKeyArray, count: int, noise: Array | None) -> Draws:

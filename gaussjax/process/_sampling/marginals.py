@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
-from gaussjax.process._covariance import Sites, between
+from gaussjax.process._covariance import Sites, between, nugget
 from gaussjax.process._layout import points_of
 from gaussjax.process._solvers.base import Draws
 from gaussjax.process._specification import Specification
@@ -60,7 +60,8 @@ def _on_host(quantile: Callable[[np.ndarray], np.ndarray], probabilities: Array)
 @compiled
 def _probabilities(draws: Array, kernel: Kernel, points: Array, noise: Array | None) -> Array:
     sites = Sites.of_all(points, kernel._components)
-    variance = between(kernel, sites, sites) + sites.noise_variance(noise)
+    variance = between(kernel, sites, sites)
+    variance += jnp.broadcast_to(nugget(noise), (len(points), kernel._components or 1)).ravel()
     precision = jnp.finfo(draws.dtype)
     standard = draws / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
     return jnp.clip(ndtr(standard), precision.tiny, 1 - precision.epsneg)

@@ -9,12 +9,14 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gaussjax._core.module import Module
+from gaussjax._core.eager import array_module, local
+from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
+from gaussjax._model.likelihood import Scores
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
-from gaussjax.process._covariance import Sites, successive_pairs
+from gaussjax.process._covariance import Family, Sites, successive_pairs
 from gaussjax.process._layout import Layout, Mask, Where
 
 Draws: TypeAlias = Float[Array, "count entries"]
@@ -31,6 +33,13 @@ class Plan:
     order: Int[np.ndarray, " observations"] | None
     # How many more entries the solver takes after them, and ignores.
     padding: int = 0
+    # The known variance of each entry's error, and what the user is told of its effect.
+    errors: Float[AnyArray, " entries"] | None = None
+    remark: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.solver.name + self.remark
 
     @property
     def size(self) -> int:
@@ -60,7 +69,7 @@ class Plan:
 
     @property
     def sites(self) -> Sites:
-        return Sites.of(self.x, self.kernel, self.entries)
+        return Sites.of(self.x, self.kernel, self.entries, self.errors)
 
     def padded(self) -> "Plan":
         """With a solver of one of a few shapes, so that other data share its programs."""
@@ -86,6 +95,15 @@ class Task:
     neighbours: int = 30
     noisy: bool = True
     for_prediction: bool = False
+    # The known variance of each entry's error. If all are equal, it may be one number.
+    errors: Float[AnyArray, "*entries"] | None = None
+
+    @property
+    def each_error(self) -> Float[AnyArray, " entries"] | None:
+        return each_error(self.errors, self.x.size * self.stride)
+
+    def sites(self, entries: np.ndarray) -> Sites:
+        return Sites.of(self.x, self.kernel, entries, self.each_error)
 
     @property
     def stride(self) -> int:
@@ -152,6 +170,10 @@ class Solver(Module):
     needs: ClassVar[str] = "does not suit this model."
     # Whether it has `whiten`. If not, one-step residuals come from the dense solver.
     whitens: ClassVar[bool] = False
+    # Whether it allows for `Task.errors`. If not, it still serves errors that are all equal.
+    takes_errors: ClassVar[bool] = False
+    # Whether a fit is better off with differences of its gradient than with a compiled Hessian.
+    by_differences: ClassVar[bool] = False
 
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
@@ -198,6 +220,14 @@ class Solver(Module):
         """The most parameters for which differences of values beat compiling derivatives."""
         return 0
 
+    @property
+    def has_scores(self) -> bool:
+        """Whether a fit should begin with Fisher scoring."""
+        return False
+
+    def scores(self, family: Family, at: Float[Array, " s"], rows: Float[Array, "r n"]) -> Scores:
+        raise NotImplementedError
+
     def targets_at_once(self, size: int) -> int:
         """How many new points a prediction from rows of this size takes in one call."""
         return int(np.clip(2**21 // size, 1, 64))
@@ -216,6 +246,10 @@ class Solver(Module):
     def whiten(self, kernel: Kernel, noise: Array | None, row: Float[Array, " n"]) -> Array:
         """Standardised one-step errors: one for each observation, or for each increment."""
         raise NotImplementedError
+
+
+def each_error(errors: AnyArray | None, size: int) -> Float[AnyArray, " size"] | None:
+    return None if errors is None else array_module().broadcast_to(local(errors), (size,))
 
 
 @compiled

@@ -11,11 +11,13 @@ from jaxtyping import PRNGKeyArray
 
 from gaussjax.kernels import Kernel
 from gaussjax.process._layout import Layout, Mask, Where
-from gaussjax.process._solvers.base import Draws, Plan, Solver, Task
+from gaussjax.process._solvers.base import Draws, Plan, Solver, Task, each_error
 from gaussjax.process._solvers.conjugate_gradients import Iterative
 from gaussjax.process._solvers.dense import Dense, dense_plan
+from gaussjax.process._solvers.equal_errors import WithEqualErrors
 from gaussjax.process._solvers.initial_value import StartedSeries
 from gaussjax.process._solvers.kronecker import Kronecker
+from gaussjax.process._solvers.state_space import StateSpace
 from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._solvers.vecchia import Vecchia
 
@@ -23,6 +25,7 @@ from gaussjax.process._solvers.vecchia import Vecchia
 SOLVERS: list[type[Solver]] = [
     StartedSeries,
     Series,
+    StateSpace,
     Kronecker,
     Iterative,
     Vecchia,
@@ -41,21 +44,39 @@ def make_plan(kernel: Kernel, x: Where, observed: Mask, name: str, **options: An
         if name not in ("auto", *Dense.names):
             raise ValueError(f'solver="{name}" needs to know the points, but x is traced.')
         entries = np.arange(len(x) * (kernel._components or 1))
-        return dense_plan(kernel, x, entries if observed is None else entries[observed], name)
+        errors = each_error(options.get("errors"), len(entries))
+        return dense_plan(
+            kernel, x, entries if observed is None else entries[observed], name, errors
+        )
     task = Task(kernel, x, observed, name, **options)
     solvers = [solver for solver in SOLVERS if name in ("auto", *solver.names)]
+    if not (able := [solver for solver in solvers if _takes_errors(solver, task)]):
+        raise ValueError(f'solver="{name}" needs errors that are all equal. Leave it as "auto".')
     found = None
-    for solver in solvers:
+    for solver in able:
         found = solver.plan(task) if found is None else solver.improve(task, found) or found
     if found is None:
         raise ValueError(f'solver="{name}" {solvers[-1].needs} Leave it as "auto".')
-    return found
+    return _with_errors(found, task)
 
 
 def padded_plan(task: Task) -> Plan | None:
     """None if no solver can pad it. One that the user named is never replaced."""
-    answers = (solver.pad(task) for solver in SOLVERS if task.name == "auto")
-    return next(filter(None, answers), None)
+    able = (solver for solver in SOLVERS if task.name == "auto" and _takes_errors(solver, task))
+    found = next(filter(None, (solver.pad(task) for solver in able)), None)
+    return found and _with_errors(found, task)
+
+
+def _takes_errors(solver: type[Solver], task: Task) -> bool:
+    return solver.takes_errors or task.errors is None or not task.errors.ndim
+
+
+def _with_errors(plan: Plan, task: Task) -> Plan:
+    if task.errors is None:
+        return plan
+    solver = plan.solver if plan.solver.takes_errors else WithEqualErrors(plan.solver, task.errors)
+    remark = f", with {'unequal' if task.errors.ndim else 'equal'} error bars"
+    return dataclasses.replace(plan, solver=solver, errors=task.each_error, remark=remark)
 
 
 def _summands(task: Task) -> list[Task]:

@@ -19,7 +19,6 @@ from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft import lattice as fft
 from gaussjax.linalg._iterative import ConjugateGradients
-from gaussjax.process._covariance import nugget
 from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.dense import draw_dense
@@ -56,11 +55,12 @@ class Iterative(Solver):
 
     names = ("cg",)
     needs = "can only predict, and needs a stationary kernel and distinct points on a grid."
+    takes_errors = True
 
     lattice: Lattice
     cells: Int[AnyArray, " n"]
     # An approximation of the same observations. The usual inverse of the embedding fails on masks.
-    preconditioner: Solver
+    preconditioner: Vecchia
 
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
@@ -79,7 +79,10 @@ class Iterative(Solver):
         lattice = Lattice.of(task.kernel, task.seen) if task.for_prediction else None
         if lattice is None or task.seen.has_repeats:
             return None
-        rough, order = Vecchia.of(Task(task.kernel, task.seen), _PRECONDITIONER_NEIGHBOURS)
+        errors = task.sites(task.entries).errors
+        rough, order = Vecchia.of(
+            Task(task.kernel, task.seen, errors=errors), _PRECONDITIONER_NEIGHBOURS
+        )
         return task.plan(cls(lattice, task.seen.cells[order], rough), order)
 
     @classmethod
@@ -104,7 +107,8 @@ class Iterative(Solver):
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
         rough = self.preconditioner.factorise(kernel, noise)
         covariance = self.lattice.covariance(kernel)
-        return ConjugateGradients(covariance, jnp.asarray(self.cells), nugget(noise), rough)
+        variance = jnp.asarray(self.preconditioner.sites.noise_variance(noise))
+        return ConjugateGradients(covariance, jnp.asarray(self.cells), variance, rough)
 
 
 @compiled

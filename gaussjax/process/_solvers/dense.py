@@ -29,7 +29,7 @@ _A_MODEL, A_DRAW = "An exact model of these {:,} observations", "An exact draw a
 
 class Dense(Solver):
     names = ("dense",)
-    whitens = True
+    whitens = takes_errors = True
 
     sites: Sites
     # For an intrinsic process, the observations at the start and at the end of each increment.
@@ -38,15 +38,15 @@ class Dense(Solver):
     real: Bool[AnyArray, " m"] | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Where, entries: np.ndarray) -> "Dense":
+    def of(cls, kernel: Kernel, x: Where, entries: np.ndarray, errors: AnyArray | None) -> "Dense":
         is_intrinsic = kernel._kind is Kind.INTRINSIC
         pairs = successive_pairs(entries, kernel._components) if is_intrinsic else None
-        return cls(Sites.of(x, kernel, entries), pairs)
+        return cls(Sites.of(x, kernel, entries, errors), pairs)
 
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
         entries = task.in_time if task.x.dimension == 1 else task.entries
-        return dense_plan(task.kernel, task.x, entries, task.name)
+        return dense_plan(task.kernel, task.x, entries, task.name, task.each_error)
 
     @classmethod
     def pad(cls, task: Task) -> Plan | None:
@@ -54,8 +54,11 @@ class Dense(Solver):
         # A grid in several dimensions may have a cheaper solver.
         if x.dimension > 1 and (x.grid is not None or x.size > DENSE_LIMIT):
             return None
-        plan, cells = dense_plan(kernel, x, task.in_time, task.name).padded(), task.cells
-        if cells is None or cells[-1] >= 64 * n + 512:
+        plan, cells = (
+            dense_plan(kernel, x, task.in_time, task.name, task.each_error).padded(),
+            task.cells,
+        )
+        if cells is None or task.errors is not None or cells[-1] >= 64 * n + 512:
             return plan
         size = n + plan.padding
         lags = max(1 << int(cells[-1]).bit_length(), 1 << (2 * size - 1).bit_length(), 512)
@@ -153,10 +156,12 @@ class Tabulated(Solver):
         return Differenced(padded_factor(jnp.diff(jnp.diff(levels), axis=0), real[1:]), 1)
 
 
-def dense_plan(kernel: Kernel, x: Where, entries: np.ndarray, name: str) -> Plan:
+def dense_plan(
+    kernel: Kernel, x: Where, entries: np.ndarray, name: str, errors: AnyArray | None
+) -> Plan:
     limit = _FORCED_LIMIT if name == "dense" else DENSE_LIMIT
     check_dense(len(entries), _A_MODEL.format(len(entries)), limit)
-    return Plan(Dense.of(kernel, x, entries), kernel, x, entries)
+    return Plan(Dense.of(kernel, x, entries, errors), kernel, x, entries, errors=errors)
 
 
 @compiled

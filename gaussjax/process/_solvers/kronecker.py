@@ -62,7 +62,7 @@ class Kronecker(Solver):
             return None
         if task.name in cls.names and not task.noisy and size >= 2 * seen.size:
             # The whole product can be far closer to singular than its few observed points.
-            return dense_plan(kernel, task.x, task.entries, "dense")
+            return dense_plan(kernel, task.x, task.entries, "dense", task.each_error)
         return with_gaps(task, whole, parts.positions(whole.series_factor), size)
 
     @classmethod

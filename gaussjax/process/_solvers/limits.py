@@ -6,6 +6,10 @@ from gaussjax.process._layout import Layout
 DENSE_LIMIT = 12_000
 # The most cells of a grid that is filled in around the points.
 LARGEST_LATTICE = 2**25
+# Up to this length of a series, compiling takes longer than all the evaluations of a fit.
+LONG_SERIES = 8192
+# Among many series, those up to this length are quicker with a dense factor.
+MANY_PADDED = 320
 
 
 def too_large(count: int, what: str) -> ValueError:
@@ -13,7 +17,8 @@ def too_large(count: int, what: str) -> ValueError:
         f"{what} needs a dense {count:,} x {count:,} matrix, of {8e-9 * count**2:,.1f} GB, and "
         'several copies of it. Pass solver="vecchia" to GaussianProcess for an approximation that '
         "is linear in the number of points. Exact methods of that size need a grid with few gaps "
-        "and, in more than one dimension, a separable kernel."
+        "and equal error bars and, in more than one dimension, a separable kernel; or a Markov "
+        "kernel in one dimension, such as Exponential or Matern(nu=gj.fixed(1.5))."
     )
 
 

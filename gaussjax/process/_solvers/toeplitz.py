@@ -26,12 +26,8 @@ from gaussjax.process._covariance import Sites, between_increments, with_increme
 from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.gaps import with_gaps
-from gaussjax.process._solvers.limits import draws_on_grid, padded_length
+from gaussjax.process._solvers.limits import LONG_SERIES, MANY_PADDED, draws_on_grid, padded_length
 
-# Among many series, those up to this length are quicker with a dense factor.
-_PADDED_ABOVE = 320
-# Up to this length, compiling takes longer than all the evaluations of a fit.
-_SHORT = 8192
 _METHODS = {"certified": "certified FFT", "schur": "superfast Schur", "levinson": "Durbin-Levinson"}
 
 
@@ -65,7 +61,7 @@ class Series(Solver):
 
     @classmethod
     def pad(cls, task: Task) -> Plan | None:
-        is_long = task.cells is not None and len(task.entries) > _PADDED_ABOVE
+        is_long = task.cells is not None and len(task.entries) > MANY_PADDED
         return plan.padded() if is_long and (plan := cls.plan(task)) else None
 
     @classmethod
@@ -92,7 +88,7 @@ class Series(Solver):
 
     @property
     def most_by_values(self) -> int:
-        return 6 if self.length <= _SHORT else 0
+        return 6 if self.length <= LONG_SERIES else 0
 
     def padded(self, size: int) -> tuple[Solver, int]:
         length = padded_length(self.length)
@@ -111,7 +107,12 @@ class Series(Solver):
         if self.components is not None:
             return _block_factor(acf, self.used)
         method = resolve_method(self.method, self.length)
-        if self.method == "auto" and method == "certified" and self.length <= _SHORT and is_eager():
+        if (
+            self.method == "auto"
+            and method == "certified"
+            and self.length <= LONG_SERIES
+            and is_eager()
+        ):
             # The certified method's own fallback, alone, compiles in half the time.
             method = "schur"
         return factorise(acf, method, self.used)

@@ -10,9 +10,9 @@ import pytest
 from numpyro.distributions import constraints
 from scipy.linalg import solve_triangular
 
-from gaussjax import GaussianProcess, Grid, kernels
+from gaussjax import GaussianProcess, Grid, fixed, kernels
 from gaussjax.linalg._factor import Factor, Transformed
-from gaussjax.process._solvers import dense, vecchia
+from gaussjax.process._solvers import dense, neighbourhoods
 from tests.process.products import check_all, seeded_sample, shared_programs
 from tests.support import KEY, assert_close, assert_white
 
@@ -31,6 +31,7 @@ class Known(NamedTuple):
     separable: bool = False
     started: bool = False
     components: int = 1
+    markov: bool = False
 
 
 def plain(kernel, kind=STATIONARY, only=None, **traits):
@@ -49,6 +50,7 @@ def added(a, b):
         a.dimensions & b.dimensions,
         a.counts_steps or b.counts_steps,
         components=a.components,
+        markov=a.markov and b.markov,
     )
 
 
@@ -70,6 +72,7 @@ def by_axes(join, a, b):
         covariance=lambda x: a.covariance(x[:, :1]) * b.covariance(x[:, 1:]),
         dimensions=frozenset({2}),
         separable=True,
+        markov=False,
     )
 
 
@@ -83,13 +86,18 @@ def saturating(lag, scale):
 
 SCALE = {"scale": 0.6}, {"scale": constraints.positive}
 FBM, FGN = plain(kernels.FBM(0.7, 1.3), PATH), plain(kernels.FGN(0.8), only=1, counts_steps=True)
-EXPONENTIAL, COSINE = plain(kernels.Exponential(0.9, 1.2)), plain(kernels.Cosine(1.7), only=1)
-WHITE = plain(kernels.WhiteNoise(0.6))
+EXPONENTIAL = plain(kernels.Exponential(0.9, 1.2), markov=True)
+COSINE = plain(kernels.Cosine(1.7), only=1, markov=True)
+WHITE = plain(kernels.WhiteNoise(0.6), markov=True)
+BROWNIAN = plain(kernels.FBM(fixed(0.5), 0.8), PATH, markov=True)
+SMOOTH = {
+    nu: plain(kernels.Matern(fixed(nu), 0.3, 1.1), markov=True) for nu in (0.5, 1.5, 2.5, 3.5)
+}
 SHEET = plain(kernels.FractionalBrownianSheet(0.3, 2.0), GENERAL, separable=True)
 BIVARIATE = plain(kernels.MultivariateFBM([0.3, 0.7], [1, 2], 0.4, 0.1), PATH, 1, components=2)
 KERNELS = {
     "ARFIMA": plain(kernels.ARFIMA(0.3), only=1, counts_steps=True),
-    "BrownianSheet": plain(kernels.BrownianSheet(1.5), GENERAL, separable=True),
+    "BrownianSheet": plain(kernels.BrownianSheet(1.5), GENERAL, separable=True, markov=True),
     "Cosine": COSINE,
     "Custom": plain(kernels.Custom(cauchy, *SCALE)),
     "CustomMSD": plain(kernels.CustomMSD(saturating, *SCALE), PATH),
@@ -103,7 +111,7 @@ KERNELS = {
     "IntegratedBrownianSheet": plain(kernels.IntegratedBrownianSheet(), GENERAL, separable=True),
     "Matern": plain(kernels.Matern(1.2, 0.6)),
     "MultivariateFBM": BIVARIATE,
-    "OU": plain(kernels.OU(RATE), only=1),
+    "OU": plain(kernels.OU(RATE), only=1, markov=True),
     "PowerExponential": plain(kernels.PowerExponential([0.7, 1.1], 1.5), only=2),
     "Product": multiplied(COSINE, EXPONENTIAL),
     "Separable": by_axes(lambda *parts: kernels.Separable(parts), FBM, added(FBM, EXPONENTIAL)),
@@ -119,7 +127,12 @@ KERNELS = {
     "bivariate sum": added(
         scaled(BIVARIATE), plain(kernels.MultivariateFBM([0.5, 0.4]), PATH, 1, components=2)
     ),
-    "started OU": plain(kernels.OU(RATE, initial=INITIAL), GENERAL, 1, started=True),
+    **{f"Matern {nu}": known for nu, known in SMOOTH.items()},
+    "Brownian": BROWNIAN,
+    "Markov path": scaled(added(added(SMOOTH[1.5], BROWNIAN), scaled(BROWNIAN))),
+    "Markov cycle": added(multiplied(COSINE, SMOOTH[1.5]), EXPONENTIAL),
+    "Markov product": added(multiplied(BROWNIAN, added(COSINE, EXPONENTIAL)), BROWNIAN),
+    "started OU": plain(kernels.OU(RATE, initial=INITIAL), GENERAL, 1, started=True, markov=True),
     "started FOU2": plain(kernels.FOU2(0.7, RATE, initial=INITIAL), GENERAL, 1, started=True),
 }
 
@@ -136,7 +149,7 @@ LAYOUTS = {
         list(itertools.product([0.31, 0.9, 0.5 * np.pi], STEP * np.arange(1, 4)))
     ),
 }
-SOLVERS = ["auto", "dense", "toeplitz", "kronecker", "cg", "vecchia"]
+SOLVERS = ["auto", "dense", "toeplitz", "state_space", "kronecker", "cg", "vecchia"]
 
 
 class Case(NamedTuple):
@@ -145,9 +158,13 @@ class Case(NamedTuple):
     solver: str
     gaps: bool
     noisy: bool
+    # Known error bars: none, equal or unequal.
+    errors: int
 
 
-PRODUCT = list(itertools.starmap(Case, itertools.product(KERNELS, LAYOUTS, SOLVERS, *[(0, 1)] * 2)))
+PRODUCT = list(
+    itertools.starmap(Case, itertools.product(KERNELS, LAYOUTS, SOLVERS, *[(0, 1)] * 2, range(3)))
+)
 
 
 def points_of(layout):
@@ -156,11 +173,13 @@ def points_of(layout):
 
 @functools.cache
 def prior(kernel, layout):
-    """The data's points and four targets, of which two are among those; their joint moments."""
+    """The data's points and four targets, of which some are among those; their joint moments."""
     known, points = KERNELS[kernel], points_of(layout)
     beyond = points.max(axis=0) + STEP
+    # Before the data, if the process exists there.
+    early = points[4] if known.started or not known.markov else points.min(axis=0) - 2 * STEP
     between = beyond + STEP if known.counts_steps else points.mean(axis=0) + 0.03
-    both = np.vstack([points, beyond, points[3], between, points[4]])
+    both = np.vstack([points, beyond, points[3], between, early])
     mean = MEAN + known.started * (INITIAL - MEAN) * np.exp(-RATE * both[:, 0])
     return both[9:], mean.repeat(known.components), known.covariance(both)
 
@@ -177,7 +196,9 @@ def refusal_of_model(case):
 def refusal_of_solver(case):
     known, layout = KERNELS[case.kernel], case.layout
     # A start from a value is Toeplitz without noise, on a grid that passes through time 0.
-    restarts = known.started and not case.noisy and layout == "grid"
+    restarts = known.started and not (case.noisy or case.errors) and layout == "grid"
+    if case.errors == 2 and case.solver in ("toeplitz", "kronecker"):
+        return "errors that are all equal"
     suits, message = {
         "toeplitz": (
             layout in ("grid", "holey") and (known.kind != GENERAL or restarts),
@@ -188,7 +209,7 @@ def refusal_of_solver(case):
             known.kind == STATIONARY and layout in ("grid", "holey", "2-D grid"),
             "a stationary kernel and distinct points on a grid",
         ),
-        "vecchia": (known.components == 1, "one component only"),
+        "state_space": (known.markov and points_of(layout).shape[1] == 1, "a Markov kernel"),
     }.get(case.solver, (True, None))
     return None if suits else message
 
@@ -201,7 +222,16 @@ def model_of(case):
         solver = ("levinson", "schur", "certified")[turn % 3]
     noise = noise_of(case) if known.components > 1 else noise_of(case)[0]
     x = LAYOUTS[case.layout]
-    return GaussianProcess(known.kernel, x, MEAN, noise if case.noisy else None, solver=solver)
+    shape = (x.shape if isinstance(x, Grid) else (9,)) + (2,) * (known.components > 1)
+    options = {"solver": solver, "errors": errors_of(case).reshape(shape) if case.errors else None}
+    return GaussianProcess(known.kernel, x, MEAN, noise if case.noisy else None, **options)
+
+
+def errors_of(case):
+    count = 9 * KERNELS[case.kernel].components
+    return [np.zeros(count), np.full(count, 0.2), 0.1 + 0.07 * (5 * np.arange(count) % 9)][
+        case.errors
+    ]
 
 
 def noise_of(case):
@@ -215,7 +245,9 @@ class Exact:
         known, points = KERNELS[case.kernel], points_of(case.layout)
         self.targets, self.mean, self.joint = prior(case.kernel, case.layout)
         p, n = known.components, 9 * known.components
-        self.data = self.joint[:n, :n] + np.diag(np.tile(noise_of(case), 9) ** 2)
+        self.data = self.joint[:n, :n] + np.diag(
+            np.tile(noise_of(case), 9) ** 2 + errors_of(case) ** 2
+        )
         values, vectors = np.linalg.eigh(self.data)
         white = np.random.default_rng(1).normal(size=n)
         self.y = self.mean[:n] + vectors @ (np.sqrt(np.abs(values)) * white)
@@ -224,7 +256,7 @@ class Exact:
         self.residual = np.nan_to_num(self.y - self.mean[:n])
 
         order = np.argsort(points[:, 0].repeat(p) * (points.shape[1] == 1), kind="stable")
-        is_given = known.started and not case.noisy and points[:, 0] == 0
+        is_given = known.started and not (case.noisy or case.errors) and points[:, 0] == 0
         seen = order[(~np.isnan(self.y) & ~np.broadcast_to(is_given, n))[order]]
         unit, last, self.ends, rows = np.eye(n), {}, [], []
         for entry in seen:
@@ -279,8 +311,8 @@ def check(case):
     )
     if message := refusal_of_solver(case):
         return refused(message, log_prob, residuals, condition)
-    # Draws know nothing of gaps, and of the solver only whether it is Vecchia's.
-    if case.solver in ("auto", "vecchia") and not case.gaps:
+    # Draws know nothing of gaps, and of the solver only whether it has draws of its own.
+    if case.solver in ("auto", "state_space", "vecchia") and not case.gaps:
         check_draws(gp.sample(KEY, (DRAWS,)), exact.mean[: y.size], exact.data)
     if case.solver == "cg":
         refused("can only predict", log_prob, residuals)
@@ -300,7 +332,7 @@ def check(case):
         refused("no joint covariance", prediction.covariance)
     else:
         assert_close(prediction.covariance(), covariance, 1e-8)
-    if case.solver in ("auto", "vecchia"):
+    if case.solver in ("auto", "state_space", "vecchia"):
         check_draws(prediction.sample(KEY, (DRAWS,)), mean, covariance)
 
 
@@ -318,7 +350,14 @@ def repeats_auto(case):
 
 
 def label(case):
-    return ", ".join([*case[:3], *["gaps"] * case.gaps, *["noise"] * case.noisy])
+    return ", ".join(
+        [
+            *case[:3],
+            *["gaps"] * case.gaps,
+            *["noise"] * case.noisy,
+            ("no", "equal", "unequal")[case.errors] + " errors",
+        ]
+    )
 
 
 def test_every_public_kernel_takes_part():
@@ -340,8 +379,11 @@ def test_a_sample_of_combinations(case):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_all_combinations(kernel):
     cases = [case for case in PRODUCT if case.kernel == kernel and not repeats_auto(case)]
+    # Error bars would treble the time, so each combination takes equal or unequal ones, in turn.
+    turns = {key: k for k, key in enumerate(dict.fromkeys(case[:5] for case in cases))}
+    cases = [case for case in cases if case.errors in (0, 1 + (turns[case[:5]] // 3) % 2)]
     kinds = {*Factor.__subclasses__(), *Transformed.__subclasses__()} - {Transformed}
     inner = [(kind, "solve") for kind in kinds]
-    inner += [(dense, "square_root"), (vecchia, "_solve_each")]
+    inner += [(dense, "square_root"), (neighbourhoods, "_solve_each")]
     with shared_programs(kernels.Kernel, inner):
         check_all(check, cases, label)

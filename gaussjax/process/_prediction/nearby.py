@@ -1,0 +1,104 @@
+"""Predictions under Vecchia's approximation, from the observations near each target."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gaussjax._core.eager import array_module, local
+from gaussjax._core.module import AnyArray
+from gaussjax.kernels import Kernel
+from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.process._covariance import Sites, matches
+from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_neighbours, nearest
+from gaussjax.process._observed import NOT_DEFINITE
+from gaussjax.process._solvers.neighbourhoods import local_regressions
+from gaussjax.process._solvers.vecchia import simulate_in_turn, with_own_component
+
+
+class VecchiaPredictive:
+    """Each target is kriged from its nearest observations. Draws also use earlier targets."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        noise: Array | None,
+        sites: Sites,
+        residual: AnyArray,
+        targets: Sites,
+        neighbours: int,
+    ):
+        self.kernel, self.noise, self.residual = kernel, noise, residual
+        self.sites, self.targets, self.neighbours = sites, targets, neighbours
+        self.units = axis_units(sites.x, kernel)
+
+    def mean(self) -> Float[AnyArray, " t"]:
+        return self._moments[0]
+
+    def variance(self) -> Float[AnyArray, " t"]:
+        return self._moments[1]
+
+    @functools.cached_property
+    def _moments(self) -> tuple[AnyArray, AnyArray]:
+        moments = self._krige()
+        check_positive_definite(
+            array_module().isfinite(moments[1]).all(), moments[1], *NOT_DEFINITE
+        )
+        return moments
+
+    def _krige(self) -> tuple[AnyArray, AnyArray]:
+        points, count = self.sites.x / self.units, min(2 * self.neighbours, len(self.sites.x))
+        near = nearest(points, self.targets.x / self.units, count)
+        weights, variances = self._regress(
+            self.targets, near := self._completed(self.targets, near)
+        )
+        return (weights * self.residual[near]).sum(axis=1), variances
+
+    def covariance(self) -> Float[Array, "t t"]:
+        raise ValueError(
+            "Vecchia's approximation gives no joint covariance. Estimate it from `sample`."
+        )
+
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        keys = np.column_stack(jax.tree.leaves(self.targets))
+        _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        distinct = self.targets.take(first)
+        # An exact observation is certain, and a copy of it would make neighbours singular.
+        drawn = np.flatnonzero(matches(self._exact_sites(), distinct) < 0)
+        deviations, n = jnp.zeros((count, len(first))), len(self.sites.x)
+        if drawn.size:
+            drawn = drawn[coarse_to_fine(distinct.x[drawn] / self.units)]
+            new = distinct.take(drawn)
+            scaled = np.concatenate([self.sites.x, new.x]) / self.units
+            earlier = self._completed(new, earlier_neighbours(scaled, 2 * self.neighbours, first=n))
+            noise = jax.random.normal(key, (len(drawn), count))
+            regressions = self._regress(new, earlier, for_draws=True)
+            values = simulate_in_turn(jnp.zeros((n, count)), earlier, *regressions, noise)
+            deviations = deviations.at[:, drawn].set(values.T)
+        return deviations[:, which.ravel()]
+
+    def _exact_sites(self) -> Sites:
+        errors, is_exact = self.sites.errors, np.full(len(self.sites.x), self.noise is None)
+        if errors is not None:
+            is_exact &= isinstance(errors, np.ndarray) and errors == 0
+        return self.sites._replace(errors=None).take(is_exact)
+
+    def _joined(self, targets: Sites) -> Any:
+        return jax.tree.map(
+            lambda *parts: np.concatenate(parts), self.sites._replace(errors=None), targets
+        )
+
+    def _completed(self, targets: Sites, near: Int[np.ndarray, "t m"]) -> Int[np.ndarray, "t m"]:
+        both = self._joined(targets)
+        return with_own_component(near, both._replace(x=both.x / self.units))
+
+    def _regress(
+        self, targets: Sites, neighbours: np.ndarray, *, for_draws: bool = False
+    ) -> tuple[AnyArray, AnyArray]:
+        n, count = len(self.sites.x), len(targets.x)
+        noises = array_module().pad(local(self.sites).noise_variance(self.noise), (0, count))
+        given = self._joined(targets), noises, n + np.arange(count), neighbours
+        return local_regressions(self.kernel, *given, for_draws=for_draws)
