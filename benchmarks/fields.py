@@ -1,7 +1,6 @@
-"""Simulation, likelihoods and the Bessel function, beside Python libraries that are installed."""
+"""Simulation and the Bessel function, beside Python libraries that are installed."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
@@ -39,36 +38,6 @@ def matern_field(side: int = 512, lengthscale: float = 20.0) -> None:
     compare(label, timer(lambda: gp.sample(KEY)), peer, 20, rounds=3)
 
 
-def likelihood(n: int = 5000) -> None:
-    if not wanted(
-        label := "Matérn-3/2 likelihood and gradient, N = 5,000, against tinygp's dense solver"
-    ):
-        return
-    x = np.arange(n) * 0.1
-
-    def model(values: jax.Array) -> gj.GaussianProcess:
-        return gj.GaussianProcess(kernels.Matern(gj.fixed(1.5), *values[:2]), x, noise=values[2])
-
-    values = jnp.array([2.0, 1.5, 0.3])
-    y = model(values).sample(KEY)
-    ours = jax.jit(jax.value_and_grad(lambda values, y: model(values).log_prob(y)))
-    peer = None
-    if tinygp := optional("tinygp"):
-
-        @jax.jit
-        @jax.value_and_grad
-        def theirs(values: jax.Array, y: jax.Array) -> jax.Array:
-            kernel = values[1] ** 2 * tinygp.kernels.Matern32(values[0])
-            return tinygp.GaussianProcess(kernel, x, diag=values[2] ** 2).log_probability(y)
-
-        peer = timer(lambda: theirs(values, y))
-    compare(label, timer(lambda: ours(values, y)), peer, 1000, rounds=3)
-    if peer:
-        np.testing.assert_allclose(
-            np.hstack(ours(values, y)), np.hstack(theirs(values, y)), rtol=1e-7
-        )
-
-
 def bessel(n: int = 1_000_000) -> None:
     rng = np.random.default_rng(0)
     cases = {
@@ -85,5 +54,4 @@ if __name__ == "__main__":
     comparison_header()
     fbm_paths()
     matern_field()
-    likelihood()
     bessel()

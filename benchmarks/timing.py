@@ -90,10 +90,18 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def compare(label: str, ours: Timer, peer: Timer | None, target: float, rounds: int = 9) -> None:
+def compare(
+    label: str,
+    ours: Timer,
+    peer: Timer | None,
+    target: float,
+    rounds: int = 9,
+    first: float | None = None,
+) -> None:
     """Medians of warm rounds. The two take turns, so that a busy spell slows both alike."""
     timers = [ours] if peer is None else [ours, peer]
-    first, *_ = (run(1) for run in timers)
+    here, *_ = (run(1) for run in timers)
+    first = first or here
     calls = [max(round(_SECONDS_PER_ROUND / run(1)), 1) for run in timers]
     times = [[run(n) / n for run, n in zip(timers, calls, strict=True)] for _ in range(rounds)]
     own, *other = map(statistics.median, zip(*times, strict=True))

@@ -21,7 +21,7 @@ from gaussjax._core.eager import is_eager, is_staging
 Result = TypeVar("Result")
 
 # Arguments of fewer numbers than these are small: for `compiled`, and for `compiled_lightly`.
-_SMALL, _TINY = 2**19, 2**17
+_SMALL, _TINY = 300_000, 2**17
 # Programs are weighed in JAX operations. Five of them take about one map.
 _MOST_OPERATIONS = 60_000
 _OF_A_TRACE, _OF_A_PROGRAM = 10, 100

@@ -5,6 +5,7 @@ overall scale of Σ then have closed-form estimates, and only the rest needs a s
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,12 +21,12 @@ class Terms(NamedTuple):
     """The costly part of a likelihood: log det Σ, and W' Σ⁻¹ W for the rows W of `LeastSquares`."""
 
     logdet: Float[Array, ""]
-    gram: Float[Array, "columns columns"]
+    gram: Float[Array, "columns *columns_again"]
     valid: Bool[Array, ""]
 
 
 class Scores(NamedTuple):
-    """`Terms`, their derivatives in s coordinates, and the Fisher information or an estimate of it."""
+    """`Terms`, their derivatives in s coordinates, and an estimate of the Fisher information."""
 
     terms: Terms
     logdet: Float[Array, " s"]
@@ -57,9 +58,9 @@ class Likelihood(Module):
         return False
 
     @property
-    def has_scores(self) -> bool:
-        """Whether a fit should begin with Fisher scoring."""
-        return False
+    def scored_from(self) -> float:
+        """The fewest parameters for which a fit should begin with Fisher scoring."""
+        return math.inf
 
     def scores(self, parameters: Callable[[Array], Any], at: Float[Array, " s"]) -> Scores:
         raise NotImplementedError

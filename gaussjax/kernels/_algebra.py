@@ -144,7 +144,7 @@ class Sum(Composite):
         return sum(sizes) if all(sizes) else 0
 
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
-        return added([part._dynamics(start, gap) for part in self.parts])
+        return functools.reduce(added, (part._dynamics(start, gap) for part in self.parts))
 
     def _summands(self) -> list[Kernel]:
         return [summand for part in self.parts for summand in part._summands()]

@@ -93,7 +93,9 @@ class OU(MeanReverting):
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
         dynamics = matern_dynamics(0, self.theta * gap)
         if self.initial is not None and start is not None:
-            dynamics = dynamics._replace(covariance=-jnp.expm1(-2 * self.theta * start)[None, None])
+            dynamics = dynamics._replace(
+                covariance=matern_dynamics(0, self.theta * start).disturbance
+            )
         return dynamics.scaled(self.sigma**2 / (2 * self.theta))
 
 

@@ -1,36 +1,30 @@
-"""Processes in one dimension as linear readings of a Markov state (Hartikainen and Särkkä 2010).
+"""Processes in one dimension as linear readings of a Markov state (Hartikainen and Särkkä 2010)."""
 
-Matrices have their rows and columns first, and then the shape of the times.
-"""
-
-import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike
 
-from gaussjax.linalg._state_space.small import Matrices, congruent, constant
+from gaussjax.linalg._state_space.entrywise import Entrywise
 from gaussjax.special._series import horner
 
 
 class Dynamics(NamedTuple):
     """Over a gap, the state is multiplied by `transition` and gains the variance `disturbance`."""
 
-    transition: Matrices
-    disturbance: Matrices
-    # Of the state before the gap. It broadcasts against the others.
-    covariance: Matrices
-    # The process is this combination of the state.
-    reading: Float[np.ndarray, " d"]
+    transition: Entrywise
+    disturbance: Entrywise
+    # Of the state before the gap.
+    covariance: Entrywise
+    # The process is the sum of the coordinates that have a 1 in this row.
+    reading: Entrywise
     # The coordinate that holds an unknown level, if one does.
     level: int | None = None
 
     def scaled(self, variance: Array) -> "Dynamics":
         return self._replace(
-            disturbance=variance * self.disturbance, covariance=variance * self.covariance
+            disturbance=self.disturbance * variance, covariance=self.covariance * variance
         )
 
 
@@ -42,15 +36,17 @@ def matern_dynamics(order: int, scaled_gap: Array) -> Dynamics:
     size, decay = order + 1, jnp.exp(-scaled_gap)
     u = jnp.minimum(scaled_gap, 1e3)
     moves = [decay * u**k / math.factorial(k) for k in range(size)]
-    rows = [[moves[j - i] if j >= i else 0 * u for j in range(size)] for i in range(size)]
-    depth = np.arange(order, -1, -1)
-    weight = np.array([[math.comb(a + b, a) / 2 ** (a + b) for b in depth] for a in depth])
-    weight /= weight[0, 0]
     shares = _gamma_shares(2 * order, 2 * u, decay**2)
-    gained = [[shares[a + b] for b in depth] for a in depth]
-    transition = _matrices(rows)
-    covariance = constant(weight, transition)
-    return Dynamics(transition, covariance * _matrices(gained), covariance, np.eye(size)[0])
+
+    def stationary(i: int, j: int) -> float:
+        return math.comb(2 * order - i - j, order - i) * 2 ** (i + j) / math.comb(2 * order, order)
+
+    return Dynamics(
+        Entrywise.of(size, size, lambda i, j: moves[j - i] if j >= i else 0),
+        Entrywise.of(size, size, lambda i, j: stationary(i, j) * shares[2 * order - i - j]),
+        Entrywise.of(size, size, stationary),
+        Entrywise([[1] + [0] * order]),
+    )
 
 
 def _gamma_shares(top: int, x: Array, decay: Array) -> list[Array]:
@@ -69,55 +65,42 @@ def _gamma_shares(top: int, x: Array, decay: Array) -> list[Array]:
 
 def rotation_dynamics(angle: Array) -> Dynamics:
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    transition = _matrices([[cos, -sin], [sin, cos]])
-    unit = constant(np.eye(2), transition)
-    return Dynamics(transition, jnp.zeros_like(transition), unit, np.array([1.0, 0.0]))
+    unit = Entrywise.identity(2)
+    return Dynamics(Entrywise([[cos, -sin], [sin, cos]]), unit * 0, unit, Entrywise([[1, 0]]))
 
 
-def scalar_dynamics(transition: Array, disturbance: Array, variance: Array) -> Dynamics:
-    return Dynamics(*(part[None, None] for part in (transition, disturbance, variance)), np.ones(1))
+def scalar_dynamics(transition: ArrayLike, disturbance: ArrayLike, variance: ArrayLike) -> Dynamics:
+    a, q, p, h = (Entrywise([[part]]) for part in (transition, disturbance, variance, 1))
+    return Dynamics(a, q, p, h)
 
 
 def brownian_dynamics(start: Array | None, gap: Array) -> Dynamics:
     """Zero at time 0. Without `start`, its level is unknown."""
     if start is None:
-        return scalar_dynamics(jnp.ones_like(gap), gap, 0 * gap)._replace(level=0)
+        return scalar_dynamics(1, gap, 0)._replace(level=0)
     # Before time 0 it is a bridge towards it.
     is_early, end = start < 0, start + gap
     share = jnp.where(is_early, jnp.minimum(end, 0) / jnp.where(is_early, start, 1), 1)
     return scalar_dynamics(share, jnp.where(is_early & (end > 0), end, share * gap), jnp.abs(start))
 
 
-def added(parts: Sequence[Dynamics]) -> Dynamics:
-    """Independent states, one after another."""
-    ends = np.cumsum([0, *(len(part.reading) for part in parts)]).tolist()
-
-    def diagonal(blocks: Sequence[Matrices]) -> Matrices:
-        batch = [(0, 0)] * (blocks[0].ndim - 2)
-        spans = zip(blocks, ends, ends[1:], strict=False)
-        padded = (jnp.pad(own, [(a, ends[-1] - b)] * 2 + batch) for own, a, b in spans)
-        return functools.reduce(jnp.add, padded)
-
-    levels = (at + p.level for at, p in zip(ends, parts, strict=False) if p.level is not None)
-    matrices = (diagonal([part[k] for part in parts]) for k in range(3))  # type: ignore[misc]
-    return Dynamics(*matrices, np.concatenate([p.reading for p in parts]), next(levels, None))  # type: ignore[call-arg,arg-type]
+def added(a: Dynamics, b: Dynamics) -> Dynamics:
+    """Independent states, one after the other."""
+    return Dynamics(
+        a.transition.beside(b.transition),
+        a.disturbance.beside(b.disturbance),
+        a.covariance.beside(b.covariance),
+        Entrywise([a.reading.rows[0] + b.reading.rows[0]]),
+        len(a.transition) + b.level if a.level is None and b.level is not None else a.level,
+    )
 
 
 def multiplied(a: Dynamics, b: Dynamics) -> Dynamics:
     """The Kronecker product of two states."""
-    kept, after = (congruent(own.transition, own.covariance) for own in (a, b))
-    gained = _kronecker(a.disturbance, after + b.disturbance) + _kronecker(kept, b.disturbance)
-    transition, covariance = (
-        _kronecker(a.transition, b.transition),
-        _kronecker(a.covariance, b.covariance),
+    kept, after = (own.transition @ own.covariance @ own.transition.T for own in (a, b))
+    return Dynamics(
+        a.transition.kron(b.transition),
+        a.disturbance.kron(after + b.disturbance) + kept.kron(b.disturbance),
+        a.covariance.kron(b.covariance),
+        a.reading.kron(b.reading),
     )
-    return Dynamics(transition, gained, covariance, np.kron(a.reading, b.reading))
-
-
-def _kronecker(a: Matrices, b: Matrices) -> Matrices:
-    product, size = a[:, None, :, None] * b[None, :, None], len(a) * len(b)
-    return product.reshape(size, size, *product.shape[4:])
-
-
-def _matrices(rows: list[list[Array]]) -> Matrices:
-    return jnp.stack([jnp.stack(row) for row in rows])

@@ -4,30 +4,33 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import is_concrete
+from gaussjax._core.programs import compiled
+from gaussjax.kernels._algebra import Product, Scaled, Sum
 from gaussjax.kernels._arguments import formula, length, sigma_parameter, squared_length
-from gaussjax.kernels._base import Scales
+from gaussjax.kernels._base import Kernel, Scales
 from gaussjax.kernels._markov import Dynamics, matern_dynamics
 from gaussjax.kernels._radial import Radial, lengthscale_parameter
-from gaussjax.linalg._indexing import take
+from gaussjax.kernels._separable import Separable
 from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._bessel import LARGE_ORDER, log_normalised_for_large_order, log_power_bessel_k
-from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes, horner
+from gaussjax.special._octaves import look_up, tabulate
+from gaussjax.special._series import horner
 
 # By twice nu
 _POLYNOMIALS = {
     2 * p + 1: [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
     for p in range(6)
 }
-_TABULATED_FROM = 2**14
-_LOWEST, _WIDTH, _PANELS, _TERMS = -25.0, 1 / 12, 384, 8
+# Up to so many values are quicker without a table.
+_TABULATED_ABOVE = 2**14
 
 
 @formula(nu=constraints.positive, lengthscale=constraints.positive)
@@ -38,10 +41,6 @@ def matern(distance: Array, nu: Array, lengthscale: Array) -> Float[Array, "*sha
 
 
 def _by_bessel(z: Array, nu: Array) -> Array:
-    return jnp.exp(_log_by_bessel(z, nu))
-
-
-def _log_by_bessel(z: Array, nu: Array) -> Array:
     def directly(z: Array) -> Array:
         order = jnp.where(is_large, 1, nu)
         return log_power_bessel_k(order, z, 0) - gammaln(order) - (order - 1) * math.log(2)
@@ -52,29 +51,8 @@ def _log_by_bessel(z: Array, nu: Array) -> Array:
     # The direct terms grow as nu log nu, and cancel.
     is_large = nu > LARGE_ORDER
     if nu.ndim:
-        return jnp.where(is_large, by_debye(z), directly(z))
-    return lax.cond(is_large, by_debye, directly, z)
-
-
-def _by_table(z: Array, nu: Array) -> Array:
-    """From Chebyshev panels in log z, which are as accurate, and far cheaper for many distances."""
-    if z.size < _TABULATED_FROM or nu.ndim:
-        return _by_bessel(z, nu)
-    unit, nodes = jnp.sqrt(1 + 2 * nu), (chebyshev_nodes(_TERMS) + 1) / 2
-    logs = _LOWEST + (np.arange(_PANELS)[:, None] + nodes) * _WIDTH
-    values = _log_by_bessel(unit * np.exp(logs).astype(z.dtype), nu)
-    # Each panel's own level comes off first, so that it adds no rounding error to the slope.
-    table = (chebyshev_coefficients(values - values[:, :1]).at[:, 0].add(values[:, 0])).T
-    place = (jnp.log(z / unit) - _LOWEST) / _WIDTH
-    inside = jnp.where(place < 0, 0, jnp.where(place > _PANELS, _PANELS, place))
-    panel = jnp.minimum(inside.astype(jnp.int32), _PANELS - 1)
-    x, last, before = 2 * (inside - panel) - 1, 0.0, 0.0
-    for row in table[::-1]:
-        last, before = take(row, panel) + 2 * x * last - before, last
-    correlation = jnp.exp(last - x * before)
-    # Below the table, 1 - correlation is a power of z.
-    below = 1 - (1 - correlation) * jnp.exp(2 * nu * _WIDTH * jnp.where(place < 0, place, 0))
-    return jnp.where(place < 0, below, correlation)
+        return jnp.exp(jnp.where(is_large, by_debye(z), directly(z)))
+    return jnp.exp(lax.cond(is_large, by_debye, directly, z))
 
 
 def _continued_to_zero(correlation: Any, scaled: Float[Array, "*batch d"], nu: Any) -> Array:
@@ -107,7 +85,7 @@ class Matern(Radial):
 
     def radial_correlation(self, scaled: Array) -> Array:
         if self._closed_form is None:
-            return _continued_to_zero(_by_table, scaled, self.nu)
+            return _continued_to_zero(_by_bessel, scaled, self.nu)
         nu, polynomial = self._closed_form / 2, _POLYNOMIALS[self._closed_form]
         closed = _continued_to_zero(lambda z, _: horner(polynomial, z) * jnp.exp(-z), scaled, nu)
         # Overwriting the leaf `nu` behind `replace`'s back must not pass unnoticed.
@@ -125,3 +103,39 @@ class Matern(Radial):
     def guess_parameters(self, scales: Scales) -> Guesses:
         lengths = self._lengthscale_guesses(scales, 5)
         return [{**guess, "nu": nu} for guess in lengths for nu in (0.4, 1.5)]
+
+
+class _MaternTable(Radial):
+    nu: Array
+    lengthscale: Array
+    sigma: Array
+    table: Float[Array, "panels terms"]
+
+    def radial_correlation(self, scaled: Array) -> Array:
+        def correlation(z: Array, nu: Array) -> Array:
+            return look_up(self.table, z / jnp.sqrt(1 + 2 * nu), 2 * nu)
+
+        return _continued_to_zero(correlation, scaled, self.nu)
+
+
+@compiled
+def _table_of(nu: Array) -> Array:
+    return tabulate(lambda z: _by_bessel(jnp.sqrt(1 + 2 * nu) * z, nu))
+
+
+def with_tables(kernel: Kernel, count: int) -> Kernel:
+    """For `count` values: a table replaces each Bessel function, to a few 1e-15 of sigma²."""
+
+    def needs_table(part: Any) -> bool:
+        return isinstance(part, Matern) and not part._closed_form and part._has_formula_of(Matern)
+
+    def replaced(part: Any) -> Any:
+        if not needs_table(part):
+            return part
+        return _MaternTable(part.nu, part.lengthscale, part.sigma, _table_of(part.nu))
+
+    # A user's own kernel may expect its parts to be what it was given.
+    def is_leaf(part: Any) -> bool:
+        return isinstance(part, Kernel) and type(part) not in (Sum, Product, Scaled, Separable)
+
+    return kernel if count <= _TABULATED_ABOVE else jax.tree.map(replaced, kernel, is_leaf=is_leaf)

@@ -251,4 +251,4 @@ class WhiteNoise(Stationary):
 
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
         kept = (gap == 0).astype(gap.dtype)
-        return scalar_dynamics(kept, 1 - kept, jnp.ones_like(gap)).scaled(self.sigma**2)
+        return scalar_dynamics(kept, 1 - kept, 1).scaled(self.sigma**2)

@@ -33,7 +33,8 @@ class DenseFactor(Factor):
 
     def __init__(self, matrix: Float[Array, "n n"]):
         frozen = lax.stop_gradient(matrix)
-        lower = cholesky(frozen)
+        # The transpose is already in LAPACK's order.
+        lower = cholesky(frozen.T)
         self.valid = _is_regular(frozen, lower)
         self.matrix = matrix
         self.lower = jnp.where(self.valid, lower, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -60,7 +61,10 @@ def with_unit_padding(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | 
 
 
 def padded_factor(matrix: Float[Array, "n n"], real: Bool[AnyArray, " n"] | None) -> Factor:
-    factor = DenseFactor(with_unit_padding(matrix, real))
+    return masked(DenseFactor(with_unit_padding(matrix, real)), real)
+
+
+def masked(factor: Factor, real: Bool[AnyArray, " n"] | None) -> Factor:
     return factor if real is None else Masked(factor, real)
 
 
@@ -84,6 +88,25 @@ def _inverse(matrix: Array, lower: Array) -> Array:
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = with_rule_kept(_inverse, *primals)
     return inverse, -inverse @ tangents[0] @ inverse
+
+
+def inverse_from(lower: Float[Array, "n n"], halvings: int = 2) -> Float[Array, "n n"]:
+    """(L L')⁻¹, by blocks, which skips most of the products with zeros."""
+
+    def inverted(lower: Array, halvings: int) -> tuple[Array, Array]:
+        if not halvings or (half := len(lower) // 2) < 256:
+            root = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+            return root, root.T @ root
+        (a, of_a), (c, of_c) = (
+            inverted(own, halvings - 1) for own in (lower[:half, :half], lower[half:, half:])
+        )
+        b = -c @ (lower[half:, :half] @ a)
+        cross = c.T @ b
+        return jnp.block([[a, 0 * b.T], [b, c]]), jnp.block(
+            [[of_a + b.T @ b, cross.T], [cross, of_c]]
+        )
+
+    return inverted(lower, halvings)[1]
 
 
 def whiten_dense(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:

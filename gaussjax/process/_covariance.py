@@ -6,17 +6,19 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.kernels._matern import with_tables
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.process._layout import Layout, Where, points_of
 
+_TILE = 128
 # The kernel and the noise, as a function of the coordinates that a fit searches.
 Family: TypeAlias = Callable[[Array], tuple[Kernel, Array | None]]
 
@@ -123,19 +125,42 @@ def between_increments(kernel: Kernel, a: tuple[Sites, Sites], b: tuple[Sites, S
     return with_increment(kernel, a[1], *b) - with_increment(kernel, a[0], *b)
 
 
-def matrix(kernel: Kernel, sites: Sites) -> Float[Array, "n n"]:
-    """Each pair is evaluated once, on a band that starts at the diagonal and wraps round."""
-    n, sites = len(sites.x), jax.tree.map(jnp.asarray, sites)
-    index, width = jnp.arange(n), min(n // 2 + 2, n)
+def matrix(
+    kernel: Kernel,
+    sites: Sites,
+    noise: Float[AnyArray, " n"] | None = None,
+    real: Bool[AnyArray, " n"] | None = None,
+) -> Float[Array, "n n"]:
+    """Plus the variances `noise`. Entries that are not `real` are independent, with variance 1.
 
-    def band(rows: Array) -> Array:
-        wraps, columns = jnp.divmod(rows[:, None] + index[None, :width], n)
-        return between(kernel, sites.take((rows[:, None] + wraps) % n), sites.take(columns))
+    It is filled tile by tile, so that what a formula holds stays in the cache.
+    """
+    n = len(sites.x)
+    given = jax.tree.map(jnp.asarray, (sites._replace(errors=None), np.arange(n), noise, real))
+    kernel, count = with_tables(kernel, n * n // 2), -(-n // _TILE)
+    side = -(-n // count)
 
-    # Rows of n + 1 entries, read as rows of n, each begin on the diagonal.
-    flat = jnp.pad(map_in_chunks(band, index, 4 * width), ((0, 0), (0, n + 1 - width))).ravel()
-    half, offset = flat[: n * n].reshape(n, n), index[None] - index[:, None]
-    return jnp.where(((offset >= 0) & (offset < width)) | (offset <= -width), half, half.T)
+    def from_(first: Any) -> Any:
+        return jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, first, side), given)
+
+    def tile(row: Any, column: Any) -> Array:
+        (a, i, variance, is_real), (b, j, _, is_also_real) = from_(row), from_(column)
+        values, is_diagonal = between(kernel, a.as_column(), b), i[:, None] == j[None]
+        values = values if variance is None else values + is_diagonal * variance[:, None]
+        if is_real is None:
+            return values
+        return jnp.where(is_real[:, None] & is_also_real[None], values, is_diagonal)
+
+    def fill(whole: Array, corner: Array) -> tuple[Array, None]:
+        values = jax.checkpoint(tile, prevent_cse=False)(*corner)
+        whole = lax.dynamic_update_slice(whole, values.T, (corner[1], corner[0]))
+        return lax.dynamic_update_slice(whole, values, (corner[0], corner[1])), None
+
+    if count == 1:
+        return tile(0, 0)
+    corners = np.minimum(side * np.column_stack(np.tril_indices(count)), n - side)
+    # Zeros would be shared with another array, and so be copied.
+    return lax.scan(fill, jnp.full((n, n), -1.0), jnp.asarray(corners))[0]
 
 
 def nugget(noise: Array | None) -> Any:

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count, as_sample_shape, check_choice, check_key, is_concrete
 from gaussjax._core.devices import Devices
-from gaussjax._core.eager import is_eager, local, on_device
+from gaussjax._core.eager import array_module, is_eager, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled, compiled_lightly
 from gaussjax._data.covariates import (
@@ -25,12 +25,12 @@ from gaussjax._data.names import Names, names_of
 from gaussjax._data.types import Data
 from gaussjax._data.values import read_errors
 from gaussjax._model.device_sampling import sample_on
+from gaussjax._model.likelihood import Terms
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.protocol import Model
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._arguments import as_points
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.params import Range, Slot, Value, read_value, unmarked
 from gaussjax.process._adapter import ProcessAdapter
@@ -249,9 +249,9 @@ class GaussianProcess(Model):
         """Standardised one-step prediction errors, which are white noise if the model is right.
 
         They have the shape of y, with NaN where y is missing and at the first point of an intrinsic
-        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N) in
-        state space or by Vecchia's approximation, O(N²) on a complete 1-D grid, and otherwise
-        that of the dense solver.
+        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is
+        O(N) in state space or by Vecchia's approximation, O(N²) on a complete 1-D grid, and
+        otherwise that of the dense solver.
         """
         return self._adapter.residuals(y)
 
@@ -280,13 +280,10 @@ class GaussianProcess(Model):
 
     def _log_prob(self, rows: Float[AnyArray, "k entries"], mask: Mask) -> Float[Array, " k"]:
         plan = self._spec.plan(mask)
-        if is_eager():
-            # In parts, which other lengths and other kernels share.
-            data = self._spec.observed(plan := plan.padded(), rows)
-            parts = data.factor(), plan.with_padding(data.residuals()), np.asarray(plan.count)
-            density, valid = _density_from(*parts, _in_range(data.parameters))
-        else:
-            density, valid = _log_density(self._spec.observed(plan, rows), plan.count)
+        # On the host it runs in parts, which other lengths and other kernels share.
+        data = self._spec.observed(plan := plan.padded(), rows)
+        terms = (_terms if is_eager() else _whole_terms)(data, plan.padding)
+        density, valid = _density_from(terms, np.asarray(plan.count), _in_range(data.parameters))
         check_positive_definite(valid, density, *NOT_DEFINITE)
         return density
 
@@ -311,18 +308,18 @@ def _add_trend(draws: Array, parameters: ProcessParameters, regressors: Regresso
     return draws + parameters.trend(regressors, size)[None]
 
 
-@compiled
-def _log_density(data: Observed, count: int) -> tuple[Array, Array]:
-    return _density_from(data.factor(), data.residuals(), count, data.parameters._in_range())
+def _terms(data: Observed, padding: int) -> Terms:
+    rows = array_module().pad(data.residuals(), ((0, 0), (0, padding)), mode="edge")
+    return data.solver.terms(data.parameters.covariance, data.parameters.noise, rows, diagonal=True)
 
 
-@compiled
-def _density_from(
-    factor: Factor, residuals: Array, count: Any, allowed: Array
-) -> tuple[Array, Array]:
-    density = -0.5 * (factor.quadratic(residuals) + factor.logdet + count * math.log(2 * math.pi))
-    valid = factor.valid & allowed
-    return jnp.where(valid, density, -jnp.inf), valid
+_whole_terms = compiled(_terms)
+
+
+@compiled_lightly
+def _density_from(terms: Terms, count: Any, allowed: Array) -> tuple[Array, Array]:
+    density = -0.5 * (terms.gram + terms.logdet + count * math.log(2 * math.pi))
+    return jnp.where(valid := terms.valid & allowed, density, -jnp.inf), valid
 
 
 _in_range = compiled_lightly(ProcessParameters._in_range)

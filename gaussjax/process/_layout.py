@@ -99,7 +99,8 @@ class Layout:
     @functools.cached_property
     def has_repeats(self) -> bool:
         if self.grid is None:
-            return len(np.unique(self.points, axis=0)) < self.size
+            ordered = self.points[np.lexsort(self.points.T)]
+            return bool(np.all(ordered[1:] == ordered[:-1], axis=1).any())
         return self.places is not None and bool(np.any(np.diff(np.sort(self.cells)) == 0))
 
     def snap(self, points: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:

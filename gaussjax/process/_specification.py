@@ -98,7 +98,7 @@ class Specification(Module):
     def plan(self, mask: Mask, *, for_prediction: bool = False) -> Plan:
         self.check_observed(mask)
         given = self.kernel, self.where, mask, self.solver
-        noise = {"noisy": self.is_noisy, "errors": self.error_variances}
+        noise: dict[str, Any] = {"noisy": self.is_noisy, "errors": self.error_variances}
         return make_plan(*given, neighbours=self.neighbours, for_prediction=for_prediction, **noise)
 
     def observed(self, plan: Plan, values: AnyArray) -> Observed:

@@ -20,6 +20,7 @@ from gaussjax.inference._exact.expansion import Expansion
 from gaussjax.inference._exact.newton import (
     CONVERGED,
     NEAR,
+    ROUGH,
     OptimiserResult,
     Report,
     first_lowest,
@@ -33,6 +34,8 @@ _STEP, _LONGEST_STEP, _FIRST_STEP = 0.01, 0.03, 1e-3
 _TOO_LONG, _TRIES = 5, 4
 # A last step from within this decrement, taken on trust, leaves an error below rounding.
 _DONE = 1e-8
+# From this working size another step takes seconds, and would move a standard error by under 0.1%.
+_COSTLY, _DONE_IF_COSTLY = 2**21, 1e-5
 # The gap that two Hessians may have: relative, and in the curvature over a sizeable step.
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 3e-6
 
@@ -67,6 +70,7 @@ class _Differences(NamedTuple):
 class _Search:
     objective: Objective
     report: Report
+    start: np.ndarray
     known: Sequence[OptimiserResult]
     # The latest point at which the differences were finite.
     latest: OptimiserResult | None = None
@@ -90,7 +94,8 @@ class _Search:
         return jax.tree.map(lambda leaf: leaf[0], self.objective.at_each(vector[None]))
 
     def _around(self, value: np.ndarray, point: Point) -> Expansion:
-        first = np.diag(_FIRST_STEP * self.objective.units[self.objective.searched])
+        step = min(_FIRST_STEP, 3 * _STEP / np.sqrt(self.objective.likelihood.count))
+        first = np.diag(step * self.objective.units[self.objective.searched])
         frame = first if self.latest is None else _frame_of(self.latest)
         for _ in range(_TRIES):
             self.taken[float(value)] = differences = self._differences(value, point, frame)
@@ -123,14 +128,14 @@ class _Search:
     def refined(self, result: OptimiserResult) -> OptimiserResult | None:
         """With derivatives that have been checked. None if no steps give such."""
         value, point = result.value, result.expansion.point
-        differences, done = self.taken[float(value)], _DONE
+        differences, done = self.taken[float(value)], _done(self.objective)
         for tries in reversed(range(_TRIES)):
             better, excess = self._extrapolated(value, point, differences)
             result = dataclasses.replace(result, expansion=better.expansion(value, point))
             if not result.is_finite:
                 return None
             # Where the curvature changes quickly, it must be taken closer to the minimum.
-            done = _DONE / 1000 if np.any(excess > 0.05) else done
+            done = _done(self.objective) / 1000 if np.any(excess > 0.05) else done
             if np.any(excess > 1):
                 # On a curved ridge shorter steps close the gap. Rounding error would widen it.
                 frame = better.frame / np.where(excess > 1, np.minimum(2 * np.sqrt(excess), 16), 1)
@@ -162,6 +167,10 @@ class _Search:
         ), excess
 
 
+def _done(objective: Objective) -> float:
+    return _DONE if objective.likelihood.working_size < _COSTLY else _DONE_IF_COSTLY
+
+
 def _newton_point(result: OptimiserResult) -> Float[np.ndarray, " size"]:
     _, gradient, hessian, point, jacobian = result.expansion
     return np.asarray(point.vector - jacobian @ np.linalg.solve(hessian, gradient))
@@ -179,11 +188,14 @@ def _frame_of(result: OptimiserResult) -> Frame:
 
 def _is_in_basin(optimum: OptimiserResult, value: np.ndarray, vector: AnyArray) -> bool:
     """Within two standard errors of a clear minimum, and about as far above it as a parabola is."""
-    if optimum.is_flat or not optimum.decrement < CONVERGED:
+    if optimum.is_flat or not optimum.decrement < ROUGH:
         return False
     offset = optimum.objective.offset(vector, optimum.vector)
     rise = offset @ optimum.expansion.hessian @ offset / 2
-    return bool(rise < 2 and abs(value - optimum.value - rise) <= 0.3 * rise + CONVERGED)
+    return bool(
+        rise < 2
+        and abs(value - optimum.value - rise) <= 0.3 * rise + max(CONVERGED, optimum.decrement)
+    )
 
 
 def _descents(
@@ -191,11 +203,11 @@ def _descents(
 ) -> list[tuple[OptimiserResult, _Search]]:
     found: list[tuple[OptimiserResult, _Search]] = []
     for start in starts:
-        search = _Search(objective, report, [optimum for optimum, _ in found])
+        search = _Search(objective, report, start, [optimum for optimum, _ in found])
         with contextlib.suppress(_FoundBefore):
             first = OptimiserResult(objective, search.expand(None, start[None]), np.zeros(1, int))
             result = newton(first, search.expand, max_steps, tolerance)
-            if tolerance == _DONE and result.is_flat:
+            if tolerance < ROUGH and result.is_flat:
                 # Towards a bound no last step can be trusted, so the search itself goes on.
                 result = newton(result, search.expand, max_steps)
             found.append((result.take(0), search))
@@ -203,17 +215,18 @@ def _descents(
 
 
 def roughly_by_values(
-    objective: Objective, start: np.ndarray, max_steps: int, report: Report, tolerance: float
-) -> OptimiserResult:
-    """Unchecked, as a start for another search."""
-    return _descents(objective, [start], max_steps, report, tolerance)[0][0]
+    objective: Objective, starts: Starts, max_steps: int, report: Report
+) -> list[tuple[OptimiserResult, np.ndarray]]:
+    """Unchecked minima, as starts for another search, each with its own start."""
+    found = _descents(objective, starts, max_steps, report, ROUGH)
+    return [(optimum, search.start) for optimum, search in found]
 
 
 def minimise_by_values(
     objective: Objective, starts: Starts, max_steps: int, report: Report
 ) -> OptimiserResult | None:
     """The lowest minimum from these starts. None if it takes derivatives to be sure of it."""
-    found = _descents(objective, starts, max_steps, report, _DONE)
+    found = _descents(objective, starts, max_steps, report, _done(objective))
     if not found or not all(optimum.is_finite for optimum, _ in found):
         return None
     rough, search = found[int(first_lowest(np.array([optimum.value for optimum, _ in found])))]

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
+from gaussjax._model.likelihood import Terms
 from gaussjax.inference._exact.objective import Objective, Point
-from gaussjax.inference._exact.scoring import score
 
 # Beyond this, a Hessian is taken one column at a time, to bound memory.
 _LARGEST_BATCHED_HESSIAN = 2**20
@@ -31,23 +31,31 @@ class Expansion(NamedTuple):
 
 def expand(objective: Objective, start: np.ndarray) -> Expansion:
     """The expansion at `start`, as NumPy arrays."""
-    if objective.likelihood.by_differences:
-        return _from_gradients(objective, start)
+    if objective.likelihood.by_differences or objective.has_scores:
+        return from_gradients(objective, start)
     return _on_host(_expansion_at(objective, start))
 
 
-def slope(
-    objective: Objective, start: np.ndarray
-) -> tuple[tuple[Any, Point], Float[np.ndarray, " s"]]:
+def slope(objective: Objective, start: np.ndarray) -> tuple[tuple[Any, Point], Any]:
     """The value and the point at `start`, and the gradient."""
     if objective.has_scores:
-        value, point, gradient, _ = score(objective, start)
+        value, gradient, _, point, _ = score(objective, start)
         return (value, point), gradient
     return _on_host(_slope(objective, start))
 
 
-def _from_gradients(objective: Objective, start: np.ndarray) -> Expansion:
-    (value, point), gradient = slope(objective, start)
+def score(objective: Objective, start: np.ndarray) -> Expansion:
+    """With the Fisher information in place of the Hessian."""
+    return _on_host(_score(objective, np.asarray(start, jnp.result_type(float))))
+
+
+def from_gradients(
+    objective: Objective, start: np.ndarray, known: Expansion | None = None
+) -> Expansion:
+    """`known` saves an evaluation, if it has the value and the gradient there."""
+    (value, point), gradient = (
+        ((known.value, known.point), known.gradient) if known else slope(objective, start)
+    )
     hessian, jacobian = np.zeros((len(gradient),) * 2), np.zeros((len(start), len(gradient)))
     for k, index in enumerate(objective.searched if np.isfinite(value) else ()):
         step = _DIFFERENCE * objective.units[index]
@@ -67,6 +75,34 @@ def _on_host(tree: PyTree) -> Any:
 @compiled
 def _slope(objective: Objective, start: Array) -> tuple[tuple[Array, Point], Array]:
     return jax.value_and_grad(objective, has_aux=True)(start[objective.searched], start)
+
+
+@compiled
+def _score(objective: Objective, start: Array) -> Expansion:
+    at = start[objective.searched]
+
+    def whole(searched: Array) -> Array:
+        return start.at[objective.searched].set(searched)
+
+    scores = objective.likelihood.scores(lambda own: objective.parameters_at(whole(own))[0], at)
+
+    def linearised(searched: Array) -> tuple[Array, Point]:
+        (logdet, gram, valid), step = scores.terms, searched - at
+        terms = Terms(
+            logdet + step @ scores.logdet, gram + jnp.tensordot(step, scores.gram, 1), valid
+        )
+        return objective.from_parts(
+            whole(searched), terms, *objective.parameters_at(whole(searched))[1:]
+        )
+
+    (value, point), gradient = jax.value_and_grad(linearised, has_aux=True)(at)
+    information = scores.information
+    if objective.amplitudes:  # The overall scale takes its share.
+        information -= jnp.outer(scores.logdet, scores.logdet) / (2 * objective.likelihood.count)
+    if objective.priors:
+        information -= jax.hessian(lambda own: objective.parameters_at(whole(own))[2])(at)
+    jacobian = jax.jacfwd(lambda own: linearised(own)[1].vector)(at)
+    return Expansion(value, gradient, information, point, jacobian)
 
 
 def expansion_at(objective: Objective, start: Array) -> Expansion:

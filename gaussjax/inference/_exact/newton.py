@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from gaussjax.inference._exact.expansion import Expansion, expand, slope
+from gaussjax.inference._exact.expansion import Expansion, expand, from_gradients, slope
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.scoring import by_scoring
 
@@ -27,10 +27,11 @@ NEAR = 1e-3
 # Towards a bound the decrement falls slowly, and smaller values are not worth their steps.
 _TIGHT, _TIGHT_IF_FLAT = 1e-12, 1e-9
 CONVERGED = 1e-4
+# Near enough for the maximum of a surrogate.
+ROUGH = 1e-2
 # A logarithm or logit with a larger standard error has run off to a bound, or is not identified.
 _UNDETERMINED = 25.0
 _LARGEST_RADIUS = 8.0
-_MOST_SCORING = 25
 
 # Called with the objective after each step.
 Report = Callable[[float], None]
@@ -196,9 +197,13 @@ def minimise(
 
     nearer, steps = start, 0
     if objective.has_scores:
-        nearer, steps = by_scoring(
-            objective, start, min(max_steps, _MOST_SCORING), report, tolerance
-        )
+        tolerance = max(tolerance, _TIGHT_IF_FLAT)
+        found, steps = by_scoring(objective, start, max_steps, report, tolerance / 10)
+        if np.isfinite(found.value):
+            observed = from_gradients(objective, np.asarray(found.point.vector), found)
+            batch = jax.tree.map(lambda leaf: np.array(leaf)[None], observed)
+            if (first := OptimiserResult(objective, batch, np.array([steps]))).is_finite:
+                return newton(first, as_batch, max_steps, tolerance).take(0)
     elif objective.likelihood.by_differences and len(objective.searched):
         nearer, steps = _approach(objective, start, max_steps, report)
     first = OptimiserResult(objective, as_batch(None, nearer[None]), np.array([steps]))

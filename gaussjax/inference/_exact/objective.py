@@ -98,7 +98,7 @@ class Objective(Module):
 
     @property
     def has_scores(self) -> bool:
-        return self.likelihood.has_scores and self.across_edge is None and len(self.searched) > 0
+        return len(self.searched) >= self.likelihood.scored_from and self.across_edge is None
 
     def __call__(
         self, searched: Float[Array, " s"], start: Float[Array, " size"]

@@ -5,67 +5,19 @@ maximum is at zero then gets there in a step, where its logarithm would only cre
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from gaussjax._core.programs import compiled
-from gaussjax._model.likelihood import Terms
-from gaussjax.inference._exact.objective import Objective, Point
+from gaussjax.inference._exact.expansion import Expansion, score
+from gaussjax.inference._exact.objective import Objective
 
-_LONGEST_STEP, _LARGEST_GROWTH, _HALVINGS = 1.5, 100.0, 5
+_LONGEST_STEP, _LARGEST_GROWTH, _TRIES, _MOST_STEPS = 1.5, 100.0, 5, 25
 # A variance that goes to zero stops where it costs so much of the log-likelihood.
 _NEGLIGIBLE = 1e-10
 # From within this decrement, the changes of the gradient correct the information.
 _SECANTS_FROM = 30.0
-
-
-class Scored(NamedTuple):
-    value: Float[np.ndarray, ""]
-    point: Point
-    gradient: Float[np.ndarray, " s"]
-    information: Float[np.ndarray, "s s"]
-
-    @property
-    def is_finite(self) -> bool:
-        return all(
-            np.isfinite(part).all() for part in (self.value, self.gradient, self.information)
-        )
-
-
-def score(objective: Objective, vector: np.ndarray) -> Scored:
-    found = _score(objective, np.asarray(vector, jnp.result_type(float)))
-    return Scored(*jax.tree.map(lambda leaf: np.asarray(leaf, float), found))
-
-
-@compiled
-def _score(objective: Objective, start: Array) -> tuple[Array, Point, Array, Array]:
-    at = start[objective.searched]
-
-    def whole(searched: Array) -> Array:
-        return start.at[objective.searched].set(searched)
-
-    scores = objective.likelihood.scores(lambda own: objective.parameters_at(whole(own))[0], at)
-
-    def linearised(searched: Array) -> tuple[Array, Point]:
-        (logdet, gram, valid), step = scores.terms, searched - at
-        terms = Terms(
-            logdet + step @ scores.logdet, gram + jnp.tensordot(step, scores.gram, 1), valid
-        )
-        return objective.from_parts(
-            whole(searched), terms, *objective.parameters_at(whole(searched))[1:]
-        )
-
-    (value, point), gradient = jax.value_and_grad(linearised, has_aux=True)(at)
-    information = scores.information
-    if objective.amplitudes:  # The overall scale takes its share.
-        information -= jnp.outer(scores.logdet, scores.logdet) / (2 * objective.likelihood.count)
-    if objective.priors:
-        information -= jax.hessian(lambda own: objective.parameters_at(whole(own))[2])(at)
-    return value, point, gradient, information
 
 
 def by_scoring(
@@ -74,34 +26,39 @@ def by_scoring(
     max_steps: int,
     report: Callable[[float], None],
     tolerance: float,
-) -> tuple[np.ndarray, int]:
-    """Where the steps end, and their number. It stops once they slow down, or meet rounding."""
+) -> tuple[Expansion, int]:
+    """Where the steps end, with the information as its Hessian, and their number."""
     searched, slots = objective.searched, objective.likelihood.parameters._slots()
-    scales = [slot.name for slot in slots if slot.amplitude and slot.name not in objective.priors]
-    is_scale = np.isin(objective.coordinates.owners[searched], scales)
+    # The first amplitude sets the scale, and trades off with the range along a line in logarithms.
+    scales = [slot.name for slot in slots if slot.amplitude and not slot.fixed][1:]
+    is_scale = np.isin(objective.coordinates.owners[searched], [*scales, "noise.sigma"])
+    is_scale &= ~np.isin(objective.coordinates.owners[searched], list(objective.priors))
     limits = np.where(objective.coordinates.is_unitless[searched], _LONGEST_STEP, np.inf)
     trail = [score(objective, start)]
-    while (here := trail[-1]).is_finite and len(trail) <= max_steps:
+    while _is_finite(here := trail[-1]) and len(trail) <= min(max_steps, _MOST_STEPS):
         report(float(here.value))
-        step, decrement = _step(here.gradient, here.information, is_scale, limits)
+        step, decrement = _step(here.gradient, here.hessian, is_scale, limits)
         if decrement < _SECANTS_FROM:
             step, decrement = _step(
                 here.gradient, _corrected(objective, trail, is_scale), is_scale, limits
             )
         if decrement < tolerance:
             break
-        for halvings in range(_HALVINGS):
+        # So close to the maximum, a step that fails has met rounding error.
+        for shortenings in range(1 if decrement < 1e-5 else _TRIES):
             vector = np.array(here.point.vector)
-            vector[searched] += _in_coordinates(step / 3**halvings, is_scale)
+            vector[searched] += _in_coordinates(step / 3**shortenings, is_scale)
             there = score(objective, vector)
-            if there.is_finite and there.value < here.value + 1e-13 * abs(here.value):
+            if _is_finite(there) and there.value < here.value + 1e-13 * abs(float(here.value)):
                 trail.append(there)
                 break
-            if decrement < 1e-5:
-                return np.array(here.point.vector), len(trail) - 1
         else:
             break
-    return (np.array(here.point.vector) if here.is_finite else start), len(trail) - 1
+    return here, len(trail) - 1
+
+
+def _is_finite(expansion: Expansion) -> bool:
+    return all(np.isfinite(part).all() for part in expansion[:3])
 
 
 def _in_coordinates(step: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
@@ -110,8 +67,8 @@ def _in_coordinates(step: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
 
 
 def _step(
-    gradient: np.ndarray,
-    information: np.ndarray,
+    gradient: Any,
+    information: Any,
     is_scale: Bool[np.ndarray, " s"],
     limits: np.ndarray,
 ) -> tuple[Float[np.ndarray, " s"], float]:
@@ -131,15 +88,15 @@ def _step(
     return step, float(-2 * gradient @ step - step @ information @ step)
 
 
-def _corrected(objective: Objective, trail: list[Scored], is_scale: np.ndarray) -> np.ndarray:
+def _corrected(objective: Objective, trail: list[Expansion], is_scale: np.ndarray) -> Any:
     """The information after BFGS updates from the last few steps."""
 
-    def seen_from_here(other: Scored) -> tuple[np.ndarray, np.ndarray]:
+    def seen_from_here(other: Expansion) -> tuple[Any, Any]:
         offset = objective.offset(other.point.vector, trail[-1].point.vector)
         ratio = np.exp(2 * np.where(is_scale, offset, 0))
         return np.where(is_scale, (ratio - 1) / 2, offset), other.gradient / ratio
 
-    information = trail[-1].information
+    information = trail[-1].hessian
     places, gradients = zip(*map(seen_from_here, trail[-1 - len(is_scale) :]), strict=True)
     for step, change in zip(np.diff(places, axis=0), np.diff(gradients, axis=0), strict=True):
         expected = information @ step

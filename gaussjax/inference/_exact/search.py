@@ -13,15 +13,16 @@ from gaussjax.inference._exact.differences import minimise_by_values, roughly_by
 from gaussjax.inference._exact.expansion import expand, slope
 from gaussjax.inference._exact.newton import (
     CONVERGED,
+    ROUGH,
     OptimiserResult,
     Report,
     first_lowest,
     minimise,
 )
 from gaussjax.inference._exact.objective import Objective
+from gaussjax.inference._exact.scoring import by_scoring
 from gaussjax.inference._warnings import no_derivatives, no_valid_start
 
-_ROUGH = 1e-2
 _CANDIDATES_PER_RESTART = 6
 _MOST_RESTARTS = 5
 _EDGE_ROUNDS = 3
@@ -36,7 +37,7 @@ def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
     candidates = [*problem.candidates, problem.likelihood.parameters]
     starts = [coordinates.to_start(own.parameters | least_squares) for own in candidates]
     # Where the gradient is compiled anyway, the value alone is not worth a second program.
-    if objective.likelihood.by_differences and not objective.suits_values:
+    if objective.has_scores or (objective.likelihood.by_differences and not objective.suits_values):
         found = [slope(objective, start)[0] for start in starts]
         values, points = jax.tree.map(lambda *parts: np.array(parts), *found)
     else:
@@ -58,9 +59,14 @@ def find_starts(
         rough = eqx.tree_at(lambda o: o.likelihood, objective, problem.surrogate)
         starts = ranked_starts(problem, rough)[:restarts]
         if starts:
-            search = roughly_by_values if rough.suits_values else minimise
-            optima = [search(rough, start, max_steps, report, _ROUGH) for start in starts]
-            optimum, start = min(zip(optima, starts, strict=True), key=lambda pair: pair[0].value)
+            if rough.has_scores:
+                found = [(by_scoring(rough, own, max_steps, report, ROUGH), own) for own in starts]
+                optima = [(OptimiserResult(rough, *ending), own) for ending, own in found]
+            elif rough.suits_values:
+                optima = roughly_by_values(rough, starts, max_steps, report)
+            else:
+                optima = [(minimise(rough, own, max_steps, report, ROUGH), own) for own in starts]
+            optimum, start = min(optima, key=lambda pair: pair[0].value)
             if optimum.is_finite:
                 # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
                 covariance, far = optimum.covariance()
@@ -76,8 +82,10 @@ def maximise(
 ) -> OptimiserResult:
     """The highest maximum found."""
     starts = find_starts(problem, objective, max_steps, report)
-    if objective.suits_values and (
-        found := minimise_by_values(objective, starts, max_steps, report)
+    if (
+        objective.suits_values
+        and not objective.has_scores
+        and (found := minimise_by_values(objective, starts, max_steps, report))
     ):
         return found
     optima = [minimise(objective, start, max_steps, report) for start in starts]

@@ -1,117 +1,63 @@
 """The Kalman filter as the factorisation of a covariance, and the smoother as its inverse.
 
-The state moves by x[i] = A[i] x[i-1] + w[i], with Cov w[i] = Q[i], and y[i] = h x[i] + e[i]. The
-filter's innovations are independent, so their variances give the determinant. Blocks of steps
-compose as in Särkkä and García-Fernández (2021). The smoother is that of Bryson and Frazier, which
-inverts no covariance, and so allows exact observations and states without noise.
+The smoother is that of Bryson and Frazier. It inverts no covariance, and so allows exact
+observations and states without noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax.linalg._factor import Factor, Rows
 from gaussjax.linalg._state_space import small
-from gaussjax.linalg._state_space.scans import (
-    Blocks,
-    before_each_block,
-    in_blocks,
-    in_sequence,
-    linear_recurrence,
-)
+from gaussjax.linalg._state_space.entrywise import Entrywise
+from gaussjax.linalg._state_space.filter import Chain, Step, Update, log_variance, run_filter
+from gaussjax.linalg._state_space.scans import Blocks, in_blocks, in_sequence, linear_recurrence
 from gaussjax.linalg._state_space.small import Matrices, congruent, times, transposed
 
 
-class Chain(NamedTuple):
-    """The first step has no past: its A is zero, and its Q is the covariance of the first state."""
+def draw(chain: Chain, normals: Float[Array, "d k n"]) -> Float[Array, "k n"]:
+    """h x, given standard normal numbers."""
 
-    transition: Float[Array, "d d n"]
-    disturbance: Float[Array, "d d n"]
-    # The row h.
-    reading: Float[Array, "1 d 1"]
-    # The direction, if any, in which nothing is known of the first state: a diffuse start.
-    level: Float[Array, "d 1 1"] | None = None
+    def matrices(own: Any) -> tuple[Matrices, ...]:
+        step = chain.at(own)
+        transition, disturbance, reading = (_stacked(part, step) for part in step[:3])
+        return transition, small.square_root(disturbance), reading
 
-    def draw(self, normals: Float[Array, "d k n"]) -> Float[Array, "k n"]:
-        """h x, given standard normal numbers."""
-        transition = in_blocks(self.transition)
-        shocks = in_blocks(times(small.square_root(self.disturbance), normals))
-        states = jax.vmap(times)(transition, linear_recurrence(transition, shocks)) + shocks
-        return times(self.reading, in_sequence(states, normals.shape[-1]))[0]
+    transition, root, reading = jax.vmap(matrices)(chain.steps)
+    shocks = jax.vmap(times)(root, in_blocks(normals))
+    states = jax.vmap(times)(transition, linear_recurrence(transition, shocks)) + shocks
+    return in_sequence(jax.vmap(times)(reading, states), normals.shape[-1])[0]
 
 
-class _Stretch(NamedTuple):
-    """Several steps, given the state before them."""
-
-    # How the last state's filtered mean depends on that state, and its filtered covariance.
-    transition: Matrices
-    covariance: Matrices
-    # What the observations tell of that state.
-    information: Matrices
-
-    def then(self, later: "_Stretch") -> "_Stretch":
-        size, (transition, covariance, information) = len(self.transition), self
-        system = small.identity(covariance) + times(covariance, later.information)
-        solved = small.solve(system, jnp.concatenate([transition, covariance], axis=1))
-        carried, updated = solved[:, :size], solved[:, size:]
-        learnt = times(transposed(transition), times(later.information, carried))
-        return _Stretch(
-            times(later.transition, carried),
-            small.symmetric(congruent(later.transition, updated) + later.covariance),
-            small.symmetric(learnt + information),
-        )
+def _stacked(matrix: Entrywise, step: Step) -> Matrices:
+    return matrix.stacked(step.noise)[:, :, 0]
 
 
-class _Update(NamedTuple):
-    """One step of the filter."""
+class _Updates(NamedTuple):
+    """The filtered mean moves by m ← transition m + gain y, and y is predicted by `ahead` m."""
 
-    # The filtered mean moves by m ← transition m + gain y, and y is predicted by `ahead` m.
-    transition: Matrices
-    gain: Matrices
-    ahead: Matrices
-    # Of the innovation. It is zero where nothing is observed, and -1 where it would be infinite.
-    precision: Matrices
-    covariance: Matrices
+    transition: Blocks
+    gain: Blocks
+    ahead: Blocks
+    precision: Blocks
+    covariance: Blocks
 
 
-def _update(reading: Matrices, covariance: Matrices, step: tuple) -> _Update:
-    transition, disturbance, noise, is_seen = step
-    predicted = congruent(transition, covariance) + disturbance
-    cross = times(reading, predicted)
-    variance = times(cross, transposed(reading)) + noise
-    terms = sum(
-        reading[:, k, None] ** 2 * predicted[k, None, k, None] for k in range(len(predicted))
+def _collect(step: Step, update: Update, _: Array) -> tuple[Array, tuple]:
+    gain, precision, covariance = update
+    ahead = step.reading @ step.transition
+    parts = (
+        step.transition - gain @ ahead,
+        gain,
+        ahead,
+        Entrywise([[precision]]),
+        covariance.symmetric(),
     )
-    is_regular = variance > 8 * jnp.finfo(variance.dtype).eps * terms
-    safe = jnp.where(is_regular, variance, 1)
-    gain = jnp.where(is_seen & is_regular, transposed(cross) / safe, 0)
-    precision = jnp.where(is_seen, jnp.where(is_regular, 1 / safe, -1), 0)
-    ahead, covariance = times(reading, transition), small.symmetric(predicted - gain * cross)
-    return _Update(transition - gain * ahead, gain, ahead, precision, covariance)
-
-
-def _filter(reading: Matrices, steps: tuple) -> tuple[_Update, Bool[Array, ""]]:
-    def extend(stretch: _Stretch, step: tuple) -> tuple[_Stretch, Array]:
-        update = _update(reading, stretch.covariance, step)
-        slope = times(update.ahead, stretch.transition)
-        information = stretch.information + transposed(slope) * update.precision * slope
-        transition = times(update.transition, stretch.transition)
-        return _Stretch(transition, update.covariance, information), update.precision >= 0
-
-    def advance(covariance: Matrices, step: tuple) -> tuple[Matrices, _Update]:
-        update = _update(reading, covariance, step)
-        return update.covariance, update
-
-    zero = jnp.zeros_like(steps[0][0])
-    nothing = _Stretch(small.identity(zero), zero, zero)
-    totals, is_regular = lax.scan(extend, nothing, steps)
-    starts = before_each_block(_Stretch.then, totals, nothing).covariance
-    updates = lax.scan(advance, starts, steps)[1]
-    return updates, jnp.all(is_regular & (updates.precision >= 0))
+    return log_variance(update), tuple(_stacked(part, step) for part in parts)
 
 
 class Smoothed(NamedTuple):
@@ -128,25 +74,13 @@ class KalmanFactor(Factor):
     """With a diffuse start, the first observation only fixes the level, and has no density."""
 
     logdet: Float[Array, ""]
-    updates: _Update
+    updates: _Updates
     length: int = eqx.field(static=True)
 
-    def __init__(self, chain: Chain, noise: Float[Array, " n"], real: Bool[Array, " n"]):
-        transition, disturbance, reading, level = chain
-        if level is not None:
-            error = small.identity(disturbance[..., :1]) - level * reading
-            first = congruent(error, disturbance[..., :1]) + noise[0] * level * transposed(level)
-            is_first = jnp.arange(len(noise)) == 0
-            disturbance, real = (
-                jnp.where(is_first[None, None], first, disturbance),
-                real & ~is_first,
-            )
-        steps = transition, disturbance, noise[None, None], real[None, None]
-        updates, self.valid = _filter(reading, tuple(map(in_blocks, steps)))
-        if level is not None:
-            updates = updates._replace(gain=updates.gain.at[0, ..., :1].set(level))
-        self.updates, self.length = updates, len(noise)
-        self.logdet = -jnp.log(jnp.where(updates.precision > 0, updates.precision, 1)).sum()
+    def __init__(self, chain: Chain, length: int):
+        logdet, updates = run_filter(chain, jnp.zeros((0, length)), _collect)
+        self.valid, self.length = jnp.isfinite(logdet), length
+        self.logdet, self.updates = logdet, _Updates(*updates)
 
     @property
     def size(self) -> int:
@@ -167,10 +101,6 @@ class KalmanFactor(Factor):
         precision = self.updates.precision
         scale = jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1)), 0)
         return in_sequence(scale * self._innovations(rows)[0], self.size)[0]
-
-    def gram(self, rows: Rows) -> Float[Array, "k k"]:
-        innovations = jnp.moveaxis(self._innovations(rows)[0][:, 0], 1, 0).reshape(len(rows), -1)
-        return (innovations * self.updates.precision.reshape(1, -1)) @ innovations.T
 
     def quadratic(self, rows: Rows) -> Float[Array, " k"]:
         return jnp.sum(self.updates.precision * self._innovations(rows)[0] ** 2, axis=(0, 1, 3))

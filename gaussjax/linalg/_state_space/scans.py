@@ -9,21 +9,23 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from gaussjax._core.module import AnyArray
 from gaussjax.linalg._state_space.small import Matrices, identity, times, transposed
 
 # A matrix for each step of each block.
 Blocks: TypeAlias = Float[Array, "steps _ _ blocks"]
 
 
-def in_blocks(sequence: Float[Array, "a b n"]) -> Blocks:
-    """Padded with zeros."""
-    n = sequence.shape[-1]
+def in_blocks(sequence: Float[AnyArray, "*entry n"]) -> Any:
+    """Of shape (steps, *entry, blocks), padded with zeros."""
+    xp, (*entry, n) = np if isinstance(sequence, np.ndarray) else jnp, sequence.shape
     steps = min(1 << (n.bit_length() // 2), 64 if n <= 2**17 else 128)
-    padded = jnp.pad(sequence, ((0, 0), (0, 0), (0, -n % steps)))
-    return jnp.moveaxis(padded.reshape(*sequence.shape[:2], -(-n // steps), steps), -1, 0)
+    padded = xp.pad(sequence, [(0, 0)] * len(entry) + [(0, -n % steps)])
+    return xp.moveaxis(padded.reshape(*entry, -(-n // steps), steps), -1, 0).copy()
 
 
 def in_sequence(blocks: Blocks, n: int) -> Float[Array, "a b n"]:

@@ -1,5 +1,6 @@
 """Posing the fit of a Gaussian process: its likelihood, a cheap surrogate, and starting values."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,6 @@ from gaussjax._model.likelihood import Likelihood, Scores, Terms
 from gaussjax._model.problem import Problem
 from gaussjax._model.regression import LeastSquares, Regression, design_blocks
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._fft.fourier import Convolver, squared_modulus
 from gaussjax.process._fitting.starting_values import candidates
 from gaussjax.process._initial_value import starts_from_value
@@ -27,6 +27,7 @@ from gaussjax.process._solvers.choice import make_plan
 from gaussjax.process._solvers.dense import Dense
 from gaussjax.process._solvers.equal_errors import WithEqualErrors, in_quadrature
 from gaussjax.process._solvers.gaps import WithGaps
+from gaussjax.process._solvers.state_space import StateSpace
 from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._solvers.vecchia import Vecchia
 from gaussjax.process._specification import Specification
@@ -36,6 +37,7 @@ _WHITTLE_FROM = 8_194
 _WHITTLE_FROM_GAPS = 300
 _VECCHIA_FROM = 800
 _FEW_NEIGHBOURS = 12
+_SUBSET_FROM, _SUBSET, _STRETCH = 40_000, 4096, 64
 
 
 class Exact(Likelihood):
@@ -62,8 +64,8 @@ class Exact(Likelihood):
         return self.solver.by_differences
 
     @property
-    def has_scores(self) -> bool:
-        return self.solver.has_scores and self.memory is None
+    def scored_from(self) -> float:
+        return self.solver.scored_from if self.memory is None else math.inf
 
     def scores(self, parameters: Callable[[Array], Any], at: Float[Array, " s"]) -> Scores:
         return self.solver.scores(
@@ -75,20 +77,14 @@ class Exact(Likelihood):
         return (Exact._terms if self.solver.is_in_parts else _whole_terms)(self, parameters)
 
     def _terms(self, parameters: ProcessParameters) -> Terms:
-        factor = self.solver.factorise(parameters.covariance, parameters.noise)
         rows = self.rows
         if self.memory is not None:
             kernel: Any = parameters.kernel
             rows = local(rows) + local(self.memory)[:, None] * kernel._memory(self.times)[None]
-        return Terms(factor.logdet, _gram(factor, rows), factor.valid)
+        return self.solver.terms(parameters.covariance, parameters.noise, rows)
 
 
 _whole_terms = compiled(Exact._terms)
-
-
-@compiled
-def _gram(factor: Factor, rows: Array) -> Array:
-    return factor.gram(rows)
 
 
 class Whittle(Likelihood):
@@ -214,11 +210,14 @@ def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any,
 def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
     if plan.kernel._components is not None:
         return None
-    solver, errors = plan.solver, None
-    if isinstance(solver, WithEqualErrors):
-        solver, errors = solver.inner, solver.variance
+    given = plan.solver
+    solver, errors = (
+        (given.inner, given.variance) if isinstance(given, WithEqualErrors) else (given, None)
+    )
     whole, gaps = (solver.whole, solver.gaps) if isinstance(solver, WithGaps) else (solver, None)
     missing = 0 if gaps is None else len(gaps.missing)
+    if isinstance(whole, StateSpace) and plan.size >= _SUBSET_FROM:
+        return _of_subset(exact, plan, rows)
     if isinstance(whole, Series):
         is_cheap = whole.length < _WHITTLE_FROM and missing < _WHITTLE_FROM_GAPS
         if is_cheap or exact.memory is not None:
@@ -233,15 +232,34 @@ def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
             np.pad(series, (0, longer.length - len(series)), constant_values=np.nan)
         )
         return Whittle(exact.parameters, exact.regression, exact.count, longer, *spectrum, errors)
+    if isinstance(whole, Vecchia) and plan.size >= 4 * _SUBSET:
+        # The coarsest points, and some clusters of near ones.
+        clusters = whole.neighbours[
+            np.linspace(_SUBSET, plan.size - 1, _SUBSET // 2 // _FEW_NEIGHBOURS, dtype=int)
+        ]
+        kept = np.union1d(np.arange(_SUBSET // 2), clusters[:, :_FEW_NEIGHBOURS])
+        return _replanned(exact, plan, rows, kept, "vecchia")
     is_wide = isinstance(whole, Vecchia) and whole.count > 2 * _FEW_NEIGHBOURS
     is_costly = is_wide or isinstance(whole, Dense) or missing > _VECCHIA_FROM // 2
     if plan.size < _VECCHIA_FROM or not is_costly:
         return None
+    return _replanned(exact, plan, rows, np.arange(plan.size), "vecchia")
+
+
+def _of_subset(exact: Exact, plan: Plan, rows: np.ndarray) -> Exact:
+    """Some stretches of a long series, and an even spread of its other values."""
+    spread = np.linspace(0, plan.size - 1, _SUBSET // 2).astype(int)
+    starts = np.linspace(0, plan.size - _STRETCH, _SUBSET // 2 // _STRETCH).astype(int)
+    kept = np.union1d(spread, starts[:, None] + np.arange(_STRETCH))
+    return _replanned(exact, plan, rows, kept, "state_space")
+
+
+def _replanned(exact: Exact, plan: Plan, rows: np.ndarray, kept: np.ndarray, name: str) -> Exact:
     position = np.full(plan.x.size, -1)
-    position[plan.entries] = np.arange(plan.size)
+    position[plan.entries[kept]] = kept
     options = {"neighbours": _FEW_NEIGHBOURS, "errors": plan.errors}
-    near = make_plan(plan.kernel, plan.x, position >= 0, "vecchia", **options)
-    return _exact(exact.parameters, near, exact.regression, rows[:, position[near.entries]])
+    other = make_plan(plan.kernel, plan.x, position >= 0, name, **options)
+    return _exact(exact.parameters, other, exact.regression, rows[:, position[other.entries]])
 
 
 @compiled

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from gaussjax._core.checks import as_count, as_numbers, is_concrete
-from gaussjax._core.eager import is_eager, local, on_device
+from gaussjax._core.eager import local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.names import Names, matched
@@ -48,7 +48,7 @@ class ConditionedProcess:
     ):
         self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
         self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
-        self._padded = padded = plan.padded() if is_eager() else plan
+        self._padded = padded = plan.padded()
         data = Observed(parameters, regressors, values, padded.solver, plan.order)
         # One row each.
         self._residual = on_device(padded.with_padding(data.residuals()[None]))

@@ -21,6 +21,7 @@ from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.kernels._matern import with_tables
 from gaussjax.linalg._lapack import cholesky
 from gaussjax.process._covariance import Sites
 from gaussjax.process._grid import Grid
@@ -110,11 +111,12 @@ class MapPredictive(VecchiaPredictive):
 
     def _from_tiles(self, rows: AnyArray) -> tuple[Float[np.ndarray, "k t"], np.ndarray]:
         noise, values = local(self.sites.noise_variance(self.noise)), np.asarray(rows).T
+        kernel = with_tables(self.kernel, len(self.targets.x) * self.neighbours)
 
         def krige(tiles: Any) -> tuple[Array, Array]:
             own, near = tiles
             given = self.sites.x[near], noise[near], values[near], self.targets.x[own]
-            return _krige_tiles(self.kernel, *given)
+            return _krige_tiles(kernel, *given)
 
         means, variances = map_in_blocks(krige, self._tiles, _TILES_AT_ONCE)
         place = np.empty(len(self.targets.x), int)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array
 
-from gaussjax._core.eager import array_module, is_eager, local, on_device
+from gaussjax._core.eager import array_module, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
@@ -29,7 +29,7 @@ def one_step_residuals(spec: Specification, plan: Plan, values: AnyArray) -> Arr
     entries = plan.entries
     if plan.kernel._kind is Kind.INTRINSIC:
         entries = entries[successive_pairs(entries, plan.kernel._components)[1]]
-    plan = plan.padded() if is_eager() else plan
+    plan = plan.padded()
     data = spec.observed(plan, values)
     given = data.parameters.covariance, data.parameters.noise, plan.with_padding(data.residuals())
     # Each error depends on earlier values alone, so the padding at the end changes none.

@@ -17,7 +17,7 @@ from gaussjax.kernels import Kernel
 from gaussjax.linalg._factor import Rows
 from gaussjax.linalg._state_space.kalman import KalmanFactor, Smoothed
 from gaussjax.linalg._state_space.scans import in_sequence
-from gaussjax.linalg._state_space.small import Matrices, congruent, constant, times, transposed
+from gaussjax.linalg._state_space.small import Matrices, congruent, times, transposed
 from gaussjax.process._covariance import Sites
 from gaussjax.process._prediction.kriging import Kriging
 from gaussjax.process._solvers.state_space import dynamics_of
@@ -97,25 +97,25 @@ def _place(given: _Given, x: Float[Array, " t"]) -> _Placed:
     start = jnp.minimum(given.times[before], x)
     into = dynamics_of(given.kernel, start, x - start)
     onward = dynamics_of(given.kernel, x, jnp.maximum(given.times[after] - x, 0))
-    reading = constant(into.reading[None], into.transition)
+    arrival, gained, prior, reading, departure, later_gained = (
+        part.stacked(x) for part in (*into[:4], *onward[:2])
+    )
 
-    moved = congruent(into.transition, given.covariance[..., before]) + into.disturbance
-    covariance = jnp.where(is_first, into.covariance, moved)
+    moved = congruent(arrival, given.covariance[..., before]) + gained
+    covariance = jnp.where(is_first, prior, moved)
     own = times(covariance, transposed(reading))
-    cross = jnp.where(has_next, times(onward.transition, own), 0)
+    cross = jnp.where(has_next, times(departure, own), 0)
     with_next, next_gain = times(reading, cross), given.gain[..., after]
     gain = with_next * given.precision[..., after]
     variance, cross = times(reading, own) - gain * with_next, cross - next_gain * with_next
     if into.level is not None:
         # Before the first observation, which fixes the level, a target is its increment from that.
-        next_own = times(
-            congruent(onward.transition, covariance) + onward.disturbance, transposed(reading)
-        )
+        next_own = times(congruent(departure, covariance) + later_gained, transposed(reading))
         total = times(reading, next_own) + given.noise[after][None, None]
         gain = jnp.where(is_first, 1, gain)
         variance += is_first * (total - 2 * with_next)
         cross += is_first * (next_gain * total - next_own)
-    ahead = jnp.where(is_first, 0, times(reading, into.transition))
+    ahead = jnp.where(is_first, 0, times(reading, arrival))
     return _Placed(before, after, ahead, gain, variance, cross)
 
 

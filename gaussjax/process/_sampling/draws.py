@@ -16,7 +16,7 @@ from gaussjax.process._specification import Specification
 
 
 def noise_of(spec: Specification) -> Array | None:
-    """The standard deviation of noise and errors together. It broadcasts to (points, components)."""
+    """The sd of noise and errors together. It broadcasts to (points, components)."""
     errors = spec.error_variances
     if errors is not None and errors.ndim:
         errors = errors.reshape(-1, spec.kernel._components or 1)

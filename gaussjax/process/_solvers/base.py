@@ -3,16 +3,17 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gaussjax._core.eager import array_module, local
+from gaussjax._core.eager import array_module, is_eager, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
-from gaussjax._model.likelihood import Scores
+from gaussjax._model.likelihood import Scores, Terms
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor
@@ -72,8 +73,11 @@ class Plan:
         return Sites.of(self.x, self.kernel, self.entries, self.errors)
 
     def padded(self) -> "Plan":
-        """With a solver of one of a few shapes, so that other data share its programs."""
-        solver, size = self.solver.padded(self.size)
+        """With a solver of one of a few shapes, so that other data share its programs.
+
+        Under a transformation the program is the user's own, and nothing is padded.
+        """
+        solver, size = self.solver.padded(self.size) if is_eager() else (self.solver, self.size)
         return dataclasses.replace(self, solver=solver, padding=size - self.size)
 
     def with_padding(self, values: Any, axis: int = -1) -> Any:
@@ -221,9 +225,9 @@ class Solver(Module):
         return 0
 
     @property
-    def has_scores(self) -> bool:
-        """Whether a fit should begin with Fisher scoring."""
-        return False
+    def scored_from(self) -> float:
+        """The fewest parameters for which a fit should begin with Fisher scoring."""
+        return math.inf
 
     def scores(self, family: Family, at: Float[Array, " s"], rows: Float[Array, "r n"]) -> Scores:
         raise NotImplementedError
@@ -243,6 +247,12 @@ class Solver(Module):
         The host calls it too, so it is `compiled`, whole or in parts.
         """
 
+    def terms(
+        self, kernel: Kernel, noise: Array | None, rows: Any, *, diagonal: bool = False
+    ) -> Terms:
+        """log det Σ, and rows Σ⁻¹ rows' or its diagonal. A solver may have a short cut to these."""
+        return _terms(self.factorise(kernel, noise), rows, diagonal)
+
     def whiten(self, kernel: Kernel, noise: Array | None, row: Float[Array, " n"]) -> Array:
         """Standardised one-step errors: one for each observation, or for each increment."""
         raise NotImplementedError
@@ -250,6 +260,11 @@ class Solver(Module):
 
 def each_error(errors: AnyArray | None, size: int) -> Float[AnyArray, " size"] | None:
     return None if errors is None else array_module().broadcast_to(local(errors), (size,))
+
+
+@compiled
+def _terms(factor: Factor, rows: Array, diagonal: bool) -> Terms:
+    return Terms(factor.logdet, (factor.quadratic if diagonal else factor.gram)(rows), factor.valid)
 
 
 @compiled

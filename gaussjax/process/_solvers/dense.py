@@ -1,21 +1,31 @@
 """The dense Cholesky solver, which serves any kernel at any points."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.chunks import map_in_chunks
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
+from gaussjax._model.likelihood import Scores, Terms
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
-from gaussjax.linalg._dense import padded_factor, square_root, whiten_dense, with_unit_padding
+from gaussjax.linalg._dense import (
+    DenseFactor,
+    inverse_from, masked,
+    padded_factor,
+    square_root,
+    whiten_dense,
+    with_unit_padding,
+)
 from gaussjax.linalg._factor import Differenced, Factor
-from gaussjax.process._covariance import Sites, matrix, successive_pairs, with_increment
+from gaussjax.process._covariance import Family, Sites, matrix, successive_pairs, with_increment
 from gaussjax.process._layout import Where
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_side
@@ -24,6 +34,8 @@ from gaussjax.process._solvers.limits import DENSE_LIMIT, check_dense, padded_si
 _FORCED_LIMIT = 46_000
 # A Hessian costs several matrix products for each parameter, and a value a third of one.
 _MOST_BY_VALUES = 10
+# From so many parameters, and above so many points, Fisher scoring repays its compilation.
+_SCORED_FROM, _SCORED_ABOVE = 4, 512
 _A_MODEL, A_DRAW = "An exact model of these {:,} observations", "An exact draw at these points"
 
 
@@ -84,6 +96,10 @@ class Dense(Solver):
     def most_by_values(self) -> int:
         return _MOST_BY_VALUES
 
+    @property
+    def scored_from(self) -> float:
+        return _SCORED_FROM if self.matrix_size > _SCORED_ABOVE**2 else math.inf
+
     def targets_at_once(self, size: int) -> int:
         return 64 if size <= 1024 else 256
 
@@ -97,7 +113,7 @@ class Dense(Solver):
     def covariance(self, kernel: Kernel, noise: Array | None) -> Float[Array, "m m"]:
         variance = self.sites.noise_variance(noise)
         if self.pairs is None:
-            return matrix(kernel, self.sites) + jnp.diag(variance)
+            return matrix(kernel, self.sites, variance, self.real)
         start, end = self.pairs
         position = jnp.arange(len(variance))[None]
 
@@ -108,18 +124,45 @@ class Dense(Solver):
             return levels[:, end] - levels[:, start]
 
         covariance = map_in_chunks(rows, self.pairs.T, 4 * len(variance))
-        return (covariance + covariance.T) / 2
+        return with_unit_padding((covariance + covariance.T) / 2, self.real)
 
     @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> Factor:
-        factor = padded_factor(self.covariance(kernel, noise), self.real)
+        factor = masked(DenseFactor(self.covariance(kernel, noise)), self.real)
         stride = kernel._components or 1
         return factor if self.pairs is None else Differenced(factor, stride, self.pairs)
 
+    def scores(self, family: Family, at: Float[Array, " s"], rows: Float[Array, "r n"]) -> Scores:
+        """With the average information (Gilmour, Thompson and Cullis 1995), which costs O(N²)."""
+        rows = rows if self.pairs is None else rows[:, self.pairs[1]] - rows[:, self.pairs[0]]
+        rows = rows if self.real is None else rows * self.real[None]
+
+        def covariance(at: Array) -> Array:
+            return self.covariance(*family(at))
+
+        factor = DenseFactor(covariance(at))
+        inverse, solved = inverse_from(factor.lower), factor.solve(rows)
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            change = jax.jvp(covariance, (at,), (direction,))[1]
+            return jnp.sum(inverse * change), solved @ change
+
+        (traces, moved), gram = lax.map(along, jnp.eye(len(at))), solved @ rows.T
+        # The residual from the best mean, scaled to a mean square of 1.
+        weights = jnp.append(1, -jnp.linalg.solve(gram[1:, 1:], gram[1:, 0]))
+        count = len(inverse) if self.real is None else self.real.sum()
+        working = weights @ moved * jnp.sqrt(count / (weights @ gram @ weights))
+        # Its part along the overall scale is replaced by the expected one, which a fit takes off.
+        of_scale = working @ (weights @ solved) * jnp.sqrt(count / (weights @ gram @ weights))
+        information = working @ inverse @ working.T / 2
+        information += (jnp.outer(traces, traces) - jnp.outer(of_scale, of_scale)) / (2 * count)
+        return Scores(
+            Terms(factor.logdet, gram, factor.valid), traces, -moved @ solved.T, information
+        )
+
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         contrasts = row if self.pairs is None else row[self.pairs[1]] - row[self.pairs[0]]
-        covariance = with_unit_padding(self.covariance(kernel, noise), self.real)
-        return whiten_dense(covariance, contrasts[None])[0]
+        return whiten_dense(self.covariance(kernel, noise), contrasts[None])[0]
 
 
 class Tabulated(Solver):

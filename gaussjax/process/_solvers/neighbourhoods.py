@@ -6,7 +6,7 @@ as increments from the nearest member of their own component.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from gaussjax._core.programs import compiled
 from gaussjax._model.likelihood import Scores, Terms
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
+from gaussjax.kernels._matern import with_tables
 from gaussjax.linalg._dense import is_rounding
 from gaussjax.process._covariance import Family, Sites, at_lags, between
 
@@ -31,7 +32,7 @@ class _Members(NamedTuple):
     """Of k neighbourhoods. Their `errors` are all the noise that they have."""
 
     sites: Sites
-    present: Bool[Array, "k members"]
+    present: Bool[Any, "k members"]
 
     @classmethod
     def of(cls, sites: Sites, variances: AnyArray, members: AnyArray) -> "_Members":
@@ -87,13 +88,15 @@ def local_regressions(
     `variances` is the noise at each site. `with_level`, an intrinsic process has the level of a
     draw. Neighbours that were drawn have no noise, so `for_draws` their covariance may be singular.
     """
-    given = (
+    given: Any = (
         local((sites, variances)) if is_eager() else jax.tree.map(jnp.asarray, (sites, variances))
     )
     members = array_module().concatenate([neighbours, targets[:, None]], axis=1)
 
+    kernel = with_tables(kernel, members.size * members.shape[1])
+
     def regress(members: Int[AnyArray, "k members"]) -> tuple[Array, Array]:
-        return _regress(kernel, _Members.of(*given, members), with_level, for_draws)
+        return _regress(kernel, _Members.of(given[0], given[1], members), with_level, for_draws)
 
     return map_in_pieces(regress, members, _TARGETS_AT_ONCE, 8 * members.shape[1] ** 2)
 
@@ -179,7 +182,14 @@ def summed_scores(
     rows: Float[Array, "r n"],
 ) -> Scores:
     """Of all the `real` targets, in one pass (Guinness 2021)."""
-    kernel, m = family(at)[0], members.shape[1] - 1
+    m = members.shape[1] - 1
+
+    def prepared(at: Array) -> tuple[Kernel, Array | None]:
+        kernel, noise = family(at)
+        return with_tables(kernel, members.size * m), noise
+
+    (kernel, noise), turn = jax.linearize(prepared, at)
+    turns = [turn(unit) for unit in jnp.eye(len(at))]
 
     def scores(items: tuple[Array, Array]) -> tuple[Array, ...]:
         index, real = items
@@ -187,17 +197,16 @@ def summed_scores(
         used, values = near.used(kernel), rows.T[index]
         values = near.increments(values) if kernel._kind is Kind.INTRINSIC else values
 
-        def covariance(at: Array) -> Array:
-            kernel, noise = family(at)
+        def covariance(kernel: Kernel, noise: Array | None) -> Array:
             noisy = near.sites._replace(errors=near.sites.noise_variance(noise))
             return _with_units(near._replace(sites=noisy).covariance(kernel), used)
 
-        joint, change = jax.linearize(covariance, at)
+        joint, change = jax.linearize(covariance, kernel, noise)
         lower = _cholesky(joint)
         last = jnp.zeros_like(joint[..., :1]).at[:, m].set(1)
         # The weights that give the target's standardised error.
         weights = solve_triangular(lower, last, lower=True, trans="T")[..., 0]
-        moves = [_apply(change(unit), weights)[..., None] for unit in jnp.eye(len(at))]
+        moves = [_apply(change(*own), weights)[..., None] for own in turns]
         sides = jnp.concatenate([jnp.where(used[..., None], values, 0), *moves], axis=2)
         solved = jnp.where(real[:, None, None], solve_triangular(lower, sides, lower=True), 0)
         white, moved, left = solved[..., : len(rows)], solved[..., len(rows) :], lower[:, m, m] ** 2

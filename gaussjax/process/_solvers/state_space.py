@@ -1,27 +1,33 @@
 """The state-space solver: exact and O(N) for a Markov kernel, at any times."""
 
-import dataclasses
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
 from gaussjax._core.chunks import map_in_chunks
+from gaussjax._core.eager import array_module
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
+from gaussjax._model.likelihood import Terms
 from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.kernels._markov import Dynamics
-from gaussjax.linalg._state_space.kalman import Chain, KalmanFactor
-from gaussjax.process._covariance import Sites
+from gaussjax.linalg._state_space.entrywise import Entrywise
+from gaussjax.linalg._state_space.filter import Chain, Step, likelihood_terms
+from gaussjax.linalg._state_space.kalman import KalmanFactor, draw
+from gaussjax.linalg._state_space.scans import in_blocks
+from gaussjax.process._covariance import nugget
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.gaps import WithGaps
 from gaussjax.process._solvers.limits import LONG_SERIES, MANY_PADDED, padded_length
 
-# For each coordinate of the state: with fewer points, the dense solver is as quick.
-_POINTS_PER_STATE = 64
+# For each entry of the state's covariance: with fewer points, the dense solver is as quick.
+_POINTS_PER_ENTRY = 32
 # Up to so many gaps, or beyond this size of the state, the Toeplitz solver is as quick.
 _FEW_GAPS, _SMALL_STATE = 128, 4
 # A dense draw of so many points takes about as long as compiling this one.
@@ -37,23 +43,19 @@ class StateSpace(Solver):
     )
     whitens = takes_errors = by_differences = True
 
-    # In order of time.
-    sites: Sites
-    # From the previous time. They are taken on the host, where rounding costs least.
-    gaps: Float[AnyArray, " n"]
-    real: Bool[AnyArray, " n"]
+    steps: "_Steps"
+    size: int = eqx.field(static=True)
 
     @classmethod
     def plan(cls, task: Task) -> Plan | None:
         size, entries = _state_size(task), task.in_time
-        if not size or (task.name == "auto" and len(entries) <= _POINTS_PER_STATE * size):
+        if not size or (task.name == "auto" and len(entries) <= _POINTS_PER_ENTRY * size**2):
             return None
         if task.errors is not None and is_concrete(task.errors):
             # An exact value must come first at its time, as it might begin a block of the filter.
             is_noisy = np.broadcast_to(task.errors, task.x.size)[entries] > 0
             entries = entries[np.lexsort([is_noisy, task.x.points[entries, 0]])]
-        sites = task.sites(entries)
-        solver = cls(sites, _gaps(task.x.points[entries, 0]), np.ones(len(entries), bool))
+        solver = cls(_Steps.of(task.x.points[entries, 0], task.sites(entries).errors), len(entries))
         return Plan(solver, task.kernel, task.x, entries)
 
     @classmethod
@@ -75,7 +77,7 @@ class StateSpace(Solver):
     @classmethod
     def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
         def at(points: np.ndarray) -> Array:
-            return _draw(key, task.kernel, points[:, 0], _gaps(points[:, 0]), count)
+            return _draw(key, task.kernel, _Steps.of(points[:, 0], None), len(points), count)
 
         return task.from_distinct(at) if cls.has_fast_draws(task) else None
 
@@ -85,24 +87,31 @@ class StateSpace(Solver):
 
     @property
     def matrix_size(self) -> int:
-        return 32 * self.gaps.shape[-1]
-
-    @property
-    def is_in_parts(self) -> bool:
-        return True
+        return 8 * self.size
 
     @property
     def most_by_values(self) -> int:
         return 10
 
     def padded(self, size: int) -> tuple[Solver, int]:
-        index = np.arange(padded_length(size))
-        sites = self.sites.take(np.minimum(index, size - 1))
-        gaps = np.pad(self.gaps, (0, len(index) - size))
-        return dataclasses.replace(self, sites=sites, gaps=gaps, real=index < size), len(index)
+        length = padded_length(size)
 
+        def longer(blocks: Any) -> Any:
+            return in_blocks(array_module().pad(blocks.T.ravel()[:size], (0, length - size))[None])
+
+        return StateSpace(jax.tree.map(longer, self.steps), length), length
+
+    @compiled
     def factorise(self, kernel: Kernel, noise: Array | None) -> KalmanFactor:
-        return _filtered(*_chain_and_noise(self, kernel, noise), self.real)
+        return KalmanFactor(_Process(self.steps, kernel, noise), self.size)
+
+    @compiled
+    def terms(
+        self, kernel: Kernel, noise: Array | None, rows: Any, *, diagonal: bool = False
+    ) -> Terms:
+        return Terms(
+            *likelihood_terms(_Process(self.steps, kernel, noise), rows, diagonal=diagonal)
+        )
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         factor = self.factorise(kernel, noise)
@@ -114,51 +123,64 @@ def _state_size(task: Task) -> int:
     return task.kernel._state_size if task.x.dimension == 1 else 0
 
 
-def _gaps(times: np.ndarray) -> np.ndarray:
-    return np.diff(times, prepend=times[0])
-
-
 def dynamics_of(kernel: Kernel, start: Array, gap: Array) -> Dynamics:
     """As the likelihood has them: the level of an intrinsic process is unknown."""
     return kernel._dynamics(None if kernel._kind is Kind.INTRINSIC else start, gap)
 
 
-def _chain(dynamics: Dynamics) -> Chain:
-    transition, disturbance, covariance, reading, level = dynamics
-    is_first, dtype = (jnp.arange(transition.shape[-1]) == 0)[None, None], transition.dtype
-    return Chain(
-        jnp.where(is_first, 0, transition),
-        jnp.where(is_first, covariance, disturbance),
-        jnp.asarray(reading, dtype)[None, :, None],
-        None if level is None else jnp.eye(len(reading), dtype=dtype)[:, level, None, None],
-    )
+class _Steps(NamedTuple):
+    """In the blocks of the filter."""
+
+    # The previous time, and the gap since. That is taken on the host, where rounding costs least.
+    start: Any
+    gap: Any
+    # 0 for padding, 2 for the first observation, and 1 for the others.
+    role: Any
+    errors: Any
+
+    @classmethod
+    def of(cls, times: np.ndarray, errors: AnyArray | None) -> "_Steps":
+        start, role = np.append(times[0], times[:-1]), np.ones(len(times), np.int8)
+        role[0] = 2
+        return jax.tree.map(
+            lambda own: in_blocks(own[None]), cls(start, times - start, role, errors)
+        )
 
 
-def _before(times: Array) -> Array:
-    return jnp.concatenate([times[:1], times[:-1]])
+class _Process(Chain):
+    steps: _Steps
+    kernel: Kernel
+    noise: Array | None
+    # A draw of an intrinsic process is zero at time 0.
+    is_anchored: bool = eqx.field(static=True, default=False)
+
+    def at(self, own: _Steps) -> Step:
+        if self.is_anchored:
+            dynamics = self.kernel._dynamics(own.start, own.gap)
+        else:
+            dynamics = dynamics_of(self.kernel, own.start, own.gap)
+        transition, disturbance, covariance, reading, level = dynamics
+        is_first, size = own.role == 2, len(transition)
+        noise = nugget(self.noise) + (jnp.zeros_like(own.gap) if own.errors is None else own.errors)
+        diffuse = Entrywise.of(
+            size, 1, lambda i, _: is_first.astype(noise.dtype) if i == level else 0
+        )
+        return Step(
+            (transition * 0).where(is_first, transition),
+            covariance.where(is_first, disturbance),
+            reading,
+            noise,
+            own.role > 0,
+            None if level is None else diffuse,
+        )
 
 
 @compiled
-def _chain_and_noise(
-    solver: StateSpace, kernel: Kernel, noise: Array | None
-) -> tuple[Chain, Array]:
-    dynamics = dynamics_of(kernel, _before(solver.sites.x[:, 0]), jnp.asarray(solver.gaps))
-    return _chain(dynamics), jnp.asarray(solver.sites.noise_variance(noise))
+def _draw(key: PRNGKeyArray, kernel: Kernel, steps: _Steps, size: int, count: int) -> Draws:
+    chain, shape = _Process(steps, kernel, None, is_anchored=True), (kernel._state_size, size)
 
+    def some(numbers: Array) -> Array:
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        return draw(chain, jax.vmap(lambda own: jax.random.normal(own, shape), out_axes=1)(keys))
 
-_filtered = compiled(KalmanFactor)
-
-
-@compiled
-def _draw(key: PRNGKeyArray, kernel: Kernel, times: Array, gaps: Array, count: int) -> Draws:
-    chain = _chain(kernel._dynamics(_before(times), gaps))
-    shape = chain.transition.shape[1:]
-
-    def draw(keys: PRNGKeyArray) -> Array:
-        return chain.draw(jax.vmap(lambda own: jax.random.normal(own, shape), out_axes=1)(keys))
-
-    data = jax.random.key_data(jax.random.split(key, count))
-    impl = jax.random.key_impl(key)
-    return map_in_chunks(
-        lambda some: draw(jax.random.wrap_key_data(some, impl=impl)), data, shape[0] * shape[1]
-    )
+    return map_in_chunks(some, jnp.arange(count), shape[0] * size)

@@ -26,6 +26,9 @@ from gaussjax.process._neighbours import axis_units, coarse_to_fine, earlier_nei
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.neighbourhoods import local_regressions, summed_scores
 
+# Up to this size, compiling the scores takes longer than all the evaluations of a fit.
+_SMALL = 2**19
+
 
 def with_own_component(neighbours: Int[np.ndarray, "t m"], sites: Sites) -> Int[np.ndarray, "t m"]:
     """For the last t sites: the furthest gives way to one of their own component, if none is."""
@@ -97,7 +100,7 @@ class VecchiaFactor(Factor):
 
 class Vecchia(Solver):
     names = ("vecchia",)
-    whitens = takes_errors = by_differences = has_scores = True
+    whitens = takes_errors = by_differences = True
 
     sites: Sites
     # None if it only serves predictions, which have neighbours of their own.
@@ -143,6 +146,14 @@ class Vecchia(Solver):
     @property
     def matrix_size(self) -> int:
         return self.sites.x.shape[-2] * self.count**2
+
+    @property
+    def most_by_values(self) -> int:
+        return 3 if self.matrix_size <= _SMALL else 0
+
+    @property
+    def scored_from(self) -> float:
+        return self.most_by_values + 1
 
     def padded(self, size: int) -> tuple[Solver, int]:
         if self.neighbours is None:
