@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gaussjax import distributions, kernels, latent, linalg, plot, special, spectral
     from gaussjax._core.cache import enable_cache
+    from gaussjax._data.sphere import LonLat
     from gaussjax._model.prediction import Prediction
     from gaussjax.inference import (
         CrossValidation,
@@ -33,6 +34,7 @@ __all__ = [
     "Fit",
     "GaussianProcess",
     "Grid",
+    "LonLat",
     "ManyFits",
     "Posterior",
     "Prediction",
@@ -64,6 +66,7 @@ __all__ = [
 _PACKAGES = ("distributions", "kernels", "latent", "linalg", "plot", "special", "spectral")
 _HOMES = {
     "enable_cache": "_core.cache",
+    "LonLat": "_data.sphere",
     "Prediction": "_model.prediction",
     **dict.fromkeys(("load", "save"), "io"),
     **dict.fromkeys(("fixed", "free", "parameter", "unconstrain"), "params"),

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gaussjax import kernels, latent
 from gaussjax._data.columns import Column
+from gaussjax._data.sphere import LonLat
 from gaussjax.io._codec import Call, Given
 from gaussjax.kernels._algebra import Scaled
 from gaussjax.latent._formula import Formula
@@ -27,6 +28,7 @@ def _classes(module: Any, prefix: str) -> dict[str, type]:
 CLASSES: dict[str, type] = {
     "GaussianProcess": GaussianProcess,
     "Grid": Grid,
+    "LonLat": LonLat,
     "column": Column,
     "kernels.Scaled": Scaled,
     **_classes(kernels, "kernels"),
@@ -81,10 +83,11 @@ def _latent_arguments(model: latent.Model) -> dict[str, Any]:
     own, structure = model._parameters._arguments(), model._structure
     return {
         "fields": list(model.fields.values()),
-        **{name: own[name] for name in ("mean", "noise", "beta")},
-        **{name: getattr(model, name) for name in ("covariates", "_formula", "_columns")},
+        **{name: own[name] for name in ("mean", "beta")},
+        **{name: getattr(model, name) for name in ("noise", "covariates", "_formula", "_columns")},
         **structure.labels._asdict(),
         "covariate_names": own["covariate_names"] or None,
+        **({} if structure.errors is None else {"errors": structure.errors}),
         "pairs": structure.partner,
         "pair_correlation": own["rho"],
     }
@@ -112,6 +115,7 @@ def _is_function(value: Any) -> bool:
 
 def model_builders(formula: str | None) -> dict[str, Callable]:
     return CLASSES | {
+        "latent.Model": functools.partial(latent.Model, _is_restored=True),
         "fixed": fixed,
         "free": free,
         "sparse": SparseMatrix.from_entries,

@@ -25,6 +25,7 @@ from gaussjax.kernels._radial import (
     squared_exponential,
     white_noise,
 )
+from gaussjax.kernels._rotated import Rotated
 from gaussjax.kernels._separable import Separable, SpaceTime
 from gaussjax.kernels._sheets import (
     BrownianSheet,
@@ -56,6 +57,7 @@ __all__ = [
     "PowerExponential",
     "Product",
     "Radial",
+    "Rotated",
     "Scales",
     "Separable",
     "SpaceTime",

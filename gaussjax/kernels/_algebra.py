@@ -80,6 +80,10 @@ class Composite(Kernel):
     def _is_isotropic(self) -> bool:
         return all(part._is_isotropic for part in self.parts)
 
+    @property
+    def _is_even(self) -> bool:
+        return all(part._is_even for part in self.parts)
+
     def _stepped_axes(self, dimension: int) -> set[int]:
         return set().union(*(part._stepped_axes(dimension) for part in self.parts))
 
@@ -223,6 +227,10 @@ class Scaled(Kernel):
     @property
     def _is_isotropic(self) -> bool:
         return self.kernel._is_isotropic
+
+    @property
+    def _is_even(self) -> bool:
+        return self.kernel._is_even
 
     def _stepped_axes(self, dimension: int) -> set[int]:
         return self.kernel._stepped_axes(dimension)

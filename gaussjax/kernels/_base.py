@@ -342,6 +342,11 @@ class Kernel(Parameterised):
         """Whether all axes share one unit of length."""
         return True
 
+    @property
+    def _is_even(self) -> bool:
+        """Whether a change of sign in any one coordinate of a lag leaves it as it is."""
+        return True
+
     def _stepped_axes(self, dimension: int) -> set[int]:
         """The axes along which a discrete-time model counts grid steps."""
         return set()

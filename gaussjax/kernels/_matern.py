@@ -18,6 +18,7 @@ from gaussjax.kernels._arguments import formula, length, sigma_parameter, square
 from gaussjax.kernels._base import Kernel, Scales
 from gaussjax.kernels._markov import Dynamics, matern_dynamics
 from gaussjax.kernels._radial import Radial, lengthscale_parameter
+from gaussjax.kernels._rotated import Rotated
 from gaussjax.kernels._separable import Separable
 from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._bessel import LARGE_ORDER, log_normalised_for_large_order, log_power_bessel_k
@@ -136,6 +137,12 @@ def with_tables(kernel: Kernel, count: int) -> Kernel:
 
     # A user's own kernel may expect its parts to be what it was given.
     def is_leaf(part: Any) -> bool:
-        return isinstance(part, Kernel) and type(part) not in (Sum, Product, Scaled, Separable)
+        return isinstance(part, Kernel) and type(part) not in (
+            Sum,
+            Product,
+            Rotated,
+            Scaled,
+            Separable,
+        )
 
     return kernel if count <= _TABULATED_ABOVE else jax.tree.map(replaced, kernel, is_leaf=is_leaf)

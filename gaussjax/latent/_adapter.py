@@ -53,4 +53,6 @@ class LatentAdapter(Adapter):
         return repeated_rows(self.spec.parameters, self.spec.structure, self.spec.read(y)[0])
 
     def why_singular(self, y: Data) -> str | None:
+        if self.spec.structure.errors is not None and self.spec.structure.errors.all():
+            return None
         return why_singular(self.spec.parameters, self.spec.read(y)[0])

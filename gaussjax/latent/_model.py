@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -23,7 +24,8 @@ from gaussjax._data.covariates import (
 )
 from gaussjax._data.labels import read_labels
 from gaussjax._data.names import is_frame
-from gaussjax._data.rows import name_rows
+from gaussjax._data.rows import name_rows, refuse
+from gaussjax._data.sphere import warn_of_degrees
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model import protocol
 from gaussjax._model.device_sampling import sample_on
@@ -46,7 +48,7 @@ from gaussjax.latent._field import Field
 from gaussjax.latent._formula import Formula, from_columns, resolved
 from gaussjax.latent._gaussian.gmrf import log_density
 from gaussjax.latent._gaussian.simulation import draw_prior
-from gaussjax.latent._noises.families import Noise, Normal, read_noise
+from gaussjax.latent._noises.families import Noise, NoNoise, Normal, read_noise
 from gaussjax.latent._operators.products import Replicated
 from gaussjax.latent._predictive import QueryDistribution, prior_nodes, with_new_levels
 from gaussjax.linalg._indexing import same_rank
@@ -77,10 +79,12 @@ class Model(protocol.Model):
         fields: one `Field`, or several with different names.
         mean: the intercept. `fixed(0.0)` drops it.
         noise: that of the measurements. A number is the sd of Gaussian noise. By default it is
-            Gaussian, with one sd for each group.
+            Gaussian, with one sd for each group, or none if there are `errors`.
         covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
             a category is a factor, and gives an indicator for each level but the first.
         beta: their coefficients. Zero by default.
+        errors: the known standard deviation of each row's Gaussian error, or one for all. It adds
+            to `noise`. Predictions at new rows have none.
         covariate_names: for tables. By default those of a data frame's columns.
         groups: for several responses in one vector, the label of each row's response.
         replicates: a label for each row. Replicates have independent fields and common parameters.
@@ -103,6 +107,7 @@ class Model(protocol.Model):
         covariates: Data | None = None,
         *,
         beta: Value = None,
+        errors: Data | None = None,
         covariate_names: Sequence[str] | None = None,
         groups: Labels | None = None,
         replicates: Labels | None = None,
@@ -110,10 +115,23 @@ class Model(protocol.Model):
         pair_correlation: Value = None,
         _formula: Formula | None = None,
         _columns: Columns = (),
+        _is_restored: bool = False,
     ):
-        self._structure = structure = Structure(_read_fields(fields), groups, replicates, pairs)
+        self._structure = structure = Structure(
+            _read_fields(fields), groups, replicates, pairs, errors
+        )
         self._formula = _formula
-        if noise is None:
+        if not _is_restored:
+            _check_for_degrees(structure.fields)
+        if noise is None and errors is not None:
+            is_exact = (
+                np.ones(structure.count, bool)
+                if structure.errors is None
+                else structure.errors == 0
+            )
+            refuse(is_exact, "errors is 0, which a latent model allows only if it has noise= too.")
+            noise = NoNoise()
+        elif noise is None:
             noise = Normal(np.ones(len(structure.groups)) if structure.groups else 1.0)
         noise = read_noise(noise, "noise")
         self.covariates, columns = read_covariates(covariates, (structure.count,))
@@ -139,6 +157,7 @@ class Model(protocol.Model):
         fields: Field | Sequence[Field],
         *,
         noise: Noise | Value = None,
+        errors: Data | str | None = None,
         groups: Labels | None = None,
         replicates: Labels | None = None,
         pairs: Labels | None = None,
@@ -149,8 +168,8 @@ class Model(protocol.Model):
             space = latent.Field(latent.Matern(mesh), at=["lon", "lat"], name="space")
             model, y = latent.Model.from_formula("temp ~ sal + C(season)", data, space)
 
-        `groups`, `replicates`, `pairs`, and a field's `at`, `subset` and `replicates`, may be
-        column names. The model then predicts from a data frame with the same columns.
+        `errors`, `groups`, `replicates`, `pairs`, and a field's `at`, `subset` and `replicates`,
+        may be column names. The model then predicts from a data frame with the same columns.
         """
         fields = _read_fields(fields)
         source, y = Formula.read(formula, data, fields, groups, replicates)
@@ -159,6 +178,7 @@ class Model(protocol.Model):
             0.0 if source.has_intercept else fixed(0.0),
             noise,
             source.covariates(data),
+            errors=from_columns(errors, data),
             covariate_names=source.covariate_names,
             groups=from_columns(groups, data),
             replicates=from_columns(replicates, data),
@@ -190,8 +210,13 @@ class Model(protocol.Model):
         return self._parameters.beta
 
     @property
-    def noise(self) -> Noise:
-        return self._parameters.noise
+    def noise(self) -> Any:
+        """That of the measurements. None if they have known errors alone."""
+        return None if isinstance(self._parameters.noise, NoNoise) else self._parameters.noise
+
+    @property
+    def errors(self) -> Float[np.ndarray, " n"] | None:
+        return self._structure.errors
 
     @property
     def shape(self) -> tuple[int]:
@@ -318,6 +343,15 @@ def _request(at: Places | None, covariates: Data | None, where: Mapping[str, Any
         known = ", ".join(sorted(Where.__optional_keys__))
         raise ValueError(f"{unknown.pop()!r} is not one of the arguments: at, covariates, {known}.")
     return Request(at, covariates, **where)
+
+
+def _check_for_degrees(fields: Sequence[Field]) -> None:
+    """One warning is enough, and a mesh may have given it."""
+    parts = jax.tree.leaves(
+        [field._operators for field in fields], lambda part: hasattr(part, "mesh")
+    )
+    if not any(getattr(getattr(part, "mesh", None), "_has_warned", False) for part in parts):
+        warn_of_degrees(tuple(field.at for field in fields))
 
 
 def _read_fields(fields: Any) -> list[Field]:

@@ -8,6 +8,7 @@ from gaussjax.plot._noise import noise
 from gaussjax.plot._residuals import residuals
 from gaussjax.plot._series import paths, prediction
 from gaussjax.plot._spectral import components, eigenvalues, spectral_norm
+from gaussjax.plot._variogram import variogram
 
 __all__ = [
     "autocovariance",
@@ -26,4 +27,5 @@ __all__ = [
     "spectral_norm",
     "spectrum",
     "trace",
+    "variogram",
 ]

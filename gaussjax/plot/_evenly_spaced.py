@@ -78,7 +78,10 @@ class Series:
         values = np.full(grid.size, np.nan)
         values[layout.cells] = (data.ravel() - trend)[component::p]
         noise = 0.0 if model.noise is None else np.broadcast_to(model.noise, p)[component]
-        return cls(values, grid.step[0], parameters.covariance, component, float(noise) ** 2)
+        errors = np.ravel(0 * data if model.errors is None else model.errors)[component::p]
+        errors = errors[~np.isnan(data.ravel()[component::p])]
+        variance = float(noise) ** 2 + float(np.sum(errors**2)) / max(len(errors), 1)
+        return cls(values, grid.step[0], parameters.covariance, component, variance)
 
     @property
     def is_intrinsic(self) -> bool:

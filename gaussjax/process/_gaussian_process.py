@@ -22,6 +22,7 @@ from gaussjax._data.covariates import (
     read_covariates,
 )
 from gaussjax._data.names import Names, names_of
+from gaussjax._data.sphere import LonLat, warn_of_degrees
 from gaussjax._data.types import Data
 from gaussjax._data.values import read_errors
 from gaussjax._model.device_sampling import sample_on
@@ -56,9 +57,9 @@ class GaussianProcess(Model):
 
     Args:
         kernel: the covariance of X.
-        x: a `Grid`, or points of shape (n,) or (n, d). Evenly spaced points count as a grid, in any
-            order and with holes. Data have the grid's shape, or (n,), and then one more axis if the
-            kernel has several components. NaN marks a missing value.
+        x: a `Grid`, a `LonLat`, or points of shape (n,) or (n, d). Evenly spaced points count as a
+            grid, in any order and with holes. Data have the grid's shape, or (n,), and then one
+            more axis if the kernel has several components. NaN marks a missing value.
         mean: the intercept. `fixed(0.0)` drops it.
         noise: the standard deviation of independent measurement errors, or None for none. Its
             square is the nugget. With several components it may hold one for each.
@@ -107,6 +108,7 @@ class GaussianProcess(Model):
             points = as_points(x, "x").astype(float)
             dimension, shape = points.shape[1], points.shape[:1]
         kernel._check_dimension(dimension)
+        warn_of_degrees(x)
         check_start(kernel, layout or points)  # type: ignore[arg-type]
         design, columns = read_covariates(covariates, shape)
         components = () if kernel._components is None else (kernel._components,)
@@ -131,8 +133,9 @@ class GaussianProcess(Model):
         return self._spec.kernel
 
     @property
-    def x(self) -> Grid | Float[np.ndarray | Array, "n *d"]:
-        return self._spec.where if self._spec.layout is None else self._spec.layout.source
+    def x(self) -> Grid | LonLat | Float[np.ndarray | Array, "n *d"]:
+        layout = self._spec.layout
+        return self._spec.where if layout is None else layout.on_globe or layout.source
 
     @property
     def mean(self) -> Float[Array, ""]:
@@ -257,7 +260,7 @@ class GaussianProcess(Model):
 
     def __repr__(self) -> str:
         count = math.prod(self._spec.point_shape)
-        where = self.x if isinstance(self.x, Grid) else f"{count:,} points"
+        where = self.x if isinstance(self.x, Grid | LonLat) else f"{count:,} points"
         kernel = type(self.kernel).__name__
         return f"GaussianProcess({kernel} on {where}: {self._describe_values()})"
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gaussjax._core.module import AnyArray
+from gaussjax._data.sphere import LonLat
 from gaussjax._data.types import Data
 from gaussjax.kernels._arguments import as_points
 from gaussjax.process._grid import Grid
@@ -34,6 +35,8 @@ class Layout:
     places: Int[np.ndarray, "n d"] | None = None
     # How far from its place rounding may have moved a point.
     tolerance: float | np.ndarray = 0.0
+    # What the points were given as, if they lie on the sphere.
+    on_globe: LonLat | None = None
 
     @classmethod
     def of(cls, x: Data, name: str = "x") -> "Layout":
@@ -41,6 +44,8 @@ class Layout:
             reach = np.abs(x.start) + np.multiply(x.step, x.shape)
             return cls(x, x, tolerance=_rounding(reach, np.array(x.step), np.dtype(float)))
         points = np.array(as_points(x, name))
+        if isinstance(x, LonLat):
+            return cls(points, None, on_globe=x)
         source = points[:, 0] if np.ndim(x) < 2 else points
         axes = [_find_axis(column) for column in points.T]
         if any(axis is None for axis in axes):
@@ -136,7 +141,11 @@ class Layout:
     def _key(self) -> Grid | tuple:
         if isinstance(self.source, Grid):
             return self.source
-        return self.source.shape, hashlib.blake2b(self.source.tobytes()).digest()
+        return (
+            self.on_globe is None,
+            self.source.shape,
+            hashlib.blake2b(self.source.tobytes()).digest(),
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key == other._key

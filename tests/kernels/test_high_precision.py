@@ -1,11 +1,13 @@
 """Values and derivatives computed with mpmath at 110 digits."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 
 from gaussjax import kernels, special
-from tests.support import reference
+from gaussjax.kernels._matern import with_tables
+from tests.support import assert_close, reference
 
 
 def bivariate(v):
@@ -55,3 +57,17 @@ def test_the_published_fou2_example_once_corrected():
     acf = kernels.fou2(np.arange(3), 0.8, 3.0)
     assert acf[0] == pytest.approx(0.1229193659368014, rel=1e-13)
     np.testing.assert_allclose(acf / acf[0], [1, 0.4635081, 0.3049312], atol=5e-8)
+
+
+@pytest.mark.parametrize("nu", [0.05, 0.4, 1.0, 2.3, 17.0, 1000.0])
+def test_the_table_of_the_matern_kernel(nu):
+    lags = np.concatenate([[0], 10.0 ** np.linspace(-30, 4, 150), np.linspace(0.1, 6, 30)])
+    table = with_tables(kernels.Matern(nu), 10**6)
+    assert not isinstance(table, kernels.Matern)
+    with mpmath.workdps(40):
+        scaled = [mpmath.sqrt(2 * nu) * lag for lag in lags[1:]]
+        expected = [
+            2 * (z / 2) ** nu * mpmath.besselk(nu, z) / mpmath.gamma(nu) if z < 3e3 else 0
+            for z in scaled
+        ]
+    assert_close(table.autocovariance(lags), [1.0, *map(float, expected)], 2e-13)

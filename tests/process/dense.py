@@ -30,10 +30,12 @@ def covariance(gp, x1, x2):
 
 def data_covariance(gp):
     matrix = covariance(gp, gp.x, gp.x)
-    if gp.noise is None:
-        return matrix
-    noise = jnp.broadcast_to(gp.noise, (len(points_of(gp.x)), components_of(gp)))
-    return matrix + jnp.diag(noise.ravel() ** 2)
+    noise = jnp.broadcast_to(
+        0.0 if gp.noise is None else gp.noise, (len(points_of(gp.x)), components_of(gp))
+    )
+    return matrix + jnp.diag(
+        noise.ravel() ** 2 + (0 if gp.errors is None else gp.errors.ravel() ** 2)
+    )
 
 
 def trend(gp, x, covariates):

@@ -1,5 +1,6 @@
 """Everything about a latent model that its parameters and its data leave unchanged."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from scipy.linalg import block_diag
 from gaussjax._core.checks import outside_jit
 from gaussjax._data.fingerprint import fingerprint
 from gaussjax._data.labels import distinct, factorise, positions
+from gaussjax._data.values import read_errors
 from gaussjax.latent._assembly.design import plan_design
 from gaussjax.latent._assembly.pairs import read_partners
 from gaussjax.latent._assembly.placement import Labels, is_matrix, place, read_row_labels, rows_of
@@ -46,12 +48,23 @@ def _stacked(blocks: Sequence[tuple[int, Pattern]], width: int) -> Pattern:
 class Structure:
     """The layout of a model, on the host. It is static under `jit`, and compared by content."""
 
-    def __init__(self, fields: Sequence[Field], groups: object, replicates: object, pairs: object):
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        groups: object,
+        replicates: object,
+        pairs: object,
+        errors: object = None,
+    ):
         self.fields, self.count = tuple(fields), rows_of(fields[0].at, fields[0].name)
         groups = read_row_labels(groups, "groups", self.count)
         self.labels = Labels(groups, read_row_labels(replicates, "replicates", self.count))
         self.groups = None if self.labels.groups is None else distinct(self.labels.groups, "groups")
         self.partner = None if pairs is None else read_partners(pairs, self.count)
+        known = None if errors is None else read_errors(errors, (self.count,))
+        self.errors = (
+            None if known is None else np.broadcast_to(read_known(known, "errors"), self.count)
+        )
 
     def place(self, noise: Noise) -> tuple:
         """Works out the rest, and returns the parameters of the fields."""
@@ -62,7 +75,14 @@ class Structure:
         if getattr(noise, "shared", False):
             raise ValueError("Measurements share V within pairs. Pass pairs=, and drop shared.")
         drives = [field.noise._drive(field.operator.build_rows()) for field in parameters]
-        self.drives = *drives, measurement_drive(noise, rows, is_paired=self.partner is not None)
+        measured = measurement_drive(noise, rows, is_paired=self.partner is not None)
+        if self.errors is not None:
+            if self.partner is not None and not noise._is_gaussian:
+                raise ValueError(
+                    "Pairs can have errors= only if the measurement noise is Gaussian."
+                )
+            measured = dataclasses.replace(measured, errors=self.errors**2)
+        self.drives = *drives, measured
         self.outlines = [outline(field.operator) for field in parameters]
         self.constraints = [field.operator._constraints() for field in parameters]
         self.sizes = [matrices.operator.shape[1] for matrices in self.outlines]
@@ -77,7 +97,7 @@ class Structure:
             for f in self.fields
         ]
         designs = [(d.shape, d.rows, d.columns, d.values) for d in self.designs]
-        rows = self.labels, self.partner
+        rows = self.labels, self.partner, self.errors
         return fingerprint((fields, designs, self.placements, self.fixed_values, *rows))
 
     def __eq__(self, other: object) -> bool:

@@ -95,12 +95,14 @@ class GMRF(Module):
         of_data = _diagonal(self.system, values, weights, slice(-self.system.design.size, None))
         return _has_lost(factor, of_data, lax.stop_gradient(leverage), tolerance(self.system))
 
-    def solve(self, columns: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
-        """The covariance times these columns."""
+    def solve(
+        self, columns: Float[Array, "nodes k"], corrected: bool = True
+    ) -> Float[Array, "nodes k"]:
+        """The covariance times these columns. Unless `corrected`, that is P⁻¹."""
         if self.system.is_fixed is not None:
             columns = jnp.where(self.system.is_fixed[:, None], 0, columns)
         solved = self.factor.solve(columns.T).T
-        if self.correction is None:
+        if self.correction is None or not corrected:
             return solved
         sides, inverse, _ = self.correction
         return solved - sides @ (inverse @ (sides.T @ columns))
@@ -157,7 +159,10 @@ class GMRF(Module):
     def times_covariance(
         self, values: AnyArray, rows: AnyArray, columns: AnyArray, count: int, products: Products
     ) -> Float[AnyArray, " entries"]:
-        """B Σ at the entries of a matrix B whose pairs in a row, `products`, are entries of P."""
+        """B Σ at the entries of a matrix B whose pairs in a row, `products`, are entries of P.
+
+        Any pairs that are left out lack their part of P⁻¹.
+        """
         xp, (left, right, target) = array_module(), products
         is_fixed, correction, selected = local(
             (self.system.is_fixed, self.correction, self.factor.selected_inverse())
@@ -237,8 +242,8 @@ class Extrapolated(Module):
     def _of(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return extrapolate([method(part, *arguments) for part in self.parts])
 
-    def solve(self, columns: Array) -> Array:
-        return self._of(GMRF.solve, columns)
+    def solve(self, columns: Array, corrected: bool = True) -> Array:
+        return self._of(GMRF.solve, columns, corrected)
 
     def minimiser(self, data: Array) -> Array:
         return self._of(GMRF.minimiser, data)
@@ -335,10 +340,13 @@ def log_density(
     return jnp.where(valid, density, -jnp.inf), valid
 
 
-def noise_share(parameters: LatentParameters, residuals: Float[np.ndarray, " seen"]) -> float:
+def noise_share(
+    parameters: LatentParameters, system: System, residuals: Float[np.ndarray, " seen"]
+) -> float:
     """The smallest variance of the noise, over that of the data."""
     spread = float(np.var(residuals)) if len(residuals) else 0.0
-    return float(np.asarray(parameters.noise.sigma).min()) ** 2 / (spread or 1.0)
+    known = 0.0 if (errors := system.drives[-1].errors) is None else float(np.asarray(errors).min())
+    return (float(np.asarray(parameters.noise.sigma).min()) ** 2 + known) / (spread or 1.0)
 
 
 def may_swamp(
@@ -346,7 +354,7 @@ def may_swamp(
 ) -> bool:
     """A generous guess, which spares ordinary models the compilation of a real check."""
     error = float(jnp.finfo(system.counts.dtype).eps) * len(residuals)
-    return 100 * error > tolerance(system) * noise_share(parameters, residuals)
+    return 100 * error > tolerance(system) * noise_share(parameters, system, residuals)
 
 
 def check_noise_for_sampler(

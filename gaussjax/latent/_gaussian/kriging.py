@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.chunks import map_in_blocks, map_in_chunks
+from gaussjax._core.chunks import map_in_chunks, map_in_pieces
 from gaussjax._core.eager import array_module, is_eager, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
@@ -106,14 +106,27 @@ class PredictiveDistribution:
         return targets.trend(kriging.parameters) + fields + _error_moments(targets)[0]
 
     def variance(self) -> Float[AnyArray, " t"]:
-        """From the selected inverse if that has all the entries, and otherwise by solving."""
+        """From the selected inverse, and from the fewest solves that give what it lacks."""
         left, right = pairs_in_rows(self._pattern)
-        places = self._precision.find(self._pattern.columns[left], self._pattern.columns[right])
-        if np.all(places >= 0):
-            products = Products(*map(narrow, (left, right, places)))
-            variance = _selected_variance(self._kriging, self._targets, products)
-        else:
+        nodes = np.stack([self._pattern.columns[left], self._pattern.columns[right]])
+        is_known = (places := self._precision.find(*nodes)) >= 0
+        # Of two fields, the one with the coarser mesh has the fewer nodes to solve for.
+        lacking = nodes[:, ~is_known]
+        is_second = np.less(*np.bincount(lacking.ravel())[lacking])
+        lacking = np.where(is_second, lacking[::-1], lacking)
+        if lacking.size and (not is_eager() or len(np.unique(lacking[0])) > self._targets.count):
             variance = _solved_variance(self._kriging, self._targets, self._entries)
+        else:
+            products = Products(*(narrow(own[is_known]) for own in (left, right, places)))
+            variance = _selected_variance(self._kriging, self._targets, products)
+            if lacking.size:
+                values, a, b = (
+                    self._targets.values(self._kriging.filter),
+                    left[~is_known],
+                    right[~is_known],
+                )
+                terms = 2 * values[a] * values[b] * _inverse_at(self._kriging.conditional, *lacking)
+                variance = variance + sum_into(terms, self._pattern.rows[a], self._targets.count)
         variance = variance + _error_moments(self._targets)[1]
         return array_module().where(local(self._kriging.valid), variance, np.nan)
 
@@ -151,9 +164,30 @@ def _solved_variance(kriging: Kriging, targets: Targets, entries: np.ndarray) ->
         for part in (local(targets.columns), targets.values(kriging.filter))
     )
     quadratic, size = functools.partial(_quadratic, kriging.conditional), len(kriging.mean)
-    if is_eager():
-        return map_in_blocks(quadratic, rows, int(np.clip(2**21 // size, 1, 64)))
-    return map_in_chunks(quadratic, rows, size)
+    return map_in_pieces(quadratic, rows, _columns_at_once(size), size)
+
+
+def _columns_at_once(size: int) -> int:
+    return int(np.clip(2**21 // size, 1, 64))
+
+
+def _inverse_at(
+    conditional: GMRF | Extrapolated, columns: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """These entries of P⁻¹, by one solve for each distinct column."""
+    (distinct, which), found = np.unique(columns, return_inverse=True), np.zeros(len(rows))
+    count, is_fixed = _columns_at_once(conditional.system.size), local(conditional.system.is_fixed)
+    for first in range(0, len(distinct), count):
+        solved = _inverse_columns(conditional, np.resize(distinct[first : first + count], count))
+        own = np.flatnonzero((first <= which) & (which < first + count))
+        found[own] = np.asarray(solved)[rows[own], which[own] - first]
+    return found if is_fixed is None else np.where(is_fixed[rows], 0, found)
+
+
+@compiled
+def _inverse_columns(conditional: GMRF | Extrapolated, nodes: Array) -> Float[Array, "nodes k"]:
+    units = _as_columns(conditional.system.size, nodes[:, None], jnp.ones((len(nodes), 1)))
+    return conditional.solve(units, False)
 
 
 def _as_columns(size: int, nodes: Int[Array, "t most"], weights: Float[Array, "t most"]) -> Array:

@@ -74,7 +74,7 @@ def gaussian_problem(
     fields, nodes = " + ".join(field.name for field in parameters.fields), structure.system.size
     return Problem(
         likelihood=likelihood,
-        amplitudes=_amplitudes(parameters),
+        amplitudes=_amplitudes(parameters) if structure.errors is None else (),
         candidates=starts,
         surrogate=None,
         description=f"Latent model ({fields}) with {nodes:,} nodes on {len(seen):,} observations",

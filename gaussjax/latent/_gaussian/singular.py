@@ -14,7 +14,7 @@ _VANISHED = 1e-4
 def repeated_rows(
     parameters: LatentParameters, structure: Structure, y: Float[np.ndarray, " n"]
 ) -> str | None:
-    rows = np.flatnonzero(~np.isnan(y))
+    rows = np.flatnonzero(~np.isnan(y) & (structure.errors is None or structure.errors == 0))
     if "sigma" in parameters.noise._fixed or len(np.unique(y[rows])) == len(rows):
         return None
     # Equal rows of the design have equal products with a random vector, and no others do.

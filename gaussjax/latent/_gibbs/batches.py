@@ -39,7 +39,10 @@ def in_batches(
         pairs = structure.partner
         pairs = None if pairs is None else np.where(is_real, pairs[rows], -np.arange(len(rows)))
         fields = list(_fields_at(parameters, structure, rows))
-        part = Structure(fields, None if groups is None else groups[rows], labels[rows], pairs)
+        errors = None if structure.errors is None else structure.errors[rows]
+        part = Structure(
+            fields, None if groups is None else groups[rows], labels[rows], pairs, errors
+        )
         part.groups = structure.groups
         noise = parameters.noise
         for name, variation in noise._variations.items():

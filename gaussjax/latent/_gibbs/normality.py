@@ -27,7 +27,7 @@ def normality_p_values(
     if "sigma" in parameters.noise._fixed:
         gmrf.check_noise_for_sampler(parameters, system, residuals, observed)
         # These scores, and those of the fit that follows, divide rounding error by that variance.
-        share = gmrf.noise_share(parameters, residuals[observed])
+        share = gmrf.noise_share(parameters, system, residuals[observed])
         if share < 100 * jnp.finfo(system.counts.dtype).eps:
             raise gmrf.too_little_noise()
     scores = np.asarray(_scores(parameters, system, residuals, observed))

@@ -47,7 +47,7 @@ class Elements(abc.ABC):
         """∫ ∇φᵢ · H ∇φⱼ, where H is the identity, one d x d matrix, or one for each cell."""
         if tensor is None:
             return self._laplacian
-        d, tensor = self.dimension, as_finite(tensor, "tensor")
+        d, tensor = self._gradients.shape[-1], as_finite(tensor, "tensor")
         if np.shape(tensor) not in ((d, d), (len(self._cells), d, d)):
             raise ValueError(
                 f"tensor must have shape ({d}, {d}) or ({len(self._cells)}, {d}, {d}), but has "
@@ -87,10 +87,10 @@ class Elements(abc.ABC):
 
     @functools.cached_property
     def _laplacian(self) -> SparseMatrix:
-        return self.stiffness(np.eye(self.dimension))
+        return self.stiffness(np.eye(self._gradients.shape[-1]))
 
     def _at_corners(self, velocity: Any) -> Any:
-        d, velocity = self.dimension, as_finite(velocity, "velocity")
+        d, velocity = self._gradients.shape[-1], as_finite(velocity, "velocity")
         if d == 1 and velocity.shape in ((), (self.size,)):
             velocity = velocity[..., None]
         if velocity.shape not in ((d,), (self.size, d)):
@@ -99,7 +99,7 @@ class Elements(abc.ABC):
             )
         if velocity.ndim == 2:
             return take(velocity, self._cells)
-        return velocity[None, None] * np.ones((1, d + 1, 1))
+        return velocity[None, None] * np.ones((1, self.dimension + 1, 1))
 
     def _assemble(self, local: Float[Any, "cells corners corners"]) -> SparseMatrix:
         rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None, :])

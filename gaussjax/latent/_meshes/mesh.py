@@ -1,4 +1,4 @@
-"""Meshes of a line and of a plane."""
+"""Meshes of a line, of a plane and of the globe."""
 
 import functools
 from collections.abc import Iterable
@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gaussjax._data.rows import name_rows, refuse
+from gaussjax._data.sphere import LonLat, warn_of_degrees
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements, read_cells, segment_gradients
+from gaussjax.latent._meshes.globe import locate, read_on_sphere, triangulate_globe
 from gaussjax.latent._meshes.triangulation import triangulate
 from gaussjax.latent._places import read_known, read_points
 from gaussjax.linalg import SparseMatrix
@@ -22,18 +24,21 @@ _OUTSIDE = "the point is outside the mesh. Build a mesh that covers it."
 
 
 class Mesh(Elements):
-    """Nodes on a line, or triangles in a plane.
+    """Nodes on a line, or triangles in a plane or on the globe.
 
     Args:
-        vertices: increasing positions of shape (n,), or points of shape (n, 2).
-        triangles: in a plane, shape (m, 3), with vertices counted from 0.
+        vertices: increasing positions of shape (n,), points of shape (n, 2), or a `LonLat`.
+        triangles: except on a line, shape (m, 3), with vertices counted from 0.
     """
+
+    # Whether the user has been told that it takes degrees for a plane.
+    _has_warned = False
 
     def __init__(self, vertices: Data, triangles: Data | None = None):
         if triangles is None:
             self._set_line(vertices)
         else:
-            self._set_plane(vertices, triangles)
+            self._set_surface(vertices, triangles)
         self.vertices.flags.writeable = self._cells.flags.writeable = False
 
     @classmethod
@@ -60,6 +65,9 @@ class Mesh(Elements):
     ) -> "Mesh":
         """A quality mesh around points, or inside a polygon. It needs the `mesh` extra.
 
+        Points and polygons that are `LonLat` give a mesh on the globe, with all lengths in km.
+        Points more than 60 degrees from their middle get the whole globe, without a margin.
+
         Args:
             points: shape (n, 2). They become vertices, unless they are merged.
             boundary: the corners of a polygon, in order. By default, the hull of the points.
@@ -75,7 +83,11 @@ class Mesh(Elements):
             outer_edge: the longest edge in the margin. By default, 3 `max_edge`.
         """
         sizes = max_edge, min_angle, merge, extension, outer_edge
-        return cls(*triangulate(points, boundary, holes, *sizes))
+        if isinstance(points, LonLat) or isinstance(boundary, LonLat):
+            return cls(*triangulate_globe(points, boundary, holes, *sizes))
+        mesh = cls(*triangulate(points, boundary, holes, *sizes))
+        mesh._has_warned = warn_of_degrees((points, boundary))
+        return mesh
 
     @property
     def triangles(self) -> Int[np.ndarray, "m 3"] | None:
@@ -108,12 +120,20 @@ class Mesh(Elements):
         self._cells = np.arange(self.size - 1)[:, None] + np.arange(2)
         self._gradients = segment_gradients(self._measures)
 
-    def _set_plane(self, vertices: Data, triangles: Data) -> None:
-        self.vertices = read_points(vertices, 2, "vertices")
+    def _set_surface(self, vertices: Data, triangles: Data) -> None:
+        is_round = read_known(vertices, "vertices").shape[1:] == (3,)
+        self.vertices = (
+            read_on_sphere(vertices, "vertices")
+            if is_round
+            else read_points(vertices, 2, "vertices")
+        )
         self._cells = read_cells(triangles, "triangles", 3, self.size)
         corners = self.vertices[self._cells]
         sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
-        doubled = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
+        if is_round:
+            doubled = np.linalg.norm(normals := np.cross(sides[:, 0], sides[:, 1]), axis=1)
+        else:
+            doubled = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
         longest = np.abs(sides).max(axis=(1, 2))
         rounding = 1e-12 * longest + 4e-16 * np.abs(corners).max(axis=(1, 2))
         if len(flat := np.flatnonzero(np.abs(doubled) <= rounding * longest)):
@@ -124,20 +144,35 @@ class Mesh(Elements):
         first = np.unique(np.sort(self._cells, axis=1), axis=0, return_index=True)[1]
         refuse(~np.isin(np.arange(len(doubled)), first), "triangles repeats an earlier triangle.")
         self._measures = np.abs(doubled) / 2
-        self._gradients = sides[..., ::-1] * np.array([-1, 1]) / doubled[:, None, None]
+        if is_round:
+            self._gradients = np.cross(normals[:, None], sides) / doubled[:, None, None] ** 2
+        else:
+            self._gradients = sides[..., ::-1] * np.array([-1, 1]) / doubled[:, None, None]
+
+    @property
+    def _width(self) -> int:
+        return self._gradients.shape[-1]
 
     def _locate(self, points: Data) -> tuple[Indices, Float[np.ndarray, "m corners"]]:
         """The cell of each point, or -1, and the point's barycentric weights."""
-        known = read_points(points, self.dimension, "points")
-        if self.dimension == 1:
-            cells = np.searchsorted(self.vertices[1:-1], known[:, 0], side="right")
+        if self._width == 3:
+            cells, weights = locate(self.vertices[self._cells], read_on_sphere(points, "points"))
+        elif read_known(points, "points").shape[1:] == (3,) and self.dimension == 2:
+            raise ValueError(
+                "points must have shape (n, 2). For gj.LonLat points, build the mesh from them."
+            )
         else:
-            pieces = np.split(known, range(_POINTS_AT_ONCE, len(known), _POINTS_AT_ONCE))
-            cells = np.concatenate([self._best_triangles(piece) for piece in pieces])
-        weights = self._weights(cells, known)
+            cells = self._best_cells(known := read_points(points, self.dimension, "points"))
+            weights = self._weights(cells, known)
         inside = weights.min(axis=1) >= -_SLACK
-        weights = np.maximum(weights, 0)
+        weights = np.where(inside[:, None], np.maximum(weights, 0), 1)
         return np.where(inside, cells, -1), weights / weights.sum(axis=1, keepdims=True)
+
+    def _best_cells(self, points: np.ndarray) -> Indices:
+        if self.dimension == 1:
+            return np.searchsorted(self.vertices[1:-1], points[:, 0], side="right")
+        pieces = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
+        return np.concatenate([self._best_triangles(piece) for piece in pieces])
 
     def _weights(self, cells: Indices, points: np.ndarray) -> np.ndarray:
         offsets = points - self.vertices.reshape(self.size, -1)[self._cells[cells, 0]]

@@ -22,7 +22,7 @@ from gaussjax.latent._meshes.outline import (
 from gaussjax.latent._places import read_points
 from gaussjax.linalg._sparse.pattern import ranges
 
-_MOST_VERTICES = 5_000_000
+MOST_VERTICES = 5_000_000
 # Good angles in a gap take about its length over its width in vertices, which has no bound.
 _MOST_FOR_ANGLES = 200_000
 _ROUNDS = 40
@@ -53,18 +53,17 @@ def triangulate(
     extent = sites if shore is None else shore
     if not (diameter := float(np.hypot(*np.ptp(extent, axis=0))) if len(extent) else 0):
         raise ValueError("points must hold at least two distinct points.")
-    edge = _length(max_edge, "max_edge", diameter / 20)
-    coarse = _length(outer_edge, "outer_edge", 3 * edge)
-    merge = _length(merge, "merge", edge / 5, may_be_zero=True)
-    margin = _length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
-    if (angle := as_numbers(min_angle, "min_angle")).ndim or not 0 <= angle <= _LARGEST_ANGLE:
-        raise ValueError(f"min_angle must be from 0 to {_LARGEST_ANGLE} degrees, not {min_angle}.")
-    if np.prod(np.ptp(extent, axis=0) / edge + 1) > _MOST_VERTICES / 2:
+    edge = read_length(max_edge, "max_edge", diameter / 20)
+    coarse = read_length(outer_edge, "outer_edge", 3 * edge)
+    merge = read_length(merge, "merge", edge / 5, may_be_zero=True)
+    margin = read_length(extension, "extension", diameter / 5 * (shore is None), may_be_zero=True)
+    angle = read_angle(min_angle)
+    if np.prod(np.ptp(extent, axis=0) / edge + 1) > MOST_VERTICES / 2:
         raise ValueError(
             f"max_edge={edge:g} would need millions of vertices for a domain {diameter:g} across. "
             "It is in the units of the coordinates."
         )
-    if np.prod((np.ptp(extent, axis=0) + 2 * margin) / coarse + 1) > _MOST_VERTICES / 2 and margin:
+    if np.prod((np.ptp(extent, axis=0) + 2 * margin) / coarse + 1) > MOST_VERTICES / 2 and margin:
         raise ValueError(
             f"extension={margin:g} with outer_edge={coarse:g} would need millions of vertices. "
             "Both are in the units of the coordinates."
@@ -86,15 +85,15 @@ def triangulate(
         beyond = ~inside(sites, sides) & (distance(sites, sides, edge) > tolerance)
         refuse(beyond, "points has a point outside the boundary, or in a hole.")
     is_clear = distance(sites, sides, max(edge, merge)) > max(merge / 2, tolerance)
-    sites = _thinned(sites[is_clear], max(merge, tolerance))
+    sites = thinned(sites[is_clear], max(merge, tolerance))
     if margin:
-        rim = _thinned(_divided(core, _SPACING * edge)[:, 0], edge / 3)
-        rim = _away_from(rim, np.concatenate([sites, corners]), edge / 3)
+        rim = thinned(_divided(core, _SPACING * edge)[:, 0], edge / 3)
+        rim = away_from(rim, np.concatenate([sites, corners]), edge / 3)
         # One that all but lies on the side of a hole would leave a sliver.
         sites = np.concatenate([sites, rim[distance(rim, sides, edge) > edge / 100]])
     filling = _honeycomb(inner, _SPACING * edge)
     filling = filling[inside(filling, core) & inside(filling, sides)]
-    filling = _away_from(filling, np.concatenate([sites, corners]), 0.4 * edge)
+    filling = away_from(filling, np.concatenate([sites, corners]), 0.4 * edge)
     filling = filling[distance(filling, sides, edge) > 0.3 * edge]
 
     def limit(places: Points) -> np.ndarray:
@@ -105,10 +104,16 @@ def triangulate(
     around = _divided(sides_of(outer), coarse if margin else edge)[:, 0]
     frame = _offset(around, np.ptp(around, axis=0).max())
     seeds = np.concatenate([sites, filling, frame])
-    return _refined(sides, seeds, limit, float(angle), tolerance)
+    return _refined(sides, seeds, limit, angle, tolerance)
 
 
-def _length(value: object, name: str, default: float, *, may_be_zero: bool = False) -> float:
+def read_angle(min_angle: float) -> float:
+    if (angle := as_numbers(min_angle, "min_angle")).ndim or not 0 <= angle <= _LARGEST_ANGLE:
+        raise ValueError(f"min_angle must be from 0 to {_LARGEST_ANGLE} degrees, not {min_angle}.")
+    return float(angle)
+
+
+def read_length(value: object, name: str, default: float, *, may_be_zero: bool = False) -> float:
     if value is None:
         return default
     length = as_numbers(value, name)
@@ -152,18 +157,20 @@ def _honeycomb(ring: Points, spacing: float) -> Points:
     return np.stack([x.ravel(), y.ravel()], axis=1)
 
 
-def _thinned(points: Points, merge: float) -> Points:
+def thinned(points: np.ndarray, merge: float | np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree  # Slow to import.
 
     tree, dropped, kept = KDTree(points), np.zeros(len(points), bool), []
-    for index, point in enumerate(points):
+    for index, (point, reach) in enumerate(
+        zip(points, np.broadcast_to(merge, len(points)), strict=True)
+    ):
         if not dropped[index]:
             kept.append(index)
-            dropped[tree.query_ball_point(point, merge)] = True
+            dropped[tree.query_ball_point(point, reach)] = True
     return points[kept]
 
 
-def _away_from(points: Points, others: Points, gap: float) -> Points:
+def away_from(points: np.ndarray, others: np.ndarray, gap: float) -> np.ndarray:
     from scipy.spatial import KDTree
 
     return points[KDTree(others).query(points)[0] > gap]
@@ -194,7 +201,7 @@ def _refined(
         added = _circumcentres(corners[long])
         is_clear = inside(added, border) & (distance(added, border, gap) > gap / 2)
         middles = (corners + sides / 2)[long, lengths[long].argmax(axis=1)]
-        added = _thinned(np.where(is_clear[:, None], added, middles), gap)
+        added = thinned(np.where(is_clear[:, None], added, middles), gap)
         vertices = np.concatenate([vertices, added])
     raise ValueError("The mesh could not be refined. Lower min_angle, or raise merge.")
 
@@ -224,7 +231,7 @@ def _delaunay(
         raise ValueError("Sides of the boundary or of holes cross within rounding error.") from None
     outside = mesh.collect_outer_triangles_and_holes()
     criterion = cdt.RefinementCriterion.SMALLEST_ANGLE
-    most = min(_MOST_FOR_ANGLES + 20 * len(fixed) + 4 * len(vertices), _MOST_VERTICES)
+    most = min(_MOST_FOR_ANGLES + 20 * len(fixed) + 4 * len(vertices), MOST_VERTICES)
     mesh.refine_triangles(most, criterion, math.radians(min_angle), outside, shortest)
     mesh.erase_outer_triangles_and_holes()
     found = mesh.vertices_array()

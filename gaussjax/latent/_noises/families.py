@@ -43,6 +43,8 @@ class Drive(Module):
     owner_mass: Any = None
     # By parameter, the row of its basis that each row reads. Other bases repeat in order.
     basis_rows: dict[str, Int[Any, " m"]] = eqx.field(default_factory=dict)
+    # For measurements, the known variance of a further Gaussian error.
+    errors: Float[Any, " m"] | None = None
 
     @classmethod
     def of(cls, rows: Rows, *, single: bool = False, shared: bool = False) -> "Drive":
@@ -134,7 +136,10 @@ class Noise(Varied):
         return lowest + (value - lowest) * jnp.exp(change)
 
     def _distribution(self, drive: Drive) -> RowDistribution:
-        return RowDistribution.normal(self._positive("sigma", drive) ** 2 * drive.mass)
+        return RowDistribution.normal(_plus(self._spread(drive), drive.errors))
+
+    def _spread(self, drive: Drive) -> Array:
+        return self._positive("sigma", drive) ** 2 * drive.mass
 
     def _variance(self) -> Array:
         """For unit mass, at the baseline."""
@@ -180,6 +185,10 @@ class Noise(Varied):
         return True
 
 
+def _plus(variance: Any, errors: Any) -> Any:
+    return errors if variance is None else variance if errors is None else variance + errors
+
+
 def _repeating_lengths(replicate: Int[np.ndarray, " n"]) -> set[int]:
     """Observations can share one replicate's basis only if the replicates come in equal blocks."""
     count = int(replicate.max()) + 1
@@ -204,6 +213,15 @@ class Normal(Noise):
     """Gaussian noise, of variance sigma² h."""
 
     sigma: Value = _scale()
+
+
+class NoNoise(Noise):
+    """That of measurements which have known errors alone."""
+
+    sigma: Value = parameter(constraints.nonnegative, 0.0, fixed=True)
+
+    def _slots(self) -> list[Slot]:
+        return []
 
 
 class Mixture(Noise):
@@ -284,14 +302,17 @@ class Mixture(Noise):
         return None
 
     def _distribution(self, drive: Drive) -> RowDistribution:
-        nu, spread = self._positive("nu", drive, self.min_nu), super()._distribution(drive).spread
+        nu, spread = self._positive("nu", drive, self.min_nu), self._spread(drive)
         shift = drive.mass * (sum(self._at_rows("mu", drive)) if hasattr(self, "mu") else 0.0)
         if drive.owner is None:
             shape = self._mixing_family.shape(nu, drive.mass)
         else:
             shape = self._mixing_family.shape(nu := take(nu, drive.leader), drive.owner_mass)
             nu = take(nu, drive.owner)
-        offset, floor = -shift * self._mean_of_u(nu), self._floor(drive, spread)
+        offset, floor = (
+            -shift * self._mean_of_u(nu),
+            _plus(self._floor(drive, spread), drive.errors),
+        )
         family = self._mixing_family
         dist = RowDistribution(shift, offset, spread, floor, family, shape, drive.owner)
         if self.mixing is None:

@@ -64,6 +64,8 @@ class AdvectionDiffusion(Operator):
         self.times = as_mesh(self.times, "times")
         if not isinstance(self.mesh, Mesh):
             raise ValueError(f"mesh must be a Mesh, but is {self.mesh!r}.")
+        if self.mesh._width > self.mesh.dimension:
+            raise ValueError("Advection needs a mesh on a line or in a plane, not on the globe.")
         if self.alpha not in (2, 4):
             raise ValueError(f"alpha must be 2 or 4, but is {self.alpha!r}.")
         d, n = self.mesh.dimension, self.mesh.size

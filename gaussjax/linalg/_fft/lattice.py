@@ -1,7 +1,6 @@
 """Stationary covariances on lattices of any dimension, by circulant embedding.
 
 The method is that of Wood and Chan (1994) and of Dietrich and Newsam (1997).
-Covariances are even in each axis, and are given on the non-negative lags alone.
 """
 
 import math
@@ -21,29 +20,32 @@ from gaussjax.linalg._fft.fourier import fast_length
 Shape = tuple[int, ...]
 
 
-def embedding_halves(shape: Shape) -> Shape:
-    """The longest lag, along each axis, of the smallest fast embedding."""
-    return tuple(fast_length(n - 1) if n > 1 else 0 for n in shape)
+def embedding_halves(shape: Shape, is_even: bool) -> Shape:
+    """The longest lag, along each axis, of the smallest fast embedding.
+
+    That lag stands for both its signs, so only a covariance that is even in each axis may use it.
+    """
+    return tuple(fast_length(n - is_even) if n > 1 else 0 for n in shape)
 
 
-def lattice_lags(halves: Shape, step: Float[AnyArray, " d"]) -> Float[Array, "... d"]:
-    axes = [jnp.arange(half + 1) * step[axis] for axis, half in enumerate(halves)]
-    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
-
-
-def _mirrored(covariance: Array) -> Array:
-    return jnp.pad(covariance, [(0, max(n - 2, 0)) for n in covariance.shape], mode="reflect")
+def on_torus(
+    at_lag: Callable[[Array], Array], halves: Shape, step: Float[AnyArray, " d"], is_even: bool
+) -> Array:
+    """The covariance of the embedding's first cell with all its cells."""
+    lags = [np.r_[: half + 1] if is_even else np.r_[: half + 1, 1 - half : 0] for half in halves]
+    axes = [jnp.asarray(own) * step[axis] for axis, own in enumerate(lags)]
+    values = at_lag(jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1))
+    return jnp.pad(values, [(0, max(h - 1, 0)) for h in halves], "reflect") if is_even else values
 
 
 def find_embedding(
-    covariance: Callable[[Shape], Array], shape: Shape, largest: int
+    covariance: Callable[[Shape], Array], halves: Shape, largest: int
 ) -> tuple[Array, Bool[Array, ""]]:
     """Square roots of an embedding's spectrum, and whether they are exact.
 
     The embedding grows until it is valid or would pass `largest` cells. Under a trace its
     validity is unknown, and it cannot grow.
     """
-    halves = embedding_halves(shape)
     with outside_jit():
         while True:
             roots, valid, edges = _embed(covariance(halves))
@@ -60,8 +62,10 @@ def find_embedding(
 
 @compiled
 def _embed(covariance: Array) -> tuple[Array, Array, Array]:
-    eigenvalues = _fftn(_mirrored(covariance)).real
-    edges = [jnp.abs(jnp.take(covariance, -1, axis)).max() for axis in range(covariance.ndim)]
+    eigenvalues = _fftn(covariance).real
+    edges = [
+        jnp.abs(jnp.take(covariance, n // 2, axis)).max() for axis, n in enumerate(covariance.shape)
+    ]
     roots = clipped_sqrt(eigenvalues / eigenvalues.size)
     return roots, only_rounding_is_negative(eigenvalues), jnp.stack(edges)
 
@@ -91,8 +95,7 @@ class LatticeCovariance(Module):
     shape: Shape = eqx.field(static=True)
     padded: Shape = eqx.field(static=True)
 
-    def __init__(self, covariance: Array, shape: Shape):
-        column = _mirrored(covariance)
+    def __init__(self, column: Array, shape: Shape):
         self.spectrum, self.shape, self.padded = jnp.fft.rfftn(column).real, shape, column.shape
 
     def multiply(

@@ -133,6 +133,8 @@ class ConditionedProcess:
         if given.shape in ((0,), (0, dimension)):
             return np.zeros((0, dimension)), (0,)
         points = as_points(given, "x_new")
+        if points.shape[1] != dimension and getattr(x, "on_globe", None):
+            raise ValueError("The model is on the globe, so pass x_new as gj.LonLat(lon, lat).")
         if points.shape[1] != dimension:
             raise ValueError(
                 f"x_new must have shape (m, {dimension}), like the model's points, but has "

@@ -46,8 +46,8 @@ class Lattice(Module):
         return cls(x.step, x.grid.shape) if kernel._kind is Kind.STATIONARY else None
 
     def covariance(self, kernel: Kernel) -> fft.LatticeCovariance:
-        lags = fft.lattice_lags(fft.embedding_halves(self.shape), self.step)
-        return fft.LatticeCovariance(kernel._at_lag(lags), self.shape)
+        halves = fft.embedding_halves(self.shape, kernel._is_even)
+        return fft.LatticeCovariance(_on_lattice(kernel, halves, self.step), self.shape)
 
 
 class Iterative(Solver):
@@ -113,7 +113,7 @@ class Iterative(Solver):
 
 @compiled
 def _on_lattice(kernel: Kernel, halves: tuple[int, ...], step: Array) -> Array:
-    return kernel._at_lag(fft.lattice_lags(halves, step))
+    return fft.on_torus(kernel._at_lag, halves, step, kernel._is_even)
 
 
 def _draw_field(task: Task, key: PRNGKeyArray, count: int) -> Draws | None:
@@ -123,7 +123,9 @@ def _draw_field(task: Task, key: PRNGKeyArray, count: int) -> Draws | None:
     fits_densely = x.size <= DENSE_LIMIT
     largest = min(x.size**2 // 8, _LARGEST_EMBEDDING) if fits_densely else _LARGEST_EMBEDDING
     covariance = functools.partial(_on_lattice, kernel, step=x.step)
-    roots, valid = fft.find_embedding(covariance, grid.shape, largest)
+    roots, valid = fft.find_embedding(
+        covariance, fft.embedding_halves(grid.shape, kernel._is_even), largest
+    )
     if is_false(valid):
         if fits_densely or task.name in Vecchia.names:
             return None

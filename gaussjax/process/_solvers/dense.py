@@ -18,7 +18,8 @@ from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._dense import (
     DenseFactor,
-    inverse_from, masked,
+    inverse_from,
+    masked,
     padded_factor,
     square_root,
     whiten_dense,

@@ -114,6 +114,7 @@ KERNELS = {
     "OU": plain(kernels.OU(RATE), only=1, markov=True),
     "PowerExponential": plain(kernels.PowerExponential([0.7, 1.1], 1.5), only=2),
     "Product": multiplied(COSINE, EXPONENTIAL),
+    "Rotated": plain(kernels.Rotated(kernels.Exponential([1.4, 0.5]), 0.6), only=2),
     "Separable": by_axes(lambda *parts: kernels.Separable(parts), FBM, added(FBM, EXPONENTIAL)),
     "SpaceTime": scaled(by_axes(kernels.SpaceTime, EXPONENTIAL, FGN)),
     "Spherical": plain(kernels.Spherical(1.1)),
