@@ -58,7 +58,7 @@ def test_a_fit_saves_and_is_the_dense_maximum(build, tmp_path):
 
     fit = gj.fit(build(errors=ERRORS), Y)
     assert abs(fit.log_likelihood + scipy.optimize.minimize(loss, [0.8, 0, 0]).fun) < 1e-7
-    gj.save(tmp_path / "fit.npz", fit)
+    gj.save(fit, tmp_path / "fit.npz")
     loaded = gj.load(tmp_path / "fit.npz")
     assert loaded.model.noise is None
     np.testing.assert_array_equal(loaded.model.errors, ERRORS)

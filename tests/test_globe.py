@@ -35,7 +35,7 @@ def test_distances_are_chords_in_km(solver, tmp_path):
     gp = GaussianProcess(
         kernels.Exponential(3000.0), WORLD[:59], noise=0.2, solver=solver, neighbours=60
     )
-    gj.save(tmp_path / "model.npz", gp)
+    gj.save(gp, tmp_path / "model.npz")
     gp = gj.load(tmp_path / "model.npz")
     np.testing.assert_array_equal(gp.x.lon, WORLD.lon[:59])
     assert_close(gp.log_prob(y[:59]), normal_log_density(y[:59], covariance[:59, :59]), 1e-10)
@@ -126,7 +126,7 @@ def test_a_boundary_and_a_hole_across_the_date_line():
 def test_a_matern_field_on_the_globe_is_its_series_of_harmonics(tmp_path):
     mesh, kappa, degrees = latent.Mesh.build(WORLD, max_edge=700.0), 3 / RADIUS, np.arange(2000)
     assert_close(mesh.mass().values.sum(), 4 * np.pi * RADIUS**2, 2e-3)
-    gj.save(tmp_path / "model.npz", latent.Model(latent.Field(latent.Matern(mesh, kappa), WORLD)))
+    gj.save(latent.Model(latent.Field(latent.Matern(mesh, kappa), WORLD)), tmp_path / "model.npz")
     model = gj.load(tmp_path / "model.npz")
     spectrum = (
         (2 * degrees + 1)

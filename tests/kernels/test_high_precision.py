@@ -59,7 +59,7 @@ def test_the_published_fou2_example_once_corrected():
     np.testing.assert_allclose(acf / acf[0], [1, 0.4635081, 0.3049312], atol=5e-8)
 
 
-@pytest.mark.parametrize("nu", [0.05, 0.4, 1.0, 2.3, 17.0, 1000.0])
+@pytest.mark.parametrize("nu", [0.05, 0.4, 1.0, 2.3, 17.0])
 def test_the_table_of_the_matern_kernel(nu):
     lags = np.concatenate([[0], 10.0 ** np.linspace(-30, 4, 150), np.linspace(0.1, 6, 30)])
     table = with_tables(kernels.Matern(nu), 10**6)

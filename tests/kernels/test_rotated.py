@@ -37,7 +37,7 @@ def test_a_fit_finds_the_direction_and_saves(tmp_path):
     x = np.random.default_rng(0).uniform(0, 10, (250, 2))
     y = GaussianProcess(VALLEY, x).sample(KEY)
     fit = gj.fit(GaussianProcess(kernels.Rotated(kernels.Exponential([1.0, 1.0])), x), y)
-    gj.save(tmp_path / "fit.npz", fit)
+    gj.save(fit, tmp_path / "fit.npz")
     lengths, angle = (gj.load(tmp_path / "fit.npz").estimates[k] for k in ("lengthscale", "angle"))
     error = angle + np.pi / 2 * (lengths[1] > lengths[0]) - ANGLE
     assert fit.converged and abs(np.sin(error)) < 3 * fit.stderr["angle"] < 0.3

@@ -19,7 +19,7 @@ N = 40
 RANDOM = np.random.default_rng(0)
 SITES, TIMES = RANDOM.uniform(0, 4, (N, 2)), np.sort(RANDOM.uniform(0, 9, N // 2))
 MODELS = {
-    "field": (kernels.Exponential(0.9), SITES, {"noise": 0.4, "covariates": SITES}),
+    "field": (kernels.Matern(fixed(2.5), 1.2), SITES, {"noise": 0.4, "covariates": SITES}),
     "error bars": (kernels.Matern(fixed(1.5), 0.7), SITES, {"errors": RANDOM.uniform(0.1, 0.4, N)}),
     "path": (kernels.FBM(0.4), SITES, {"noise": 0.3}),
     "two paths": (kernels.MultivariateFBM([0.3, 0.6], [1, 2], 0.3), TIMES, {"noise": [0.2, 0.5]}),
