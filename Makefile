@@ -55,6 +55,7 @@ bench: $(VENV)/.with-test
 	$(BIN)/python -m benchmarks.series
 	$(BIN)/python -m benchmarks.fields
 	$(BIN)/python -m benchmarks.limits
+	$(BIN)/python -m benchmarks.scattered
 	$(BIN)/python -m benchmarks.latent
 	$(BIN)/python -m benchmarks.many
 	$(BIN)/python -m benchmarks.first_call

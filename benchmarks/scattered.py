@@ -118,7 +118,7 @@ def _field(count: int, nu: float, solver: str) -> tuple[np.ndarray, np.ndarray]:
     return x, np.asarray(gj.GaussianProcess(kernel, x, 1.0, 0.3, solver=solver).sample(KEY))
 
 
-def _our_fit(kernel: Callable, x: Any, y: Any, solver: str, new: Any, trend: bool) -> tuple:
+def our_fit(kernel: Callable, x: Any, y: Any, solver: str, new: Any, trend: bool) -> tuple:
     """The log-likelihood and its seconds, and then the predictions' mean and sd and theirs."""
     _imports()
     options = {"noise": 1.0, "covariates": x if trend else None, "solver": solver}
@@ -134,7 +134,7 @@ def _our_fit(kernel: Callable, x: Any, y: Any, solver: str, new: Any, trend: boo
     return fit.log_likelihood, seconds, *((None, 0) if new is None else timed(predict))
 
 
-def _gpboost_fit(nu: float, x: Any, y: Any, solver: str, new: Any, trend: bool) -> tuple:
+def gpboost_fit(nu: float, x: Any, y: Any, solver: str, new: Any, trend: bool) -> tuple:
     import gpboost
 
     def design(points: np.ndarray) -> np.ndarray:
@@ -172,9 +172,9 @@ def _alone(label: str, own: float, target: float | None, notes: str) -> None:
 
 
 def _both(kernel: Callable, nu: float, *problem: Any) -> tuple[tuple, tuple]:
-    ours = in_new_process(_our_fit, kernel, *problem)[0]
+    ours = in_new_process(our_fit, kernel, *problem)[0]
     has_peer = optional("gpboost") is not None
-    return ours, in_new_process(_gpboost_fit, nu, *problem)[0] if has_peer else (None,) * 4
+    return ours, in_new_process(gpboost_fit, nu, *problem)[0] if has_peer else (None,) * 4
 
 
 def _likelihoods(ours: tuple, peer: tuple) -> str:
@@ -187,7 +187,7 @@ def dense_fits() -> None:
         _row(label, ours[1], peer[1], 6, _likelihoods(ours, peer))
     if wanted(label := "dense fit with nu free, 3,000 sites"):
         problem = *_field(3000, 1.2, "auto"), "auto", None, False
-        ours, peak = in_new_process(_our_fit, kernels.Matern, *problem)
+        ours, peak = in_new_process(our_fit, kernels.Matern, *problem)
         _alone(label, ours[1], 25, f"{peak:.2g} GB")
 
 
@@ -201,7 +201,7 @@ def vecchia_fits() -> None:
         _row("then 10,000 predictions with sd", ours[3], peer[3], 1)
     if wanted(label := "the same fit, 1,000,000 sites"):
         problem = *in_new_process(_field, 1_000_000, 1.5, "vecchia")[0], "vecchia", None, False
-        ours, peak = in_new_process(_our_fit, _three_halves, *problem)
+        ours, peak = in_new_process(our_fit, _three_halves, *problem)
         _alone(label, ours[1], None, at_most(peak, 6, "GB"))
 
 

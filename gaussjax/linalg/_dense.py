@@ -19,9 +19,10 @@ def is_rounding(pivots: Array, diagonal: Array) -> Array:
     return pivots <= 4 * jnp.finfo(pivots.dtype).eps * diagonal
 
 
-def _is_regular(matrix: Array, lower: Array) -> Array:
+def _is_regular(lower: Array) -> Array:
+    """It does without the matrix, which can then be factorised in place."""
     pivots = jnp.diagonal(lower) ** 2
-    return ~jnp.any(jnp.isnan(pivots) | is_rounding(pivots, jnp.diagonal(matrix)))
+    return ~jnp.any(jnp.isnan(pivots) | is_rounding(pivots, jnp.sum(lower**2, axis=1)))
 
 
 class DenseFactor(Factor):
@@ -35,7 +36,7 @@ class DenseFactor(Factor):
         frozen = lax.stop_gradient(matrix)
         # The transpose is already in LAPACK's order.
         lower = cholesky(frozen.T)
-        self.valid = _is_regular(frozen, lower)
+        self.valid = _is_regular(lower)
         self.matrix = matrix
         self.lower = jnp.where(self.valid, lower, jnp.eye(len(matrix), dtype=matrix.dtype))
         self.logdet = _logdet(matrix, self.lower)
@@ -112,7 +113,7 @@ def inverse_from(lower: Float[Array, "n n"], halvings: int = 2) -> Float[Array, 
 def whiten_dense(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     lower = jnp.linalg.cholesky(matrix)
     white = solve_triangular(lower, rows.T, lower=True).T
-    return jnp.where(_is_regular(matrix, lower), white, jnp.nan)
+    return jnp.where(_is_regular(lower), white, jnp.nan)
 
 
 def square_root(matrix: Float[Array, "n n"], *, trusted: bool = False) -> Float[Array, "n n"]:

@@ -44,7 +44,7 @@ def fresh_views(*names: str) -> Callable[[Any, str], Any]:
 def narrow(indices: ArrayLike) -> np.ndarray:
     """32-bit indices where they fit, which halves the traffic of a gather."""
     array = np.asarray(indices)
-    return array.astype(np.int32 if array.max(initial=0) < 2**31 - 1 else np.int64)
+    return array.astype(np.int32 if array.max(initial=0) < 2**31 - 1 else np.int64, copy=False)
 
 
 def _opaque(indices: Any, beside: Any) -> Any:

@@ -38,6 +38,8 @@ _DONE = 1e-8
 _COSTLY, _DONE_IF_COSTLY = 2**21, 1e-5
 # The gap that two Hessians may have: relative, and in the curvature over a sizeable step.
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 3e-6
+# The same for those of the last two steps of a costly search.
+_DRIFT = 0.05
 
 # A column for each step, in the searched coordinates.
 Frame: TypeAlias = Float[np.ndarray, "s s"]
@@ -115,8 +117,8 @@ class _Search:
         self, value: np.ndarray, point: Point, frame: Frame, more: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Along the frame, against it, and along more steps. Then the vector's differences."""
-        size, steps = len(frame), np.concatenate([frame, -frame, more], axis=1)
-        if not size:
+        size, steps = frame.shape[1], np.concatenate([frame, -frame, more], axis=1)
+        if not steps.size:
             return [np.zeros(0)] * 3, np.zeros((len(point.vector), 0))
         vectors = np.tile(point.vector, (steps.shape[1], 1))
         vectors[:, self.objective.searched] += steps.T
@@ -129,6 +131,8 @@ class _Search:
         """With derivatives that have been checked. None if no steps give such."""
         value, point = result.value, result.expansion.point
         differences, done = self.taken[float(value)], _done(self.objective)
+        if _done(self.objective) > _DONE and self._is_confirmed(result):
+            return dataclasses.replace(result, expansion=self._centred(value, point, differences))
         for tries in reversed(range(_TRIES)):
             better, excess = self._extrapolated(value, point, differences)
             result = dataclasses.replace(result, expansion=better.expansion(value, point))
@@ -145,6 +149,22 @@ class _Search:
                 return result
             differences = self._differences(value, point, frame)
         return None
+
+    def _is_confirmed(self, result: OptimiserResult) -> bool:
+        """Whether the Hessian of the step before, whose rounding is its own, agrees with this."""
+        earlier = [own for value, own in self.taken.items() if value != float(result.value)]
+        if not earlier or result.is_flat or not result.decrement < _DONE_IF_COSTLY:
+            return False
+        other = earlier[-1].expansion(result.value, result.expansion.point).hessian
+        ratios = np.linalg.eigvals(np.linalg.solve(result.expansion.hessian, other))
+        return bool(np.all(np.abs(ratios - 1) < _DRIFT))
+
+    def _centred(self, value: np.ndarray, point: Point, near: _Differences) -> Expansion:
+        """With central differences for the pairs too."""
+        (i, j), (frame, up, down, pairs, _) = np.triu_indices(len(near.frame), 1), near
+        back = self._rises(value, point, frame[:, :0], -_pairs_of(frame))[0][2]
+        mixed = (pairs + back - (up + down)[i] - (up + down)[j]) / 2
+        return near._replace(pairs=mixed + up[i] + up[j]).expansion(value, point)
 
     def _extrapolated(
         self, value: np.ndarray, point: Point, near: _Differences

@@ -50,22 +50,41 @@ def score(objective: Objective, start: np.ndarray) -> Expansion:
 
 
 def from_gradients(
-    objective: Objective, start: np.ndarray, known: Expansion | None = None
+    objective: Objective,
+    start: np.ndarray,
+    known: Expansion | None = None,
+    *,
+    is_rough: bool = False,
 ) -> Expansion:
-    """`known` saves an evaluation, if it has the value and the gradient there."""
-    (value, point), gradient = (
-        ((known.value, known.point), known.gradient) if known else slope(objective, start)
-    )
+    """`known` has the value and the gradient there. Rough differences are one-sided."""
+    centre = ((known.value, known.point), known.gradient) if known else slope(objective, start)
+    (value, point), gradient = centre
     hessian, jacobian = np.zeros((len(gradient),) * 2), np.zeros((len(start), len(gradient)))
     for k, index in enumerate(objective.searched if np.isfinite(value) else ()):
         step = _DIFFERENCE * objective.units[index]
         change = step * (np.arange(len(start)) == index)
-        ((_, above), rising), ((_, below), falling) = (
-            slope(objective, start + s * change) for s in (1, -1)
+        (_, above), rising = slope(objective, start + change)
+        (_, below), falling = centre if is_rough else slope(objective, start - change)
+        width = step if is_rough else 2 * step
+        hessian[k], jacobian[:, k] = (
+            (rising - falling) / width,
+            (above.vector - below.vector) / width,
         )
-        hessian[k] = (rising - falling) / (2 * step)
-        jacobian[:, k] = (above.vector - below.vector) / (2 * step)
     return Expansion(value, gradient, (hessian + hessian.T) / 2, point, jacobian)
+
+
+def with_secant(hessian: Any, step: np.ndarray, change: Any) -> Any:
+    """The BFGS update for this change of the gradient, damped to stay definite (Powell 1978)."""
+    expected = hessian @ step
+    if not (curvature := step @ expected) > 0:
+        return hessian
+    if step @ change < 0.2 * curvature:
+        change = expected + (change - expected) * 0.8 * curvature / (curvature - step @ change)
+    return (
+        hessian
+        + np.outer(change, change) / (step @ change)
+        - np.outer(expected, expected) / curvature
+    )
 
 
 def _on_host(tree: PyTree) -> Any:

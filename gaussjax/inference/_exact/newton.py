@@ -17,7 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from gaussjax.inference._exact.expansion import Expansion, expand, from_gradients, slope
+from gaussjax.inference._exact.expansion import (
+    Expansion,
+    expand,
+    from_gradients,
+    slope,
+    with_secant,
+)
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.scoring import by_scoring
 
@@ -132,6 +138,8 @@ def newton(
     expand_at: Callable[[Int[np.ndarray, " k"], Float[np.ndarray, "k size"]], Expansion],
     max_steps: int,
     tolerance: float = _TIGHT,
+    *,
+    is_exact: bool = True,
 ) -> OptimiserResult:
     """Minimises each member of a batch. `expand_at` takes some members' numbers and vectors."""
     best, count = first.take(np.arange(len(first.value))), len(first.value)
@@ -159,7 +167,12 @@ def newton(
         # A step that fails after convergence has met rounding error, and shorter ones would too.
         radius[active] = np.where(is_better, grown, length / 4 * (here.decrement > CONVERGED))
         # On the way to a bound each step gains a quarter more than promised, and is too short.
-        boost[active] = np.where(ratio > 1.15, np.minimum(2 * boost[active], 8), 1)
+        # Far from the minimum, an approximate Hessian gives the same impression.
+        boost[active] = np.where(
+            (ratio > 1.15) & (is_exact | here.is_flat | (here.decrement < 1)),
+            np.minimum(2 * boost[active], 8),
+            1,
+        )
         best.steps[active] += 1
     return best.take(np.arange(count))
 
@@ -193,58 +206,58 @@ def minimise(
     def as_batch(_: object, vectors: np.ndarray) -> Expansion:
         expansion = expand(objective, vectors[0])
         report(float(expansion.value))
-        return jax.tree.map(lambda leaf: leaf[None], expansion)
+        return _as_batch(expansion)
 
-    nearer, steps = start, 0
     if objective.has_scores:
-        tolerance = max(tolerance, _TIGHT_IF_FLAT)
-        found, steps = by_scoring(objective, start, max_steps, report, tolerance / 10)
-        if np.isfinite(found.value):
-            observed = from_gradients(objective, np.asarray(found.point.vector), found)
-            batch = jax.tree.map(lambda leaf: np.array(leaf)[None], observed)
-            if (first := OptimiserResult(objective, batch, np.array([steps]))).is_finite:
-                return newton(first, as_batch, max_steps, tolerance).take(0)
+        found, steps = by_scoring(
+            objective, start, max_steps, report, max(tolerance, _TIGHT_IF_FLAT) / 10
+        )
     elif objective.likelihood.by_differences and len(objective.searched):
-        nearer, steps = _approach(objective, start, max_steps, report)
-    first = OptimiserResult(objective, as_batch(None, nearer[None]), np.array([steps]))
-    if not first.is_finite and nearer is not start:
-        # The long quasi-Newton steps have ended against a wall.
-        first = dataclasses.replace(first, expansion=as_batch(None, start[None]))
+        found, steps = _approach(objective, start, max_steps, report, tolerance)
+    else:
+        found = None
+    if found is not None and np.isfinite(found.value):
+        observed = from_gradients(objective, np.asarray(found.point.vector), found)
+        if (first := OptimiserResult(objective, _as_batch(observed), np.array([steps]))).is_finite:
+            # Each further step would take a whole Hessian, for under 1e-4 standard errors.
+            return newton(first, as_batch, max_steps, max(tolerance, _TIGHT_IF_FLAT)).take(0)
+    first = OptimiserResult(objective, as_batch(None, start[None]), np.zeros(1, int))
     return newton(first, as_batch, max_steps, tolerance).take(0)
 
 
+def _as_batch(expansion: Expansion) -> Expansion:
+    return jax.tree.map(lambda leaf: np.array(leaf)[None], expansion)
+
+
 def _approach(
-    objective: Objective, start: np.ndarray, max_steps: int, report: Report
-) -> tuple[np.ndarray, int]:
-    """Quasi-Newton steps, for as long as they gain much. They cost one gradient each.
+    objective: Objective, start: np.ndarray, max_steps: int, report: Report, tolerance: float
+) -> tuple[Expansion, int]:
+    """Quasi-Newton steps from one rough Hessian. They cost one gradient each.
 
     Five of them count as one step, and they use at most half of `max_steps`.
     """
-    from scipy.optimize import minimize  # Slow to import.
+    latest = from_gradients(objective, start, is_rough=True)
 
-    values: list[float] = []
-    searched = objective.searched
-    units = objective.units[searched]
+    def updated(_: object, vectors: np.ndarray) -> Expansion:
+        nonlocal latest
+        (value, point), gradient = slope(objective, vectors[0])
+        report(float(value))
+        found = latest._replace(value=value, gradient=gradient, point=point)
+        if value < latest.value + NEAR and np.isfinite(gradient).all():
+            step, change = (
+                objective.offset(point.vector, latest.point.vector),
+                gradient - latest.gradient,
+            )
+            latest = found = found._replace(hessian=with_secant(latest.hessian, step, change))
+        return _as_batch(found)
 
-    def moved(step: np.ndarray) -> np.ndarray:
-        vector = start.copy()
-        vector[searched] += units * step
-        return vector
-
-    def value_and_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = slope(objective, moved(step))
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return float(value), gradient * units
-        # SciPy's line search needs a finite value to step back from.
-        return max(values, default=0.0) + objective.likelihood.count, 0 * step
-
-    def stop_when_slow(intermediate_result: Any) -> None:
-        values.append(intermediate_result.fun)
-        report(values[-1])
-        if len(values) > 2 and values[-3] - values[-1] < NEAR:
-            raise StopIteration
-
-    limits = {"maxiter": max(5 * (max_steps // 2), 1), "maxcor": 30, "ftol": 1e-14}
-    settings = {"jac": True, "method": "L-BFGS-B", "callback": stop_when_slow, "options": limits}
-    result = minimize(value_and_gradient, 0 * units, **settings)
-    return moved(result.x), result.nit // 5
+    first = OptimiserResult(objective, _as_batch(latest), np.zeros(1, int))
+    if first.is_finite:
+        values, directions, flat = (part[0] for part in first.curvatures)
+        inverse = np.linalg.inv(directions)
+        latest = latest._replace(hessian=inverse.T * np.maximum(np.abs(values), flat) @ inverse)
+        first = dataclasses.replace(first, expansion=_as_batch(latest))
+    last = newton(
+        first, updated, 5 * (max_steps // 2), max(tolerance, _TIGHT_IF_FLAT) / 10, is_exact=False
+    ).take(0)
+    return last.expansion, int(last.steps) // 5

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gaussjax.inference._exact.expansion import Expansion, score
+from gaussjax.inference._exact.expansion import Expansion, score, with_secant
 from gaussjax.inference._exact.objective import Objective
 
 _LONGEST_STEP, _LARGEST_GROWTH, _TRIES, _MOST_STEPS = 1.5, 100.0, 5, 25
@@ -99,11 +99,6 @@ def _corrected(objective: Objective, trail: list[Expansion], is_scale: np.ndarra
     information = trail[-1].hessian
     places, gradients = zip(*map(seen_from_here, trail[-1 - len(is_scale) :]), strict=True)
     for step, change in zip(np.diff(places, axis=0), np.diff(gradients, axis=0), strict=True):
-        expected = information @ step
-        if (
-            0 < step @ expected < 30 * _SECANTS_FROM
-            and 0.1 < step @ change / (step @ expected) < 10
-        ):
-            information = information + np.outer(change, change) / (step @ change)
-            information -= np.outer(expected, expected) / (step @ expected)
+        if step @ information @ step < 30 * _SECANTS_FROM:
+            information = with_secant(information, step, change)
     return information

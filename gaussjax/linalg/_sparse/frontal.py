@@ -103,19 +103,25 @@ def _assemble(stage: Stage, values: Array, size: int, below: tuple[Stage, Array]
     """The fronts of a stage before its own updates. The first stage needs its own rows alone."""
     steps, batch, own = stage.own.shape
     front = stage.origin.shape[-1]
-    rows = sum_into(take(values, stage.entries), stage.places, stage.own.size * front)
-    padding = (stage.own == size)[..., None] & jnp.eye(own, front, dtype=bool)[None, None]
-    fronts = jnp.where(padding, 1, rows.reshape(steps, batch, own, front))
-    if below is None:
-        return fronts
-    child, update = below
-    fronts = jnp.pad(fronts, ((0, 0), (0, 0), (0, front - own), (0, 0)))
-    # Padding adds zeros, so any place will do for it.
-    index = jnp.minimum(child.onward[-1], front - 1)
-    place = ((child.parent[:, None] * front + index) * front)[:, :, None] + index[:, None, :]
-    chosen = fronts.ravel().at[place]
-    total = chosen.add(update, mode="promise_in_bounds", wrap_negative_indices=False)
-    return total.reshape(fronts.shape)
+    height = own if below is None else front
+    # All goes into one flat array: XLA is slow at a formula whose result is then flattened.
+    which, place = jnp.divmod(stage.places, own * front)
+    # Zeros that wait for the stage below can reuse its memory.
+    zero = 0 * lax.stop_gradient(values if below is None else below[1]).ravel()[0]
+    fronts = jnp.full(steps * batch * height * front, zero)
+    fronts = _add_at(fronts, which * height * front + place, take(values, stage.entries))
+    diagonal = jnp.arange(steps * batch)[:, None] * height * front + jnp.arange(own)[None] * (
+        front + 1
+    )
+    fronts = _add_at(fronts, diagonal.ravel(), (stage.own == size).ravel().astype(values.dtype))
+    if below is not None:
+        child, update = below
+        fronts = _add_at(fronts, child.moves, update.ravel())
+    return fronts.reshape(steps, batch, height, front)
+
+
+def _add_at(total: Array, places: Array, values: Array) -> Array:
+    return total.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def factorise(elimination: Elimination, values: Float[Array, " entries"]) -> Panels:
@@ -178,7 +184,12 @@ def forward(elimination: Elimination, panels: Panels, blocks: list[Array]) -> li
 
 
 def _descend(
-    elimination: Elimination, items: list, pick: Callable, extend: Callable, root: Array
+    elimination: Elimination,
+    items: list,
+    pick: Callable,
+    inherit: Callable,
+    extend: Callable,
+    root: Array,
 ) -> list[Array]:
     """From the root to the leaves: `extend` makes a front's result from that on its boundary."""
     results, above = [], root
@@ -191,7 +202,7 @@ def _descend(
             whole = extend(known, *item[1:])
             return pick(whole, _batch(stage), item[0]), whole[:, :kept]
 
-        known = pick(above, stage.parent, stage.onward[-1])
+        known = inherit(stage, above)
         before = jnp.roll(stage.onward, 1, axis=0)
         _, result = _scan(step, known, (before, *item), reverse=True)
         results.append(result[:, :, :own])
@@ -207,10 +218,13 @@ def backward(elimination: Elimination, panels: Panels, blocks: list[Array]) -> F
         solved = _times(panel[..., :own].mT, block - _times(panel[..., own:], known))
         return jnp.concatenate([solved, known], axis=1)
 
+    def inherit(stage: Stage, above: Array) -> Array:
+        return _pick_rows(above, stage.parent, stage.onward[-1])
+
     count = blocks[0].shape[-1]
     root = jnp.zeros((1, 1, count), blocks[0].dtype)
     items = list(zip(panels, blocks, strict=True))
-    results = _descend(elimination, items, _pick_rows, extend, root)
+    results = _descend(elimination, items, _pick_rows, inherit, extend, root)
     flat = jnp.concatenate([result.reshape(-1, count) for result in results])
     return take(flat, elimination.node_places)
 
@@ -228,8 +242,15 @@ def selected_inverse(elimination: Elimination, panels: Panels) -> Float[Array, "
         block = solved[..., :own] - _times(cross, solved[..., own:].mT)
         return jnp.block([[block, cross], [cross.mT, known]])
 
+    def inherit(stage: Stage, above: Array) -> Array:
+        # What padding picks up is finite, and meets zeros in the panel.
+        batch, boundary = stage.onward.shape[1:]
+        return take(above.ravel(), stage.moves).reshape(batch, boundary, boundary)
+
     root = jnp.zeros((1, 1, 1), panels[0].dtype)
-    results = _descend(elimination, [(panel,) for panel in panels], _pick_square, extend, root)
+    results = _descend(
+        elimination, [(panel,) for panel in panels], _pick_square, inherit, extend, root
+    )
     pairs = zip(results, elimination.stages, strict=True)
     found = [take(result.ravel(), stage.places) for result, stage in pairs]
     return take(jnp.concatenate(found), elimination.entry_places)

@@ -29,6 +29,9 @@ class Stage(NamedTuple):
     origin: Int[Any, "steps batch front"]
     # The front of the next stage that each group goes on to, counted through steps and batch.
     parent: Int[Any, " batch"]
+    # Where each entry of a group's last boundary block lies in the flattened fronts of that stage.
+    # It is stored, since working it out would take longer than the arithmetic of a factorisation.
+    moves: Int[Any, " moved"]
     # The matrix entries that enter here, and their places in the flattened own rows.
     entries: Int[Any, " e"]
     places: Int[Any, " e"]
@@ -154,10 +157,10 @@ class _Fronts:
         place = self._locate(k, front[inner] + batch, node[inner])
         onward[front[inner], index[inner]] = place
         origin[front[inner] + batch, place] = index[inner]
-        parent = level.parent
+        parent, above = level.parent, 1
         if k + 1 < len(self.levels):
             parent = spans.arrival * len(self.levels[k + 1].parent) + parent
-            onward[-batch:] = self.levels[k + 1].block + self.spans[k + 1].boundary
+            onward[-batch:] = above = self.levels[k + 1].block + self.spans[k + 1].boundary
             place = self._locate(k + 1, parent[front[~inner] % batch], node[~inner])
             onward[front[~inner], index[~inner]] = place
 
@@ -167,15 +170,21 @@ class _Fronts:
         places = (front * level.block + self.slot[first]) * size
         places += self._locate(k, front, self.second[entries])
         by_step = [index.reshape(spans.steps, batch, -1) for index in (own, onward, origin)]
-        return Stage._make([*by_step, parent, entries, places])
+        # Padding moves zeros, so any place will do for it.
+        last = np.minimum(onward[-batch:], above - 1)
+        starts = (parent[:, None] * above + last) * above
+        moves = (narrow(starts)[:, :, None] + narrow(last)[:, None]).ravel()
+        return Stage._make([*by_step, parent, moves, entries, places])
 
     def elimination(self) -> Elimination:
-        stages = tuple(map(self._stage, range(len(self.levels))))
-        if (largest := max(s.origin.size * s.origin.shape[-1] for s in stages)) >= 2**31:
+        pairs = zip(self.spans, self.levels, strict=True)
+        largest = max(s.steps * len(own.parent) * (own.block + s.boundary) ** 2 for s, own in pairs)
+        if largest >= 2**31:
             raise ValueError(
                 f"The Cholesky factor of this matrix needs over {math.floor(largest / 2**27)} GB: "
                 "its graph has no small cuts. Use a coarser mesh, or fewer crossed fields."
             )
+        stages = tuple(map(self._stage, range(len(self.levels))))
         own = np.concatenate([stage.own.ravel() for stage in stages])
         entries = np.concatenate([stage.entries for stage in stages])
         node_places = np.argsort(own, kind="stable")[: len(self.level)]
