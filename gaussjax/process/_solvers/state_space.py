@@ -87,7 +87,7 @@ class StateSpace(Solver):
 
     @property
     def matrix_size(self) -> int:
-        return 8 * self.size
+        return 32 * self.size
 
     @property
     def most_by_values(self) -> int:
