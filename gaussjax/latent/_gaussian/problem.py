@@ -18,6 +18,7 @@ from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.structure import Structure
 from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.gmrf import gaussian_terms, may_swamp, too_little_noise
+from gaussjax.latent._gaussian.patch import on_patch
 from gaussjax.latent._gaussian.starting_values import candidates
 from gaussjax.latent._operators.products import gathered, prefixed
 
@@ -76,12 +77,29 @@ def gaussian_problem(
         likelihood=likelihood,
         amplitudes=_amplitudes(parameters) if structure.errors is None else (),
         candidates=starts,
-        surrogate=None,
+        surrogate=_surrogate(parameters, structure, covariates, y, observed),
         description=f"Latent model ({fields}) with {nodes:,} nodes on {len(seen):,} observations",
         solver="sparse Cholesky",
         advice=lambda fitted: None,
         units=step_units(starts[0], structure),
     )
+
+
+def _surrogate(
+    parameters: LatentParameters,
+    structure: Structure,
+    covariates: AnyArray | None,
+    y: np.ndarray,
+    observed: np.ndarray,
+) -> Likelihood | None:
+    if (patch := on_patch(parameters, structure, observed)) is None:
+        return None
+    smaller, part, rows = patch
+    own = None if covariates is None else np.asarray(covariates)[rows]
+    try:
+        return gaussian_problem(smaller, part, own, y[rows], observed[rows]).likelihood
+    except ValueError:  # On the patch, a covariate or y itself may be constant.
+        return None
 
 
 def _for_tiny_noise(plain: Sparse, starts: list[LatentParameters]) -> Sparse:

@@ -50,12 +50,38 @@ class VecchiaPredictive:
         return moments
 
     def _krige(self) -> tuple[AnyArray, AnyArray]:
-        points, count = self.sites.x / self.units, min(2 * self.neighbours, len(self.sites.x))
-        near = nearest(points, self.targets.x / self.units, count)
-        weights, variances = self._regress(
-            self.targets, near := self._completed(self.targets, near)
+        variances = [variance for _, _, _, variance in self._regressions]
+        return self.kriged(self.residual[None])[0], self._merged(variances)
+
+    def kriged(self, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k t"]:
+        """The means for other data."""
+        means = (
+            [(w * row[near]).sum(axis=1) for _, near, w, _ in self._regressions] for row in rows
         )
-        return (weights * self.residual[near]).sum(axis=1), variances
+        return array_module().stack(list(map(self._merged, means)))
+
+    def _merged(self, parts: list[AnyArray]) -> AnyArray:
+        order = np.concatenate([own for own, *_ in self._regressions])
+        return array_module().concatenate(parts)[np.argsort(order)]
+
+    @functools.cached_property
+    def _regressions(self) -> list[tuple[np.ndarray, np.ndarray, AnyArray, AnyArray]]:
+        """Groups of targets, with their neighbours, their weights and their variances."""
+        points, places = self.sites.x / self.units, self.targets.x / self.units
+        near = nearest(points, places, min(2 * self.neighbours, len(points)))
+        # Deep in a gap the nearest values all lie on one side, and screen the others poorly.
+        first, last = np.linalg.norm(points[near[:, [0, -1]]] - places[:, None], axis=2).T
+        is_deep = (2 * first > last) & (near.shape[1] < len(points)) & (points.shape[1] > 1)
+        groups = [(np.flatnonzero(~is_deep), near[~is_deep])]
+        if is_deep.any():
+            wider = nearest(points, places[is_deep], min(4 * self.neighbours, len(points)))
+            groups.append((np.flatnonzero(is_deep), wider))
+        found = []
+        for own, near in groups:
+            if len(own):
+                near = self._completed(targets := self.targets.take(own), near)
+                found.append((own, near, *self._regress(targets, near)))
+        return found
 
     def covariance(self) -> Float[Array, "t t"]:
         raise ValueError(

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 import gaussjax as gj
 from gaussjax import latent
 from gaussjax.latent import Field, Model
+from gaussjax.latent._gaussian import patch
 from tests.latent.datasets import argo, matern_data
 from tests.support import KEY, assert_close, compilations, real_data
 
@@ -231,3 +232,20 @@ def test_parameters_are_recovered(name):
         assert np.all(
             fit.derived["field.velocity"] * [1, -1] > 3 * fit.derived_stderr["field.velocity"]
         )
+
+
+@pytest.mark.slow
+def test_a_fit_that_starts_on_a_patch_ends_at_the_same_maximum(monkeypatch):
+    axis, sites = np.linspace(0, 1, 20), np.random.default_rng(0).random((600, 2))
+    field = latent.Field(latent.Matern(latent.Mesh.lattice(axis, axis), 15.0), sites, 50.0)
+    model = latent.Model(field, noise=0.3, covariates=sites)
+    expected = gj.fit(model, y := model.sample(jax.random.key(0)))
+    for name, size in {
+        "_FROM": 400,
+        "_NODES": 200,
+        "_INNER_NODES": 150,
+        "_FEWEST_ROWS": 50,
+    }.items():
+        monkeypatch.setattr(patch, name, size)
+    assert 50 < model._adapter.problem(y).surrogate.count < 300
+    assert_close(gj.fit(model, y).estimates, expected.estimates, 1e-4)
