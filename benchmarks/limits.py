@@ -55,16 +55,6 @@ def fou2() -> str:
     return _fit(kernels.FOU2(0.8, 3.0), gj.Grid(5000, 0.05))
 
 
-def scattered() -> str:
-    x = np.random.default_rng(1).uniform(0, 100, (3000, 2))
-    return _fit(kernels.Matern(1.2, 5.0), x, noise=0.2)
-
-
-def vecchia() -> str:
-    x = np.random.default_rng(1).uniform(0, 300, (50_000, 2))
-    return _fit(kernels.Exponential(5.0), x, solver="vecchia")
-
-
 def stations() -> str:
     sites = np.random.default_rng(1).uniform(0, 10, (30, 2))
     x = np.column_stack([np.tile(sites, (3650, 1)), np.repeat(np.arange(3650), 30)])
@@ -90,8 +80,6 @@ JOBS: list[tuple[str, Job, float | None, float | None]] = [
     ("fit of noisy fBM, N = 100,000, 1% missing", gaps, None, 4),
     ("fit of bivariate fBM, N = 10,000", bivariate, None, 4),
     ("fit of fOU2, N = 5,000", fou2, 45, None),
-    ("fit of Matérn with nu and noise, 3,000 scattered points", scattered, None, None),
-    ("Vecchia fit of an exponential kernel, 50,000 scattered points", vecchia, None, None),
     ("separable fit, 30 sites x 3,650 times", stations, None, None),
     ("conditional simulation, 1,000 x 1,000, 32% missing", conditional_field, None, 4),
 ]

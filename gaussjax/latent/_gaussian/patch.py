@@ -29,8 +29,8 @@ def on_patch(
     if len(structure.fields) > 1 or type(operator) is not Matern or operator.mesh.size < _FROM:
         return None
     mesh, parts = operator.mesh, (operator, own.noise, parameters.noise)
-    extras = *structure.labels, structure.partner, given.subset, given.values
-    extras += tuple(getattr(part, "mixing", None) for part in parts)
+    extras = [*structure.labels, structure.partner, given.subset, given.values]
+    extras += [getattr(part, "mixing", None) for part in parts]
     is_plain = all(extra is None for extra in extras) and not any(p._variations for p in parts)
     if not is_plain or is_matrix(given.at) or not isinstance(mesh, Mesh) or mesh.triangles is None:
         return None
@@ -41,9 +41,9 @@ def on_patch(
         return None
     kept = mesh.triangles[rank[mesh.triangles].max(axis=1) < _NODES]
     nodes, triangles = np.unique(kept, return_inverse=True)
-    patch = Matern(
-        **operator._arguments() | {"mesh": Mesh(mesh.vertices[nodes], triangles.reshape(-1, 3))}
-    )
+    arguments = operator._arguments()
+    arguments["mesh"] = Mesh(mesh.vertices[nodes], triangles.reshape(-1, 3))
+    patch = Matern(**arguments)
     field = dataclasses.replace(given, operator=patch, noise=own.noise, at=select(given.at, rows))
     errors = None if structure.errors is None else structure.errors[rows]
     part = Structure([field], None, None, None, errors)
