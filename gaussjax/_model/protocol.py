@@ -15,6 +15,8 @@ from gaussjax.params import HasParameters
 
 # Values of the parameters by name, with a leading axis for the draws.
 Draws: TypeAlias = Mapping[str, np.ndarray]
+# Changes of `mean` and `beta`, each by name.
+Shifts: TypeAlias = tuple[dict[str, np.ndarray], ...]
 
 
 class Request(NamedTuple):
@@ -28,6 +30,8 @@ class Request(NamedTuple):
     replicates: Labels | Mapping[str, Labels | None] | None = None
     noise_basis: Data | Mapping[str, Data] | None = None
     steps: int | None = None
+    # Independent errors of the coefficients to allow for, of one standard deviation each.
+    shifts: Shifts = ()
 
 
 class Conditioned(Protocol):
@@ -55,6 +59,17 @@ class Adapter(Protocol):
         self, y: Data, key: PRNGKeyArray | None = None, num_draws: int = 1000
     ) -> Conditioned:
         """The key and the draws serve a model that is not Gaussian."""
+
+    @abc.abstractmethod
+    def trend(self) -> Float[np.ndarray, " entries"]:
+        """The mean of the flattened data."""
+
+    @abc.abstractmethod
+    def gram(self, y: Data, rows: Float[np.ndarray, "k entries"]) -> Float[np.ndarray, "k k"]:
+        """rows Σ⁻¹ rows', for the covariance Σ of the entries that y has.
+
+        The first row is y less its trend, and the others are changes of the trend.
+        """
 
     @property
     def is_gaussian(self) -> bool:

@@ -13,6 +13,7 @@ from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Adapter, Draws
 from gaussjax.latent._assembly.queries import QueryReader
 from gaussjax.latent._conditioned import DRAWS, ConditionedModel, condition
+from gaussjax.latent._gaussian.kriging import least_squares_of, matched_kriging
 from gaussjax.latent._gaussian.problem import gaussian_problem
 from gaussjax.latent._gaussian.singular import repeated_rows, why_singular
 from gaussjax.latent._gibbs.batches import in_batches
@@ -33,6 +34,17 @@ class LatentAdapter(Adapter):
         self, y: Data, key: PRNGKeyArray | None = None, num_draws: int = DRAWS
     ) -> ConditionedModel:
         return condition(self.spec, [self.spec.parameters], y, None, key, num_draws)
+
+    def trend(self) -> np.ndarray:
+        return np.asarray(
+            self.spec.parameters.trend(self.spec.covariates, self.spec.structure.count)
+        )
+
+    def gram(self, y: Data, rows: np.ndarray) -> np.ndarray:
+        kriging = matched_kriging(
+            self.spec.parameters, self.spec.structure.system, self.spec.read(y)[1]
+        )
+        return np.asarray(least_squares_of(kriging, rows, has_data=True)[1], float)
 
     @property
     def is_gaussian(self) -> bool:

@@ -1,6 +1,8 @@
 """A latent model given its data."""
 
+import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
+from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.types import Data, Labels, Places
-from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
-from gaussjax._model.protocol import Request
+from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction, SampledPrediction
+from gaussjax._model.protocol import Request, Shifts
+from gaussjax._model.universal import Universal, draw_moves, trend_changes
 from gaussjax.latent._assembly.parameters import LatentParameters
-from gaussjax.latent._assembly.queries import QueryReader
-from gaussjax.latent._gaussian.kriging import Kriging, draw_nodes, krige
+from gaussjax.latent._assembly.queries import QueryReader, Targets
+from gaussjax.latent._gaussian.kriging import (
+    Kriging,
+    draw_nodes,
+    krige,
+    least_squares_of,
+    matched_kriging,
+)
 from gaussjax.latent._gibbs.draws import Stretch, run_sampler
 from gaussjax.latent._predictive import QueryDistribution, sampled_prediction
 from gaussjax.linalg._operator import check_positive_definite
@@ -39,7 +49,9 @@ class ConditionedModel:
         nodes: Kriging | list[Stretch],
         key: PRNGKeyArray | None,
         num_draws: int,
+        observed: np.ndarray | None = None,
     ):
+        self._observed: Any = observed
         self._reader, self._nodes, self._key, self._num_draws = reader, nodes, key, num_draws
 
     def node_draws(self) -> dict[str, Float[Array, "draws nodes"]]:
@@ -100,10 +112,34 @@ class ConditionedModel:
         query = self._reader(request)
         if not query.targets.count:
             return GaussianPrediction(NoTargets(), np.zeros(0), None, (0,))
+        moves = functools.partial(self._moves, query.targets, request.shifts)
         if not isinstance(self._nodes, Kriging):
-            return sampled_prediction(self._nodes, query, self._random_key)
-        dist = QueryDistribution(self._nodes, query, self._reader.structure)
+            found = sampled_prediction(self._nodes, query, self._random_key)
+            if not request.shifts:
+                return found
+            more = draw_moves(self._random_key, moves(), len(found.draws))
+            return SampledPrediction(found.draws + more, found.mean)
+        simple = QueryDistribution(self._nodes, query, self._reader.structure)
+        dist = Universal(simple, moves) if request.shifts else simple
         return GaussianPrediction(dist, np.zeros(()), None, (query.targets.count,))
+
+    def _moves(self, targets: Targets, shifts: Shifts) -> Float[AnyArray, "k t"]:
+        """Under noise that is not Gaussian, those of the best linear predictor."""
+        parameters, structure, covariates = (
+            self._reader.parameters,
+            self._reader.structure,
+            self._reader.covariates,
+        )
+        kriging = self._nodes if isinstance(self._nodes, Kriging) else self._linear
+        at_data = trend_changes(parameters, shifts, lambda p: p.trend(covariates, structure.count))
+        kriged = targets.read(kriging.filter, least_squares_of(kriging, at_data)[0])
+        return trend_changes(parameters, shifts, targets.trend) - kriged.T
+
+    @functools.cached_property
+    def _linear(self) -> Kriging:
+        return matched_kriging(
+            self._reader.parameters, self._reader.structure.system, self._observed
+        )
 
 
 def condition(
@@ -120,7 +156,7 @@ def condition(
     if reader.parameters.is_gaussian:
         nodes = krige(settings[0], system, detrended(settings[0], reader.covariates, values), mask)
         check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
-        return ConditionedModel(reader, nodes, key, num_draws)
+        return ConditionedModel(reader, nodes, key, num_draws, mask)
     if not is_concrete((settings, reader.covariates, values, key)):
         raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
     sampler_key, key = _two_keys(key)
@@ -128,7 +164,7 @@ def condition(
     stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
     valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
     check_positive_definite(valid, stretches, *NOT_DEFINITE)
-    return ConditionedModel(reader, stretches, key, num_draws)
+    return ConditionedModel(reader, stretches, key, num_draws, mask)
 
 
 @compiled_lightly

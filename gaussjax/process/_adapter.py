@@ -51,6 +51,18 @@ class ProcessAdapter(Adapter):
         data = spec.plan(mask, for_prediction=True), values, spec.regressors, spec.neighbours
         return ConditionedProcess(spec.parameters, *data, _names=spec.names, _columns=spec.columns)
 
+    def trend(self) -> np.ndarray:
+        spec = self.spec
+        return np.asarray(spec.parameters.trend(spec.regressors, math.prod(spec.point_shape)))
+
+    def gram(self, y: Data, rows: np.ndarray) -> np.ndarray:
+        spec, parameters = self.spec, self.spec.parameters
+        plan = spec.plan(spec.read(y)[1], for_prediction=spec.solver != "vecchia").padded()
+        padded = plan.with_padding(plan.select(rows))
+        _, gram, valid = plan.solver.terms(parameters.covariance, parameters.noise, padded)
+        check_positive_definite(valid, gram, *NOT_DEFINITE)
+        return np.asarray(gram, float)
+
     def residuals(self, y: Data) -> Float[Array, "..."]:
         spec, (values, mask) = self.spec, self.spec.read(y)
         self.warn_about(y)

@@ -25,6 +25,7 @@ from gaussjax.inference._coordinates import Coordinates, in_batches
 from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
 from gaussjax.inference._exact.search import retreat
 from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._results.coefficients import error_shifts
 from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
 from gaussjax.inference._warnings import flat_warning, unconverged_warning
 from gaussjax.params import HasParameters
@@ -131,8 +132,12 @@ class Fit(Tabular):
         groups: Labels | None = None,
         replicates: Labels | Mapping[str, Labels] | None = None,
         noise_basis: Data | Mapping[str, Data] | None = None,
+        known_coefficients: bool = False,
     ) -> Prediction:
-        """The distribution at new points, with the estimates as the truth.
+        """The distribution at new points, by universal kriging.
+
+        It allows for the error in the estimated `mean` and `beta`, and takes the other estimates
+        as the truth.
 
         Args:
             x_new: the new points, or for a latent model each field's places by name, or a data
@@ -141,6 +146,8 @@ class Fit(Tabular):
             at: another name for `x_new`.
             include_noise: whether to predict new measurements, rather than the process itself.
             part, groups, replicates, noise_basis: see `latent.ConditionedModel.predict`.
+            known_coefficients: whether to take `mean` and `beta` as the truth too, which is simple
+                kriging. The predicted means are the same.
 
         Returns:
             A `Prediction`, with `mean`, `sd`, `interval` and `sample`.
@@ -148,13 +155,26 @@ class Fit(Tabular):
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
-        return self._conditioned._answer(request)
+        return self._conditioned._answer(self._allowing(request, known_coefficients))
 
     def forecast(
-        self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
+        self,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        known_coefficients: bool = False,
     ) -> Prediction:
         """`predict` at the next `steps` points of a series on a 1-D grid."""
-        return self._conditioned._answer(forecast_request(steps, covariates, include_noise))
+        request = forecast_request(steps, covariates, include_noise)
+        return self._conditioned._answer(self._allowing(request, known_coefficients))
+
+    def _allowing(self, request: Request, known_coefficients: bool) -> Request:
+        if known_coefficients:
+            return request
+        with outside_jit():
+            shifts = error_shifts(self._coordinates, self._vector, self._vector_covariance)
+        return request._replace(shifts=shifts)
 
     def replicate(self, k: int) -> "Fit":
         """The same estimates with the data of one replicate, to predict from."""

@@ -66,6 +66,7 @@ class StochasticFit(Fit):
         groups: Labels | None = None,
         replicates: Labels | Mapping[str, Labels] | None = None,
         noise_basis: Data | Mapping[str, Data] | None = None,
+        known_coefficients: bool = False,
         average_chains: bool = False,
     ) -> Prediction:
         """As `Fit.predict`, from 1,000 Gibbs sweeps. For more, call `model.condition(y, ...)`.
@@ -75,6 +76,7 @@ class StochasticFit(Fit):
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
+        request = self._allowing(request, known_coefficients)
         if not average_chains:
             return self._conditioned._answer(request)
         given = self.model._adapter.condition_on_draws(self.y, self.chain_estimates, self._key)

@@ -15,6 +15,7 @@ from gaussjax._data.labels import as_array, factorise, read_labels
 from gaussjax._data.rows import name_rows
 from gaussjax._data.types import Data, Labels
 from gaussjax._model.protocol import Model
+from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._fit import fit
 from gaussjax.inference._mcmc.hmc import hmc
 from gaussjax.inference._mcmc.sgld import sgld
@@ -113,7 +114,8 @@ def cross_validate(
     """Predict each split's test rows, as new measurements, from its training rows.
 
     Args:
-        models: a fit or a model, or a dict of several by name. Their parameters stay as they are.
+        models: a fit or a model, or a dict of several by name. Their parameters stay as they are,
+            except that a fit's `mean` and `beta` are estimated from each split's training rows.
         y: the data, and by default those of the first fit. Rows count through the flattened y.
         splits: from `gj.validation`, or your own: pairs (train, test) of rows, or test rows alone.
             By default five random folds.
@@ -154,6 +156,7 @@ def cross_validate(
 
     pointwise = {}
     troubles: dict[tuple[str, str], list[int]] = {}
+    lacking: dict[str, list[int]] = {}
     with progress_bar("cross-validation", len(named) * len(chosen), progress) as bar:
         for name, model in named.items():
             predictor, parts = None, []
@@ -170,9 +173,11 @@ def cross_validate(
                     )
                     for message in again.warnings:
                         troubles.setdefault((name, message), []).append(index)
-                    predictor = holding_out(again.model, data)
-                predictor = predictor or holding_out(model, data)
+                    predictor = holding_out(again.model, data, _priors_of(again))
+                predictor = predictor or holding_out(model, data, _priors_of(given[name]))
                 dist = predictor(train, test.ravel(), own_key, as_count(num_draws, "num_draws", 2))
+                if dist.lacks_coefficient:
+                    lacking.setdefault(name, []).append(index)
                 parts.append(_scored(dist, data.ravel()[test], metric))
             pointwise[name] = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
     rows = np.concatenate([test if test.ndim == 1 else test[:, 0] for test in tests])
@@ -181,10 +186,22 @@ def cross_validate(
         f"The refit of {name!r} in {name_rows(indices, 'split')} warned: {message}"
         for (name, message), indices in troubles.items()
     ]
+    messages += [
+        f"The training rows of {name_rows(indices, 'split')} say nothing of some coefficient of "
+        f"{name!r}. It keeps its estimate from all the data, which flatters the scores."
+        for name, indices in lacking.items()
+    ]
     for message in messages:
         warn(message)
     tested = None if labels is None or units is not None else labels[rows]
     return CrossValidation(pointwise, rows, which, tested, warnings=tuple(messages))
+
+
+def _priors_of(item: Scored) -> Priors | None:
+    """None for a model, whose parameters count as known."""
+    if isinstance(item, Fit):
+        return item._recipe.arguments.get("priors") or {}
+    return item.priors if isinstance(item, Posterior) else None
 
 
 def _recipe_of(name: str, item: Scored) -> Recipe:

@@ -84,6 +84,37 @@ def _krige(
     return kriging, is_swamped, logdet
 
 
+def matched_kriging(parameters: LatentParameters, system: System, observed: AnyArray) -> Kriging:
+    """Of zeros, with each noise made Gaussian: of the same variance, or else of the same scale."""
+    zeros = np.zeros(len(observed))
+    found = krige(parameters, system, zeros, observed, matched=not parameters.is_gaussian)
+    return found if found.valid else krige(parameters, system, zeros, observed)
+
+
+@compiled
+def least_squares_of(
+    kriging: Kriging, rows: Float[AnyArray, "k n"], *, has_data: bool = False
+) -> tuple[Array, Array]:
+    """The nodes' means for each row, and rows Σ⁻¹ rows'.
+
+    The rows are changes of the data. If it `has_data`, the first is the data less their trend.
+    """
+    conditional, system = kriging.conditional, kriging.conditional.system
+    observed = conditional.weights[-system.observations :] > 0
+    equations = system.equations(kriging.parameters, observed)
+    # The first column takes in the nodes that are fixed, and the means that a fixed V gives.
+    skipped = int(not has_data)
+    data = system.data(
+        equations, jnp.pad(jnp.where(observed[None], rows, 0).T, ((0, 0), (skipped, 0)))
+    )
+    if kriging.parameters.is_gaussian:
+        data = data.at[:, 0].add(-equations.moments()[0])
+    data = data[:, skipped:]
+    nodes = conditional.minimiser(data)
+    residuals = system.multiply(equations.values, nodes) + data
+    return nodes, residuals.T @ (conditional.weights[:, None] * residuals)
+
+
 @compiled
 def draw_nodes(kriging: Kriging, key: PRNGKeyArray, count: int) -> Float[Array, "count nodes"]:
     return kriging.mean[None] + _node_deviations(kriging, key, count).T

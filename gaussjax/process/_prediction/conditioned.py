@@ -12,7 +12,8 @@ from gaussjax._data.covariates import Columns, match_covariates
 from gaussjax._data.names import Names, matched
 from gaussjax._data.types import Data
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction
-from gaussjax._model.protocol import Request
+from gaussjax._model.protocol import Request, Shifts
+from gaussjax._model.universal import Universal, trend_changes
 from gaussjax.kernels._arguments import as_points
 from gaussjax.linalg._operator import check_positive_definite
 from gaussjax.process._covariance import Sites, shifted
@@ -47,7 +48,7 @@ class ConditionedProcess:
         _columns: Columns = (),
     ):
         self._parameters, self._plan, self._neighbours = parameters, plan, neighbours
-        self._covariates, self._names, self._columns = regressors.covariates, _names, _columns
+        self._regressors, self._names, self._columns = regressors, _names, _columns
         self._padded = padded = plan.padded()
         data = Observed(parameters, regressors, values, padded.solver, plan.order)
         # One row each.
@@ -86,13 +87,18 @@ class ConditionedProcess:
             include_noise: whether to predict new measurements, rather than the process itself.
                 Known `errors` are included at the model's own points alone, when `x_new` is None.
         """
+        return self._predict(x_new, covariates, include_noise, ())
+
+    def _predict(
+        self, x_new: Any, covariates: Data | None, include_noise: bool, shifts: Shifts
+    ) -> Prediction:
         parameters, x = self._parameters, self._plan.x
         own = x.source if isinstance(x, Layout) else x
         points, shape = self._read_points(own if x_new is None else x_new)
         if x_new is None and covariates is None:
-            design: Any = self._covariates
+            design: Any = self._regressors.covariates
         else:
-            design = match_covariates(covariates, self._covariates, self._columns, shape)
+            design = match_covariates(covariates, self._regressors.covariates, self._columns, shape)
         p = parameters.kernel._components
         shape += () if p is None else (p,)
         if not len(points):
@@ -103,28 +109,40 @@ class ConditionedProcess:
         noise = targets.noise_variance(parameters.noise) if include_noise else None
         if noise is not None and x_new is None and self._plan.errors is not None:
             noise = noise + local(self._plan.errors)
-        return GaussianPrediction(self._distribution(targets), trend, noise, shape)
+        simple = self._distribution(targets)
+
+        def moves() -> AnyArray:
+            size = x.size if isinstance(x, Layout) else len(x)
+            at_data = trend_changes(parameters, shifts, lambda p: p.trend(self._regressors, size))
+            at_targets = trend_changes(
+                parameters, shifts, lambda p: p.trend(regressors, len(points))
+            )
+            return at_targets - local(simple.kriged(at_data[:, self._plan.entries]))
+
+        return GaussianPrediction(
+            Universal(simple, moves) if shifts else simple, trend, noise, shape
+        )
 
     def forecast(
         self, steps: int, covariates: Data | None = None, *, include_noise: bool = False
     ) -> Prediction:
         """`predict` at the next `steps` points after the end of a 1-D grid."""
+        return self.predict(self._ahead(steps), covariates, include_noise=include_noise)
+
+    def _ahead(self, steps: int) -> np.ndarray:
         grid = getattr(self._plan.x, "grid", None)
         if grid is None or grid.ndim > 1:
             raise ValueError(
                 "A forecast needs evenly spaced times. Pass the new points to predict instead."
             )
-        ahead = grid._at(grid.size + np.arange(as_count(steps, "steps"))[:, None])
-        return self.predict(ahead, covariates, include_noise=include_noise)
+        return grid._at(grid.size + np.arange(as_count(steps, "steps"))[:, None])
 
     def _answer(self, request: Request) -> Prediction:
         for name in ("part", "groups", "replicates", "noise_basis"):
             if getattr(request, name) is not None:
                 raise ValueError(f"{name}= is for a latent model, and this is a GaussianProcess.")
-        options = {"include_noise": request.include_noise}
-        if request.steps is not None:
-            return self.forecast(request.steps, request.covariates, **options)
-        return self.predict(request.at, request.covariates, **options)  # type: ignore[arg-type]
+        at = request.at if request.steps is None else self._ahead(request.steps)
+        return self._predict(at, request.covariates, request.include_noise, request.shifts)
 
     def _read_points(self, x_new: Any) -> tuple[Any, tuple[int, ...]]:
         x, x_new = self._plan.x, matched(x_new, self._names, "x_new")

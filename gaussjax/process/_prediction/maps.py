@@ -51,6 +51,9 @@ class MapPredictive(VecchiaPredictive):
         means, variances = self._from_tiles(self.residual[None])
         return means[0], variances
 
+    def kriged(self, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k t"]:
+        return self._from_tiles(rows)[0]
+
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
         used = np.unique(self._tiles[1])
         points, which = np.unique(self.sites.x[used], axis=0, return_inverse=True)
@@ -63,7 +66,7 @@ class MapPredictive(VecchiaPredictive):
         data[:, used] = self._at_sites(site_key, grid, field, points)[:, which.ravel()]
         sd = np.sqrt(self.sites.noise_variance(self.noise))
         data += sd * np.asarray(jax.random.normal(noise_key, data.shape))
-        return jnp.asarray(field[:, cells] - self._from_tiles(data)[0])
+        return jnp.asarray(field[:, cells] - self.kriged(data))
 
     def _at_sites(
         self, key: PRNGKeyArray, grid: Grid, field: np.ndarray, points: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete
-from gaussjax._core.eager import array_module, local
+from gaussjax._core.eager import array_module, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 from gaussjax.kernels import Kernel
@@ -54,6 +54,12 @@ class ExactPredictive:
 
     def mean(self) -> Float[AnyArray, " t"]:
         return self._krige(self.residual, self.weights)[0]
+
+    def kriged(self, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k t"]:
+        """The means for other data. They go one by one, through the programs of `mean`."""
+        xp, padding = array_module(), self.residual.shape[1] - rows.shape[1]
+        each = (on_device(xp.pad(row[None], ((0, 0), (0, padding)), "edge")) for row in rows)
+        return xp.concatenate([local(self._krige(row, self.kriging.weights(row))) for row in each])
 
     def variance(self) -> Float[AnyArray, " t"]:
         return self._merge(
