@@ -261,9 +261,10 @@ def _after_last_step(result: OptimiserResult) -> OptimiserResult:
     """The step is so short that the expansion tells where it ends."""
     (value, gradient, hessian, point, jacobian), vector = result.expansion, _newton_point(result)
     gain = result.decrement / 2
-    log_likelihood = point.log_likelihood + gain
-    if result.objective.priors:  # The likelihood then has a slope of its own, which is not known.
-        log_likelihood = result.objective.at_each(vector[None])[1].log_likelihood[0]
-    point = Point(vector, log_likelihood, point.profiled_covariance)
+    point = Point(vector, point.log_likelihood + gain, point.profiled_covariance)
+    # It has no slope of the coefficients' covariance, nor under priors of the likelihood.
+    if result.objective.priors or _done(result.objective) == _DONE:
+        there = jax.tree.map(lambda leaf: leaf[0], result.objective.at_each(vector[None]))
+        point = there[1] if np.isfinite(there[0]) else point
     expansion = Expansion(value - gain, 0 * gradient, hessian, point, jacobian)
     return dataclasses.replace(result, expansion=expansion)
