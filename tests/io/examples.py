@@ -62,7 +62,7 @@ def answer(name, result):
     if name == "posterior":
         return result.predict([60, 61], num_draws=3).mean
     one = result[2] if name == "many" else result.replicate(1) if name == "replicates" else result
-    return one.predict([0.25, 1.0] if name == "latent" else [60, 61]).sd
+    return one.predict([0.25, 1.0] if name == "latent" else [60, 61], known_coefficients=True).sd
 
 
 if __name__ == "__main__":
