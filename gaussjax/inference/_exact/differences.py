@@ -131,7 +131,7 @@ class _Search:
         """With derivatives that have been checked. None if no steps give such."""
         value, point = result.value, result.expansion.point
         differences, done = self.taken[float(value)], _done(self.objective)
-        if _done(self.objective) > _DONE and self._is_confirmed(result):
+        if _is_costly(self.objective) and self._is_confirmed(result):
             return dataclasses.replace(result, expansion=self._centred(value, point, differences))
         for tries in reversed(range(_TRIES)):
             better, excess = self._extrapolated(value, point, differences)
@@ -187,8 +187,12 @@ class _Search:
         ), excess
 
 
+def _is_costly(objective: Objective) -> bool:
+    return objective.likelihood.working_size >= _COSTLY
+
+
 def _done(objective: Objective) -> float:
-    return _DONE if objective.likelihood.working_size < _COSTLY else _DONE_IF_COSTLY
+    return _DONE_IF_COSTLY if _is_costly(objective) else _DONE
 
 
 def _newton_point(result: OptimiserResult) -> Float[np.ndarray, " size"]:
@@ -263,7 +267,7 @@ def _after_last_step(result: OptimiserResult) -> OptimiserResult:
     gain = result.decrement / 2
     point = Point(vector, point.log_likelihood + gain, point.profiled_covariance)
     # It has no slope of the coefficients' covariance, nor under priors of the likelihood.
-    if result.objective.priors or _done(result.objective) == _DONE:
+    if result.objective.priors or not _is_costly(result.objective):
         there = jax.tree.map(lambda leaf: leaf[0], result.objective.at_each(vector[None]))
         point = there[1] if np.isfinite(there[0]) else point
     expansion = Expansion(value - gain, 0 * gradient, hessian, point, jacobian)

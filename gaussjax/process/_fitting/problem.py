@@ -26,7 +26,7 @@ from gaussjax.process._solvers.base import Plan, Solver
 from gaussjax.process._solvers.choice import make_plan
 from gaussjax.process._solvers.dense import Dense
 from gaussjax.process._solvers.equal_errors import WithEqualErrors, in_quadrature
-from gaussjax.process._solvers.gaps import WithGaps
+from gaussjax.process._solvers.gaps import WithGaps, count_gaps
 from gaussjax.process._solvers.state_space import StateSpace
 from gaussjax.process._solvers.toeplitz import Series
 from gaussjax.process._solvers.vecchia import Vecchia
@@ -215,7 +215,7 @@ def _surrogate(exact: Exact, plan: Plan, rows: np.ndarray) -> Likelihood | None:
         (given.inner, given.variance) if isinstance(given, WithEqualErrors) else (given, None)
     )
     whole, gaps = (solver.whole, solver.gaps) if isinstance(solver, WithGaps) else (solver, None)
-    missing = 0 if gaps is None else len(gaps.missing)
+    missing = count_gaps(solver)
     if isinstance(whole, StateSpace) and plan.size >= _SUBSET_FROM:
         return _of_subset(exact, plan, rows)
     if isinstance(whole, Series):

@@ -22,7 +22,7 @@ from gaussjax.linalg._iterative import ConjugateGradients
 from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.dense import draw_dense
-from gaussjax.process._solvers.gaps import WithGaps
+from gaussjax.process._solvers.gaps import count_gaps
 from gaussjax.process._solvers.limits import DENSE_LIMIT, LARGEST_LATTICE, draws_on_grid, too_large
 from gaussjax.process._solvers.vecchia import Vecchia
 
@@ -71,8 +71,7 @@ class Iterative(Solver):
 
     @classmethod
     def improve(cls, task: Task, found: Plan) -> Plan | None:
-        gaps = len(found.solver.gaps.missing) if isinstance(found.solver, WithGaps) else 0
-        return cls._on_grid(task) if gaps > _ITERATIVE_FROM else None
+        return cls._on_grid(task) if count_gaps(found.solver) > _ITERATIVE_FROM else None
 
     @classmethod
     def _on_grid(cls, task: Task) -> Plan | None:

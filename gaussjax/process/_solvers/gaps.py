@@ -48,6 +48,10 @@ class WithGaps(Solver):
 _marginal = compiled(Marginal)
 
 
+def count_gaps(solver: Solver) -> int:
+    return len(solver.gaps.missing) if isinstance(solver, WithGaps) else 0
+
+
 def with_gaps(task: Task, whole: Solver, positions: np.ndarray, size: int) -> Plan | None:
     """The plan for some positions of a whole vector, unless the dense solver would be cheaper."""
     missing = size - len(positions)

@@ -23,7 +23,7 @@ from gaussjax.linalg._state_space.kalman import KalmanFactor, draw
 from gaussjax.linalg._state_space.scans import in_blocks
 from gaussjax.process._covariance import nugget
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
-from gaussjax.process._solvers.gaps import WithGaps
+from gaussjax.process._solvers.gaps import count_gaps
 from gaussjax.process._solvers.limits import LONG_SERIES, MANY_PADDED, padded_length
 
 # For each entry of the state's covariance: with fewer points, the dense solver is as quick.
@@ -60,9 +60,8 @@ class StateSpace(Solver):
 
     @classmethod
     def improve(cls, task: Task, found: Plan) -> Plan | None:
-        gaps = len(found.solver.gaps.missing) if isinstance(found.solver, WithGaps) else 0
         is_long = found.size > LONG_SERIES and _state_size(task) <= _SMALL_STATE
-        return cls.plan(task) if is_long or gaps > _FEW_GAPS else None
+        return cls.plan(task) if is_long or count_gaps(found.solver) > _FEW_GAPS else None
 
     @classmethod
     def pad(cls, task: Task) -> Plan | None:
