@@ -4,7 +4,6 @@ An error d in the coefficients moves the prediction of a target with the design 
 r = x - c' Σ⁻¹ X. That is independent of the error of simple kriging, so their variances add.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.checks import is_concrete
 from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
 from gaussjax._model.prediction import GaussianDistribution
@@ -43,7 +43,14 @@ class Universal:
     """A `GaussianDistribution`. `moves` gives r d for independent errors d of one sd each."""
 
     def __init__(self, simple: GaussianDistribution, moves: Callable[[], Float[AnyArray, "k t"]]):
-        self._simple, self._moves = simple, functools.cache(moves)
+        self._simple, self._find_moves = simple, moves
+        self._kept: AnyArray | None = None
+
+    def _moves(self) -> Float[AnyArray, "k t"]:
+        moves = self._find_moves() if self._kept is None else self._kept
+        if is_concrete(moves):  # A traced value must not outlive its trace.
+            self._kept = moves
+        return moves
 
     def mean(self) -> Float[AnyArray, " t"]:
         return self._simple.mean()

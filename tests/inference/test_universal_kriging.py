@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -124,3 +125,11 @@ def test_noise_that_is_not_gaussian_gets_the_same_allowance():
         fit.predict(T[NEW], 1.002 * COVARIATES[NEW], known_coefficients=True).sd[1:]
         < 0.92 * expected.sd[1:]
     )
+
+
+@pytest.mark.parametrize("name", ["Toeplitz", "Vecchia"])
+def test_a_prediction_can_be_read_inside_jit_and_then_outside(name):
+    fit = gj.fit(MODELS[name](), Y)
+    found, fresh = (fit.predict(T[NEW], COVARIATES[NEW]) for _ in range(2))
+    assert_close(jax.jit(found.sample)(KEY), fresh.sample(KEY), 1e-6)
+    assert_close(found.sd, fresh.sd, 1e-10)

@@ -52,9 +52,11 @@ class MapPredictive(VecchiaPredictive):
         return means[0], variances
 
     def kriged(self, rows: Float[AnyArray, "k n"]) -> Float[AnyArray, "k t"]:
-        return self._from_tiles(rows)[0]
+        return self._from_tiles(rows)[0] if is_eager() else super().kriged(rows)
 
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        if not is_eager():  # The tiles are worked through on the host.
+            return super().deviations(key, count)
         used = np.unique(self._tiles[1])
         points, which = np.unique(self.sites.x[used], axis=0, return_inverse=True)
         if (covering := _covering(Layout.of(self.targets.x), points)) is None:

@@ -34,20 +34,16 @@ class VecchiaPredictive:
         self.kernel, self.noise, self.residual = kernel, noise, residual
         self.sites, self.targets, self.neighbours = sites, targets, neighbours
         self.units = axis_units(sites.x, kernel)
+        # At once, so that nothing is first computed, and then kept, inside a user's `jit`.
+        self._mean, self._variance = self._krige()
+        is_valid = array_module().isfinite(self._variance).all()
+        check_positive_definite(is_valid, self._variance, *NOT_DEFINITE)
 
     def mean(self) -> Float[AnyArray, " t"]:
-        return self._moments[0]
+        return self._mean
 
     def variance(self) -> Float[AnyArray, " t"]:
-        return self._moments[1]
-
-    @functools.cached_property
-    def _moments(self) -> tuple[AnyArray, AnyArray]:
-        moments = self._krige()
-        check_positive_definite(
-            array_module().isfinite(moments[1]).all(), moments[1], *NOT_DEFINITE
-        )
-        return moments
+        return self._variance
 
     def _krige(self) -> tuple[AnyArray, AnyArray]:
         variances = [variance for _, _, _, variance in self._regressions]
