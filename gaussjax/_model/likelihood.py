@@ -62,6 +62,13 @@ class Likelihood(Module):
         """The fewest parameters for which a fit should begin with Fisher scoring."""
         return math.inf
 
+    def for_integration(self) -> "Likelihood":
+        """A form that is a density at any coefficients, as REML and a sampler need.
+
+        This one may have those that it would leave to a flat prior integrated out already.
+        """
+        return self
+
     def scores(self, parameters: Callable[[Array], Any], at: Float[Array, " s"]) -> Scores:
         raise NotImplementedError
 

@@ -11,6 +11,8 @@ from jaxtyping import PRNGKeyArray
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Adapter, Draws
+from gaussjax.latent._assembly.diffuse import free_design, system_given
+from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import QueryReader
 from gaussjax.latent._conditioned import DRAWS, ConditionedModel, condition
 from gaussjax.latent._gaussian.kriging import least_squares_of, matched_kriging
@@ -33,7 +35,13 @@ class LatentAdapter(Adapter):
     def condition(
         self, y: Data, key: PRNGKeyArray | None = None, num_draws: int = DRAWS
     ) -> ConditionedModel:
-        return condition(self.spec, [self.spec.parameters], y, None, key, num_draws)
+        return self._condition([self.spec.parameters], y, key, num_draws)
+
+    def _condition(
+        self, settings: list[LatentParameters], y: Data, key: PRNGKeyArray | None, num_draws: int
+    ) -> ConditionedModel:
+        design = free_design(self.spec.parameters, self.spec.covariates, self.spec.structure.count)
+        return condition(self.spec, settings, y, None, key, num_draws, design=design)
 
     def trend(self) -> np.ndarray:
         return np.asarray(
@@ -41,9 +49,9 @@ class LatentAdapter(Adapter):
         )
 
     def gram(self, y: Data, rows: np.ndarray) -> np.ndarray:
-        kriging = matched_kriging(
-            self.spec.parameters, self.spec.structure.system, self.spec.read(y)[1]
-        )
+        parameters, observed = self.spec.parameters, self.spec.read(y)[1]
+        system = system_given(parameters, self.spec.structure, observed, np.asarray(rows[1:]).T)
+        kriging = matched_kriging(parameters, system.sharing("coefficients"), observed)
         return np.asarray(least_squares_of(kriging, rows, has_data=True)[1], float)
 
     @property
@@ -55,7 +63,7 @@ class LatentAdapter(Adapter):
     ) -> ConditionedModel:
         each = (dict(zip(draws, own, strict=True)) for own in zip(*draws.values(), strict=True))
         settings = [self.spec.parameters._with_values(jax.device_put(values)) for values in each]
-        return condition(self.spec, settings, y, None, key)
+        return self._condition(settings, y, key, DRAWS)
 
     @property
     def groups(self) -> np.ndarray | None:

@@ -2,22 +2,24 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.checks import is_concrete
+from gaussjax._core.checks import is_concrete, outside_jit
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction, SampledPrediction
 from gaussjax._model.protocol import Request, Shifts
 from gaussjax._model.universal import Universal, draw_moves, trend_changes
+from gaussjax.latent._assembly.diffuse import system_given, warn_of_unknown_levels
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import QueryReader, Targets
+from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.kriging import (
     Kriging,
     draw_nodes,
@@ -37,6 +39,17 @@ NOT_DEFINITE = (
 )
 
 
+class _Given(NamedTuple):
+    reader: QueryReader
+    system: System
+    settings: list[LatentParameters]
+    values: Any
+    observed: np.ndarray
+    key: PRNGKeyArray | None
+    num_draws: int
+    num_warmup: int
+
+
 class ConditionedModel:
     """What `Model.condition` returns. The parameters count as known.
 
@@ -49,10 +62,10 @@ class ConditionedModel:
         nodes: Kriging | list[Stretch],
         key: PRNGKeyArray | None,
         num_draws: int,
-        observed: np.ndarray | None = None,
+        given: Any = None,
     ):
-        self._observed: Any = observed
         self._reader, self._nodes, self._key, self._num_draws = reader, nodes, key, num_draws
+        self._given: _Given = given
 
     def node_draws(self) -> dict[str, Float[Array, "draws nodes"]]:
         """Posterior draws of W, by field. Replicates and components follow one another."""
@@ -109,7 +122,11 @@ class ConditionedModel:
     def _answer(self, request: Request) -> Prediction:
         if request.steps is not None:
             raise ValueError("forecast is for a GaussianProcess. With a latent model, use predict.")
+        if request.part not in (None, "fixed") and self._with_shares is not None:
+            return self._with_shares._answer(request)
         query = self._reader(request)
+        if request.part is None:
+            warn_of_unknown_levels(self._given.system, query.reads)
         if not query.targets.count:
             return GaussianPrediction(NoTargets(), np.zeros(0), None, (0,))
         moves = functools.partial(self._moves, query.targets, request.shifts)
@@ -137,9 +154,16 @@ class ConditionedModel:
 
     @functools.cached_property
     def _linear(self) -> Kriging:
-        return matched_kriging(
-            self._reader.parameters, self._reader.structure.system, self._observed
-        )
+        return matched_kriging(self._reader.parameters, self._given.system, self._given.observed)
+
+    @functools.cached_property
+    def _with_shares(self) -> "ConditionedModel | None":
+        """A field alone lacks the level and slope that estimated coefficients have taken."""
+        start = (system := self._given.system).diffuse
+        if start is None or not start.count("walk"):
+            return None
+        with outside_jit():
+            return _conditioned(self._given._replace(system=system.sharing("coefficients")))
 
 
 def condition(
@@ -150,13 +174,28 @@ def condition(
     key: PRNGKeyArray | None,
     num_draws: int = DRAWS,
     num_warmup: int = WARMUP,
+    *,
+    design: Float[np.ndarray, "n p"] | None = None,
 ) -> ConditionedModel:
-    """By kriging, or by a Gibbs sampler that shares its draws among the `settings`."""
-    system, (values, mask) = reader.structure.system, reader.read(y, observed)
+    """By kriging, or by a Gibbs sampler that shares its draws among the `settings`.
+
+    `design` is that of any coefficients which were estimated.
+    """
+    values, mask = reader.read(y, observed)
+    system = system_given(reader.parameters, reader.structure, mask, design)
+    return _conditioned(_Given(reader, system, settings, values, mask, key, num_draws, num_warmup))
+
+
+def _conditioned(given: _Given) -> ConditionedModel:
+    reader, system, settings, values, mask, key, num_draws, num_warmup = given
     if reader.parameters.is_gaussian:
         nodes = krige(settings[0], system, detrended(settings[0], reader.covariates, values), mask)
-        check_positive_definite(nodes.conditional.factor.valid, nodes.mean, *NOT_DEFINITE)
-        return ConditionedModel(reader, nodes, key, num_draws, mask)
+        check_positive_definite(
+            nodes.valid if system.diffuse else nodes.conditional.factor.valid,
+            nodes.mean,
+            *NOT_DEFINITE,
+        )
+        return ConditionedModel(reader, nodes, key, num_draws, given)
     if not is_concrete((settings, reader.covariates, values, key)):
         raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
     sampler_key, key = _two_keys(key)
@@ -164,7 +203,7 @@ def condition(
     stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
     valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
     check_positive_definite(valid, stretches, *NOT_DEFINITE)
-    return ConditionedModel(reader, stretches, key, num_draws, mask)
+    return ConditionedModel(reader, stretches, key, num_draws, given)
 
 
 @compiled_lightly

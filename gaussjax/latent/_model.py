@@ -32,6 +32,7 @@ from gaussjax._model.device_sampling import sample_on
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.protocol import Request
 from gaussjax.latent._adapter import LatentAdapter
+from gaussjax.latent._assembly.diffuse import system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import QueryReader
 from gaussjax.latent._assembly.structure import Structure
@@ -234,7 +235,7 @@ class Model(protocol.Model):
         covariates: Data | None = None,
         **where: Unpack[Labelling],
     ) -> Float[Array, "... t"]:
-        """Exact draws from the prior, by default of the data.
+        """Exact draws from the prior, by default of the data. A walk's unknown level is drawn as 0.
 
         It takes the arguments of `ConditionedModel.predict`, such as `at` and `part`. One key gives
         the same fields whatever they are. The noise is included unless a `part` is named.
@@ -279,7 +280,11 @@ class Model(protocol.Model):
                 "gj.hmc work without it, and gj.cross_validate compares models."
             )
         values, mask = self._reader.read(y, observed, batch=True)
-        given = self._parameters, self._structure.system, self.covariates, values, mask
+        if mask.ndim > 1 and any(self._structure.polynomials):  # Their systems follow the gaps.
+            each = zip(values, np.broadcast_to(mask, values.shape), strict=True)
+            return jnp.stack([self.log_prob(*own) for own in each])
+        system = system_given(self._parameters, self._structure, mask)
+        given = self._parameters, system, self.covariates, values, mask
         density, valid = _log_prob(*given, extrapolated=False)
         if is_concrete(density) and not np.asarray(valid).all():
             density, valid = _log_prob(*given, extrapolated=True)

@@ -182,21 +182,25 @@ CASES = {
             lambda p: np.exp(-p["theta"] * np.abs(AT_TIMES[:, None] - AT_TIMES)) / (2 * p["theta"])
         ),
     ),
-    "rw1": Case(latent.RW1(TIMES), AT_TIMES, scaled(lambda p: walk(1))),
+    "rw1": Case(latent.RW1(TIMES, constrained=True), AT_TIMES, scaled(lambda p: walk(1))),
     "rw1 pinned": Case(
         latent.RW1(TIMES, constrained=False),
         AT_TIMES,
         scaled(lambda p: np.minimum(AT_TIMES[:, None], AT_TIMES)),
     ),
     "rw1 cyclic": Case(
-        latent.RW1(TIMES, period=7.0), AT_TIMES + 7 * THREE, scaled(lambda p: walk(1, period=7))
+        latent.RW1(TIMES, period=7.0, constrained=True),
+        AT_TIMES + 7 * THREE,
+        scaled(lambda p: walk(1, period=7)),
     ),
-    "rw2": Case(latent.RW2(TIMES), AT_TIMES, scaled(lambda p: walk(2))),
+    "rw2": Case(latent.RW2(TIMES, constrained=True), AT_TIMES, scaled(lambda p: walk(2))),
     "rw2 pinned": Case(
         latent.RW2(TIMES, constrained=False), AT_TIMES, scaled(lambda p: walk(2, False))
     ),
     "rw2 cyclic": Case(
-        latent.RW2(TIMES, period=7.0), AT_TIMES, scaled(lambda p: walk(2, period=7))
+        latent.RW2(TIMES, period=7.0, constrained=True),
+        AT_TIMES,
+        scaled(lambda p: walk(2, period=7)),
     ),
     "rw2 cyclic pinned": Case(
         latent.RW2(TIMES, period=7.0, constrained=False),
@@ -230,7 +234,7 @@ CASES = {
         scaled(lambda p: arma([p["first.rho"]], []) * matern(MESH, SITES, p["second.kappa"])),
     ),
     "tensor of a walk": Case(
-        latent.Tensor(latent.ARMA(8, [0.5], [0.3]), latent.RW2(TIMES)),
+        latent.Tensor(latent.ARMA(8, [0.5], [0.3]), latent.RW2(TIMES, constrained=True)),
         np.column_stack([THREE, AT_TIMES]),
         scaled(lambda p: arma(p["first.phi"], p["first.theta"], THREE) * walk(2)),
     ),

@@ -47,7 +47,7 @@ def crowded():
             Matern(MESH, 2.0), np.where(SUBSET[:, None], SITES, np.nan), 1.5, "space", subset=SUBSET
         ),
         Field(AR1(8, 0.5), STEPS, latent.Normal(0.7), "time", group=1, replicates=False),
-        Field(latent.RW1(TIMES), AT_TIMES, 0.5, "trend", replicates=ROW < 10),
+        Field(latent.RW1(TIMES, constrained=True), AT_TIMES, 0.5, "trend", replicates=ROW < 10),
     ]
     noise = latent.Normal(latent.Varying(SITES[:, 0], [0.3, 0.6], [0.4]))
     options = {"groups": TWO, "replicates": THREE, "pairs": PAIRS, "pair_correlation": 0.6}

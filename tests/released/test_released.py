@@ -9,6 +9,8 @@ from tests.released.interface import FOLDER, arguments_of, breaks, describe
 
 RECORDS = sorted(FOLDER.glob("*/interface.json"))
 PROGRAMS = sorted(FOLDER.glob("*/programs/*.py"))
+# The released default gave wrong forecasts. A call that names it keeps its result.
+CORRECTIONS = [f"gaussjax.latent.RW{order} changed the default of constrained" for order in (1, 2)]
 
 
 def name_of(path):
@@ -19,7 +21,7 @@ def name_of(path):
 def test_no_released_name_or_argument_is_gone_moved_or_newly_required(record):
     released = json.loads(record.read_text())
     assert {"gaussjax.fit", "gaussjax.Fit.predict", "gaussjax fit"} <= released.keys()
-    assert breaks(released, describe()) == []
+    assert breaks(released, describe()) == CORRECTIONS
 
 
 @pytest.mark.example

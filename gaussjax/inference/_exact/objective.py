@@ -48,7 +48,7 @@ class Objective(Module):
 
     @classmethod
     def of(cls, problem: Problem, priors: Priors, *, restricted: bool = False) -> "Objective":
-        likelihood = problem.likelihood
+        likelihood = problem.likelihood.for_integration() if restricted else problem.likelihood
         units = likelihood.regression.units() | dict(problem.units)
         return cls._of(
             likelihood, likelihood.regression, problem.amplitudes, units, priors, restricted

@@ -54,7 +54,7 @@ class Target(Module):
         priors = with_defaults(
             given, searched.coordinates, centre, covariance, problem.likelihood.count
         )
-        density = Objective.of(problem, priors)
+        density = Objective.of(_for_integration(problem), priors)
         return cls(centre, _root(covariance), searched.coordinates, priors, density), trouble
 
     @classmethod
@@ -75,7 +75,9 @@ class Target(Module):
         moves = self.root @ self.root.T / np.linalg.norm(self.root, axis=1, keepdims=True)
         for reach in _REACHES:
             ends = self.centre + reach * np.concatenate([moves, -moves])
-            if table := tabulate(problem, [self.coordinates.to_values(end) for end in ends]):
+            if table := tabulate(
+                _for_integration(problem), [self.coordinates.to_values(end) for end in ends]
+            ):
                 density = dataclasses.replace(self.density, likelihood=table)
                 return dataclasses.replace(self, density=density)
         return None
@@ -109,6 +111,10 @@ class Target(Module):
             )
             value = jnp.where(jnp.isfinite(value), value - log_prior(self.priors, values), jnp.inf)
         return value - self.coordinates.log_jacobian(vector)
+
+
+def _for_integration(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, likelihood=problem.likelihood.for_integration())
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

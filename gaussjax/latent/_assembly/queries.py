@@ -118,6 +118,8 @@ class Query(NamedTuple):
     # That of the design.
     pattern: Pattern
     new_levels: list[NewLevels]
+    # The design before any filter.
+    reads: SparseMatrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,12 +157,12 @@ class QueryReader:
         else:
             request, subsets, length = self._from_frame(request, wanted)
             count, labels, designs, unseen = self._new_rows(request, wanted, subsets, length)
-        design, pattern = plan_design(structure.joined(designs, count), structure.filter)
+        design, pattern = plan_design(reads := structure.joined(designs, count), structure.filter)
         errors = self._errors(request, labels, count, is_own) if request.include_noise else None
         covariates = self._covariates(request.covariates, count, is_own) if has_trend else None
         design, rows, columns = to_device((design, pattern.rows, pattern.columns))
         targets = Targets(design, rows, columns, covariates, errors, count, has_trend)
-        return Query(targets, pattern, list(map(NewLevels.of, unseen)))
+        return Query(targets, pattern, list(map(NewLevels.of, unseen)), reads)
 
     def _from_frame(
         self, request: Request, wanted: list[str]

@@ -87,6 +87,10 @@ class Structure:
         self.constraints = [field.operator._constraints() for field in parameters]
         self.sizes = [matrices.operator.shape[1] for matrices in self.outlines]
         self.fixed_values = [self._read_fixed_values(k) for k in range(len(parameters))]
+        self.polynomials = [
+            field.operator._polynomials() if values is None else None
+            for field, values in zip(parameters, self.fixed_values, strict=True)
+        ]
         return parameters
 
     @functools.cached_property
@@ -147,6 +151,7 @@ class Structure:
 
     @property
     def system(self) -> System:
+        """That of the prior, in which every walk is constrained. See `system_given` for data."""
         return self._analysed[0]
 
     @property

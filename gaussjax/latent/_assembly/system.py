@@ -4,8 +4,9 @@ x holds the nodes of all fields. The rows are those of each field's K, each foll
 rows, and then one for each observation, which holds minus the design.
 """
 
+import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,6 +44,38 @@ class Equations(NamedTuple):
         return jnp.split(values, list(ends))
 
 
+# Who gets a polynomial that both a walk and some coefficients span. Under "profiled" they do, but
+# the normalising constant is that of the differences: to maximise over them is then to integrate.
+Sharing = Literal["walk", "coefficients", "profiled"]
+
+
+class DiffuseStart(Module):
+    """What takes the place of the constraints of walks. Its columns act on the values Z W."""
+
+    # Constraints on what the data do not determine, and those that give the coefficients a share.
+    gauges: Float[Any, "values u"]
+    shares: Float[Any, "values j"]
+    # If there is a filter: its rows and columns, and the polynomials' coefficients and basis.
+    filter: Any
+    polynomials: tuple[Float[Any, "values k"], Float[Any, "nodes k"]] | None
+    # The logarithms of the Jacobians that go with `gauges` and with `shares`.
+    log_volumes: Float[Any, " 2"]
+    # Some combination of the polynomials that the data do not determine.
+    undetermined: Float[Any, " values"] | None
+    # How many they do determine.
+    dimension: int = eqx.field(static=True)
+    sharing: Sharing = eqx.field(static=True, default="walk")
+
+    def on_nodes(self, columns: Array, filter: Array | None, size: int) -> Float[Array, "k nodes"]:
+        if filter is None:
+            return columns.T
+        return sum_into(filter[:, None] * take(columns, self.filter[0]), self.filter[1], size).T
+
+    def count(self, *sharings: Sharing) -> int:
+        """The number of shares, under these ways of sharing."""
+        return self.shares.shape[1] * (self.sharing in sharings)
+
+
 class System(Module):
     """The structure of the equations. It is an argument of compiled functions."""
 
@@ -60,12 +93,33 @@ class System(Module):
     partner: Int[Any, " n"] | None
     # Constraints of shape (k, nodes), and the rows of the corner constraints they replace, or None.
     constraints: Any
-    corners: Int[Any, " k"] | None
+    corners: Int[Any, " corners"] | None
     # The values of the nodes that are fixed, and which those are.
     fixed_values: Float[Any, " nodes"] | None
     is_fixed: Bool[Any, " nodes"] | None
     # The number of values that the fixed nodes add to the data.
     fixed_count: int = eqx.field(static=True)
+    diffuse: DiffuseStart | None = None
+
+    def sharing(self, sharing: Sharing) -> "System":
+        if self.diffuse is None or not self.diffuse.shares.shape[1]:
+            return self
+        return dataclasses.replace(self, diffuse=dataclasses.replace(self.diffuse, sharing=sharing))
+
+    @property
+    def added_count(self) -> int:
+        """The dimension of the density, less the number of observed values."""
+        if self.diffuse is None:
+            return self.fixed_count
+        return self.fixed_count - self.diffuse.dimension + self.diffuse.count("coefficients")
+
+    def constraints_at(self, filter: Array | None) -> Float[Array, "k nodes"]:
+        """Any shares come last."""
+        if (start := self.diffuse) is None:
+            return self.constraints
+        shares = start.shares[:, : start.count("coefficients", "profiled")]
+        more = start.on_nodes(jnp.concatenate([start.gauges, shares], axis=1), filter, self.size)
+        return jnp.concatenate([self.constraints, more])
 
     @property
     def size(self) -> int:
@@ -107,8 +161,15 @@ class System(Module):
         mixing = dist.mixing, dist.shape, dist.owner
         return RowDistribution(shift, offset, spread, floor, *mixing), coupling
 
-    def logdet(self, parameters: LatentParameters) -> Any:
-        return sum(field.operator.compute_logdet(field.variances()) for field in parameters.fields)
+    def logdet(self, parameters: LatentParameters, filter: Array | None) -> Any:
+        """log |det K|, completed by the constraints or by the polynomials' coefficients."""
+        total = sum(field.operator.compute_logdet(field.variances()) for field in parameters.fields)
+        if (start := self.diffuse) is None:
+            return total
+        if start.polynomials is not None:  # The prior is flat for the polynomials of Z W.
+            coefficients, basis = start.polynomials
+            total += jnp.linalg.slogdet(start.on_nodes(coefficients, filter, self.size) @ basis)[1]
+        return total + start.log_volumes[: 1 + (start.sharing == "coefficients")].sum()
 
     def data(self, equations: Equations, residuals: Float[Array, "n k"]) -> Float[Array, "rows k"]:
         """The data term, for observations less their trend. Fixed nodes enter its first column."""

@@ -18,7 +18,7 @@ from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
-from gaussjax.latent._assembly.system import Mixed, System
+from gaussjax.latent._assembly.system import Equations, Mixed, System
 from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._indexing import sum_into, take
 from gaussjax.linalg._sparse.cholesky import SparseFactor
@@ -30,6 +30,11 @@ _OUTWEIGHS = 1e4
 _LIFT = 1e-5
 # The multiples of it from which `extrapolate` takes a result back to none.
 LIFTS = (1.0, 2.0, 3.0)
+# Of iterative refinement.
+_ROUNDS = 3
+# The square of a last change, in standard deviations, that a likelihood allows. Kriging allows
+# more, so that it serves wherever a fit has ended.
+_SETTLED = 1e-4
 
 
 class GMRF(Module):
@@ -37,7 +42,7 @@ class GMRF(Module):
 
     A constraint C x = 0 would make P dense. So P is factorised with a sparse corner constraint E
     in its place, and a correction of low rank removes E and imposes C: with U = [E', C'], the
-    covariance is P⁻¹ - P⁻¹ U S⁻¹ U' P⁻¹.
+    covariance is P⁻¹ - P⁻¹ U S⁻¹ U' P⁻¹. Under a diffuse start, E goes and no C need come.
     """
 
     system: System
@@ -48,9 +53,10 @@ class GMRF(Module):
     correction: tuple[Float[Array, "nodes k"], Float[Array, "k k"], Array] | None
 
     def __init__(
-        self, system: System, values: Array, variances: Array, observed: Bool[Array, " n"]
+        self, system: System, equations: Equations, variances: Array, observed: Bool[Array, " n"]
     ):
         (left, right, target), elimination = system.products, system.elimination
+        values = equations.values
         if system.is_fixed is not None:
             values = jnp.where(take(system.is_fixed, system.columns), 0, values)
         self.system, self.values = system, values
@@ -63,17 +69,28 @@ class GMRF(Module):
             on_diagonal = elimination.rows == elimination.columns
             lower += take(system.is_fixed, elimination.rows) & on_diagonal
         self.factor = SparseFactor(elimination, lower)
-        self.correction = None if system.corners is None else self._correct(variances)
+        self.correction = (
+            None if system.corners is None else self._correct(weights, equations.filter)
+        )
 
-    def _correct(self, variances: Array) -> tuple[Array, Array, Array]:
-        system, count = self.system, len(self.system.constraints)
+    def _correct(self, weights: Array, filter: Array | None) -> tuple[Array, Array, Array]:
+        system, values, constraints = self.system, self.values, self.system.constraints_at(filter)
         assert system.corners is not None
-        is_corner = jnp.arange(len(variances))[:, None] == system.corners[None]
-        corners = system.transposed(self.values, is_corner * variances[:, None] ** -0.5)
-        sides = jnp.concatenate([corners, system.constraints.T], axis=1)
-        solved = self.factor.solve(sides.T).T
-        middle = sides.T @ solved - jnp.diag(jnp.arange(2 * count) < count)
-        return solved, jnp.linalg.inv(middle), jnp.linalg.slogdet(middle)[1]
+        is_corner, count = (
+            jnp.arange(len(weights))[:, None] == system.corners[None],
+            len(system.corners),
+        )
+        units = is_corner * take(weights, system.corners)[None] ** -0.5
+        corners = system.transposed(values, weights[:, None] * units)
+        solved = self.factor.solve(jnp.concatenate([corners.T, constraints])).T
+        # I - E P⁻¹ E' is what the data know of the start. As a sum of squares it cannot cancel.
+        moved = solved[:, :count]
+        residuals = system.multiply(values, moved) - units
+        known = _least_squares(values, weights, -units, moved, residuals, system)
+        across = constraints @ solved
+        middle = jnp.concatenate([jnp.concatenate([-known, across[:, :count].T], axis=1), across])
+        size = len(middle) - (0 if system.diffuse is None else system.diffuse.count("profiled"))
+        return solved, jnp.linalg.inv(middle), jnp.linalg.slogdet(middle[:size, :size])[1]
 
     def logdet(self) -> Array:
         return self.factor.logdet + (0 if self.correction is None else self.correction[2])
@@ -81,6 +98,10 @@ class GMRF(Module):
     def marginal_logdet(self, variances: Array, observed: Array) -> Array:
         """That of the covariance of the observations, plus twice log |det K|."""
         return self.logdet() + self.system.counted(observed) @ jnp.log(variances)
+
+    def is_valid(self, minimiser: Array) -> Bool[Array, ""]:
+        is_lost = self.system.diffuse is not None and jnp.isnan(minimiser).any()
+        return self.factor.valid & ~jnp.asarray(is_lost)
 
     def is_swamped(self, leverage: Array | float = 0.0) -> Bool[Array, ""]:
         """Whether the observations weigh so much that P has lost the prior to rounding.
@@ -111,8 +132,32 @@ class GMRF(Module):
         """The x with the least weighted sum of squares of M x + data. Fixed nodes get 0."""
         return -self.solve(self.system.transposed(self.values, self.weights[:, None] * data))
 
+    def refined_minimiser(self, data: Float[Array, "rows k"]) -> tuple[Array, Array]:
+        """The normal equations square the condition number of K, and each round wins digits back.
+
+        Also the last round's change.
+        """
+
+        def refine(_: int | Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            change = self.minimiser(self.system.multiply(self.values, found[0]) + data)
+            return found[0] + change, change
+
+        zeros = jnp.zeros((self.system.size, data.shape[1]))
+        return lax.fori_loop(0, _ROUNDS, refine, (zeros, zeros))
+
+    def _diffuse_minimiser(
+        self, data: Float[Array, "rows k"], settled: float
+    ) -> Float[Array, "nodes k"]:
+        """A walk's trend lies where P is worst conditioned. NaN if it is lost to rounding."""
+        nodes, change = self.refined_minimiser(data)
+        rows = self.system.multiply(self.values, jnp.stack([nodes[:, 0], change[:, 0]], axis=1))
+        left, last = self.weights @ rows.at[:, 0].add(data[:, 0]) ** 2
+        return jnp.where(
+            last > settled * jnp.maximum(left / self.system.observations, 1), jnp.nan, nodes
+        )
+
     def least_squares(
-        self, data: Float[Array, "rows k"], *, refined: bool = False
+        self, data: Float[Array, "rows k"], *, refined: bool = False, settled: float = _SETTLED
     ) -> tuple[Float[Array, "nodes k"], Float[Array, "k k"], Float[Array, " nodes"]]:
         """The minimisers, the weighted products of what they leave, and the first one's leverage.
 
@@ -120,7 +165,9 @@ class GMRF(Module):
         for data that lie far from the model, whose sum is large anyway. A derivative in the data
         needs the residuals `refined`.
         """
-        nodes = self.minimiser(data)
+        nodes = (
+            self._diffuse_minimiser(data, settled) if self.system.diffuse else self.minimiser(data)
+        )
         residuals = self.system.multiply(self.values, nodes) + data
         if refined:
             frozen = lax.stop_gradient(residuals)
@@ -301,15 +348,15 @@ def gaussian_terms(
     data = system.data(equations, jnp.where(observed[:, None], residuals, 0)).at[:, 0].add(-means)
 
     def terms(variances: Array) -> tuple[Array, Array, Array]:
-        conditional = GMRF(system, equations.values, variances, observed)
+        conditional = GMRF(system, equations, variances, observed)
         logdet = conditional.marginal_logdet(variances, observed)
-        _, gram, leverage = conditional.least_squares(data, refined=refined)
+        nodes, gram, leverage = conditional.least_squares(data, refined=refined)
         eps = jnp.finfo(data.dtype).eps
         # The residual of an observation is no better than the last digit of its value.
         rounding = eps**2 * (conditional.weights @ data**2)
         is_resolved = ~jnp.any(rounding > 0.1 * eps ** (1 / 3) * jnp.diagonal(gram))
         is_accurate = is_resolved & ~conditional.is_swamped(leverage)
-        return logdet, gram, conditional.factor.valid & is_accurate
+        return logdet, gram, conditional.is_valid(nodes) & is_accurate
 
     if extrapolated:
         at_lift = functools.partial(lifted, system, equations.values, variances)
@@ -318,7 +365,7 @@ def gaussian_terms(
         valid = each.all() & can_extrapolate(system, logdets)
     else:
         logdet, gram, valid = terms(variances)
-    logdet -= 2 * system.logdet(parameters)
+    logdet -= 2 * system.logdet(parameters, equations.filter)
     return logdet, gram, valid & jnp.isfinite(logdet)
 
 
@@ -334,7 +381,7 @@ def log_density(
     """log p(y | V), which is minus infinity unless it is valid, and whether it is."""
     given = parameters, system, residuals[:, None], observed, mixed
     logdet, gram, valid = gaussian_terms(*given, extrapolated=extrapolated, refined=True)
-    count = observed.sum() + system.fixed_count
+    count = observed.sum() + system.added_count
     valid &= parameters._in_range()
     density = -0.5 * (logdet + gram[0, 0] + count * math.log(2 * math.pi))
     return jnp.where(valid, density, -jnp.inf), valid
@@ -368,4 +415,4 @@ def check_noise_for_sampler(
 @compiled
 def _is_swamped(parameters: LatentParameters, system: System, observed: Array) -> Array:
     equations = system.equations(parameters, observed)
-    return GMRF(system, equations.values, equations.moments()[1], observed).is_swamped()
+    return GMRF(system, equations, equations.moments()[1], observed).is_swamped()

@@ -71,13 +71,13 @@ def _krige(
         variances = jnp.concatenate([dist.variance() for dist in equations.dists])
     if lift is not None:
         variances = gmrf.lifted(system, equations.values, variances, lift)
-    conditional = GMRF(system, equations.values, variances, observed)
+    conditional = GMRF(system, equations, variances, observed)
     data = system.data(equations, jnp.where(observed, residuals, 0)[:, None]) - means[:, None]
-    nodes, _, leverage = conditional.least_squares(data)
+    nodes, _, leverage = conditional.least_squares(data, settled=1.0)
     mean = nodes[:, 0] + (0 if system.fixed_values is None else system.fixed_values)
     # The mean, in standard deviations, errs by the root of what the sum of squares does.
     is_swamped = conditional.is_swamped(leverage / gmrf.tolerance(system))
-    valid = conditional.factor.valid & ~is_swamped
+    valid = conditional.is_valid(nodes) & ~is_swamped
     mean = jnp.where(valid, mean, jnp.nan)
     kriging = Kriging(parameters, conditional, equations.filter, mean, valid)
     logdet = None if lift is None else conditional.marginal_logdet(variances, observed)

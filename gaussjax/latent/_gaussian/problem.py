@@ -14,6 +14,7 @@ from gaussjax._model.identifiability import check_enough, check_varies
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem
 from gaussjax._model.regression import LeastSquares, Regression, design_blocks
+from gaussjax.latent._assembly.diffuse import free_design, system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.structure import Structure
 from gaussjax.latent._assembly.system import System
@@ -38,6 +39,11 @@ class Sparse(Likelihood):
     observed: Bool[Array, " n"]
     extrapolated: bool = eqx.field(static=True, default=False)
 
+    def for_integration(self) -> "Sparse":
+        system = self.system.sharing("coefficients")
+        count = np.asarray(self.count + system.added_count - self.system.added_count)
+        return dataclasses.replace(self, system=system, count=count)
+
     @property
     def working_size(self) -> int:
         return self.system.elimination.working_size
@@ -59,7 +65,8 @@ def gaussian_problem(
     y: Float[np.ndarray, " n"],
     observed: Bool[np.ndarray, " n"],
 ) -> Problem:
-    seen, count = y[observed], int(observed.sum()) + structure.system.fixed_count
+    design, seen = free_design(parameters, covariates, len(y)), y[observed]
+    system = system_given(parameters, structure, observed, design).sharing("profiled")
     check_enough(parameters, len(seen))
     check_varies(seen, "y")
     blocks = design_blocks(np.flatnonzero(observed), covariates)
@@ -69,10 +76,12 @@ def gaussian_problem(
 
     starts = candidates(parameters, structure, columns[:, 0], observed)
     data = jax.device_put((columns, observed))
-    likelihood = Sparse(parameters, regression, np.asarray(count), structure.system, *data)
-    if "sigma" in parameters.noise._fixed and may_swamp(parameters, structure.system, rows[0]):
+    likelihood = Sparse(
+        parameters, regression, np.asarray(len(seen) + system.added_count), system, *data
+    )
+    if "sigma" in parameters.noise._fixed and may_swamp(parameters, system, rows[0]):
         likelihood = _for_tiny_noise(likelihood, starts)
-    fields, nodes = " + ".join(field.name for field in parameters.fields), structure.system.size
+    fields, nodes = " + ".join(field.name for field in parameters.fields), system.size
     return Problem(
         likelihood=likelihood,
         amplitudes=_amplitudes(parameters) if structure.errors is None else (),

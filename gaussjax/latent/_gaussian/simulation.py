@@ -14,9 +14,6 @@ from gaussjax.latent._noises.families import RowDistribution
 from gaussjax.linalg._indexing import take
 from gaussjax.params import Value
 
-# The normal equations square the condition number of K, and each round wins those digits back.
-_REFINEMENTS = 3
-
 
 def draw_moments(dist: RowDistribution, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
     """Means and variances of shape (count, rows), given fresh mixing variables."""
@@ -53,12 +50,8 @@ def draw_prior(
     error_key, *keys = jax.random.split(key, len(equations.dists))
     noise = [_draw_noise(*pair, count) for pair in zip(equations.dists, keys, strict=False)]
     data = -jnp.concatenate([*noise, jnp.zeros((count, system.observations))], axis=1).T
-    prior = GMRF(system, equations.values, equations.moments()[1], unseen)
-
-    def refine(_: int | Array, nodes: Array) -> Array:
-        return nodes + prior.minimiser(system.multiply(prior.values, nodes) + data)
-
-    nodes = jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros((system.size, count)))
+    prior = GMRF(system, equations, equations.moments()[1], unseen)
+    nodes = prior.refined_minimiser(data)[0]
     nodes = nodes if system.fixed_values is None else nodes + system.fixed_values[:, None]
     draws = targets.trend(parameters)[None] + targets.read(equations.filter, nodes).T
     if targets.errors is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from gaussjax._core.module import AnyArray
 from gaussjax._data.labels import distinct, factorise, find
 from gaussjax._model.likelihood import LatentVariableLikelihood
+from gaussjax.latent._assembly.diffuse import aliased_design, system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.placement import is_matrix
 from gaussjax.latent._assembly.structure import Structure
@@ -31,6 +32,7 @@ def in_batches(
     known, which = factorise(labels)
     parts = np.array_split(np.arange(len(known)), count)
     batches = [np.flatnonzero(np.isin(which, part)) for part in parts]
+    aliased = aliased_design(parameters, structure, covariates, observed)
     found: list[LatentVariableLikelihood] = []
     for own in batches:
         # Rows that count as missing fill a batch up.
@@ -51,7 +53,9 @@ def in_batches(
         placed = part.place(noise), noise
         own_parameters = eqx.tree_at(lambda p: (p.fields, p.noise), parameters, placed)
         chosen = None if covariates is None else np.asarray(covariates)[rows]
-        found.append(augmented(own_parameters, part, chosen, y[rows], observed[rows] & is_real))
+        seen = observed[rows] & is_real
+        system = system_given(own_parameters, part, seen, aliased[rows])
+        found.append(augmented(own_parameters, part, chosen, y[rows], seen, system))
     return found
 
 

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.latent._assembly.parameters import LatentParameters
-from gaussjax.latent._assembly.system import Mixed, System
+from gaussjax.latent._assembly.system import Equations, Mixed, System
 from gaussjax.latent._gaussian.gmrf import log_density
 from gaussjax.latent._gibbs.score import surrogates
-from gaussjax.latent._gibbs.sweep import at_rest, sweep
+from gaussjax.latent._gibbs.sweep import Sweep, at_rest, sweep
 
 
 class WithMixing(LatentVariableLikelihood):
@@ -40,7 +40,8 @@ class WithMixing(LatentVariableLikelihood):
         swept = sweep(system, *lax.stop_gradient((equations, residuals)), self.observed, state, key)
         data = system.data(equations, residuals[:, None])[:, 0]
         both, variates = surrogates(system, equations, data, self.observed, state, swept)
-        return both + system.logdet(parameters), variates, swept.mixed
+        both += system.logdet(parameters, equations.filter) + _to_shares(equations, data, swept)
+        return both, variates, swept.mixed
 
     def log_density(self, parameters: LatentParameters, standard: Mixed) -> Array:
         total, state = jnp.zeros(()), []
@@ -52,4 +53,20 @@ class WithMixing(LatentVariableLikelihood):
                 total += jnp.sum(dist.mixing.log_density(log_u, dist.shape) + log_slope)
             state.append(log_u)
         given = self._residuals(parameters), self.observed, tuple(state)
-        return total + log_density(parameters, self.system, *given)[0]
+        return total + log_density(parameters, self.system.sharing("coefficients"), *given)[0]
+
+
+def _to_shares(equations: Equations, data: Array, swept: Sweep) -> Array | float:
+    """A term whose gradient leads coefficients that a walk spans too to their share of it.
+
+    It is -c' S⁻¹ c / 2 for the mean c and the covariance S of the shares, through the data alone.
+    The other parameters keep the score of the differences.
+    """
+    conditional, system = swept.conditional, swept.conditional.system
+    if system.diffuse is None or not system.diffuse.shares.size:
+        return 0.0
+    shares = system.diffuse.on_nodes(system.diffuse.shares, equations.filter, system.size)
+    solved = conditional.solve(shares.T)
+    pull = solved @ jnp.linalg.solve(shares @ solved, shares @ swept.nodes[:, :1])
+    by_row = conditional.weights * system.multiply(conditional.values, pull)[:, 0]
+    return lax.stop_gradient(by_row) @ data

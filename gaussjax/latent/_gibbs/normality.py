@@ -43,7 +43,7 @@ def _scores(
     """For the data, and then for simulated data."""
     equations = system.equations(parameters, observed)
     means, variances = equations.moments()
-    conditional = gmrf.GMRF(system, equations.values, variances, observed)
+    conditional = gmrf.GMRF(system, equations, variances, observed)
     data = system.data(equations, residuals[:, None]) - means[:, None]
     weights = conditional.weights[:, None]
     spread = weights * jnp.maximum(1 - weights * conditional.row_variances()[0][:, None], 0)

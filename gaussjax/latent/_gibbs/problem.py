@@ -11,8 +11,10 @@ import numpy as np
 from gaussjax._core.module import AnyArray
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import GaussianLimit, InitialValues, LatentVariableProblem, Problem
+from gaussjax.latent._assembly.diffuse import system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.structure import Structure
+from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.problem import gaussian_problem, step_units
 from gaussjax.latent._gibbs.likelihood import WithMixing
 from gaussjax.latent._gibbs.normality import normality_p_values
@@ -31,10 +33,12 @@ def augmented(
     covariates: AnyArray | None,
     y: np.ndarray,
     observed: np.ndarray,
+    system: System | None = None,
 ) -> WithMixing:
-    count = int(observed.sum()) + structure.system.fixed_count
+    system = system_given(parameters, structure, observed) if system is None else system
+    count = int(observed.sum()) + system.added_count
     data = jax.device_put((np.where(observed, y, 0), covariates, observed))
-    return WithMixing(parameters, np.asarray(count), structure.system, *data)
+    return WithMixing(parameters, np.asarray(count), system, *data)
 
 
 def stochastic_problem(
@@ -48,12 +52,13 @@ def stochastic_problem(
     noises = [n if n._is_gaussian else n._as_normal() for n in parameters.noises.values()]  # type: ignore[attr-defined]
     normal = eqx.tree_at(lambda p: list(p.noises.values()), parameters, noises)
     problem = gaussian_problem(normal, structure, covariates, y, observed)
+    system = problem.likelihood.system.sharing("walk")  # type: ignore[attr-defined]
 
     def initialise(gaussian: Mapping[str, Any]) -> InitialValues:
         fitted = normal._with_values(gaussian)
         effects = 0 if covariates is None else np.asarray(covariates) @ np.asarray(fitted.beta)
         residuals = np.where(observed, y - (np.asarray(fitted.mean) + effects), 0)
-        p_values = normality_p_values(fitted, structure.system, residuals, observed)
+        p_values = normality_p_values(fitted, system, residuals, observed)
         values, limits = dict(gaussian), []
         free = {s.name: s.get(parameters).shape for s in parameters._slots() if not s.fixed}
 
@@ -82,7 +87,7 @@ def stochastic_problem(
         start = parameters._with_values(values)
         return InitialValues(start.parameters, step_units(start, structure), limits)
 
-    hidden = augmented(parameters, structure, covariates, y, observed)
+    hidden = augmented(parameters, structure, covariates, y, observed, system)
     return dataclasses.replace(
         problem,
         solver="Gibbs sampler on a sparse Cholesky factor",

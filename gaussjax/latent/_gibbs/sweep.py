@@ -39,7 +39,7 @@ def sweep(
     """Where the factorisation fails, the nodes are NaN and V stays as it was."""
     node_key, *keys = jax.random.split(key, 1 + len(mixed))
     means, variances = equations.moments(mixed)
-    conditional = GMRF(system, equations.values, variances, observed)
+    conditional = GMRF(system, equations, variances, observed)
     data = system.data(equations, jnp.where(observed, residuals, 0)[:, None])
     shaken = jnp.pad(conditional.perturbations(node_key, 1), ((0, 0), (1, 0)))
     nodes = conditional.minimiser(data - means[:, None] + shaken)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import sparse
 
 from gaussjax._core.checks import as_numbers
 from gaussjax._core.programs import compiled
@@ -44,6 +45,15 @@ class Matrices(NamedTuple):
     operator: SparseMatrix
     filter: SparseMatrix | None = None
     extra: SparseMatrix | None = None
+
+
+class Polynomials(NamedTuple):
+    """The null space of a walk's K, which has a flat prior once there are data."""
+
+    basis: sparse.csr_array
+    # The constraints C, as the coefficients of a field in that basis N, and log |det C N|.
+    coefficients: sparse.csr_array
+    logdet: float
 
 
 class Rows(NamedTuple):
@@ -308,6 +318,10 @@ class Operator(Varied):
 
     def _constraints(self) -> Float[np.ndarray, "k n"] | None:
         """Combinations of W that are exactly 0."""
+        return None
+
+    def _polynomials(self) -> Polynomials | None:
+        """If the start is diffuse. The constraints then hold only in draws from the prior."""
         return None
 
     def _amplitudes(self) -> dict[str, int]:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from gaussjax._data.rows import BadRows
@@ -13,6 +14,7 @@ from gaussjax._data.types import Data
 from gaussjax.latent._operators.base import (
     Matrices,
     Operator,
+    Polynomials,
     Rows,
     Scalar,
     Variances,
@@ -78,7 +80,7 @@ class Tensor(Operator):
             if outline(part).extra is not None and part._constraints() is None:
                 raise ValueError(f"{name} is a space-time operator already, and has no product.")
         if all(part._constraints() is not None for part in self._parts.values()):
-            raise ValueError("Only one factor may be a constrained walk. Pass constrained=False.")
+            raise ValueError("Only one factor may be a walk, unless it has constrained=False.")
         if all(part._components for part in self._parts.values()):
             raise ValueError("Only one factor may have several components.")
 
@@ -125,6 +127,17 @@ class Tensor(Operator):
         if (sums := self.second._constraints()) is not None:
             return np.kron(np.eye(len(self.first.mass)), sums)
         return None
+
+    def _polynomials(self) -> Polynomials | None:
+        if own := self.first._polynomials():
+            other = sparse.eye_array(len(self.second.mass))
+            basis, coefficients = (sparse.kron(part, other, "csr") for part in own[:2])
+        elif own := self.second._polynomials():
+            other = sparse.eye_array(len(self.first.mass))
+            basis, coefficients = (sparse.kron(other, part, "csr") for part in own[:2])
+        else:
+            return None
+        return Polynomials(basis, coefficients, other.shape[0] * own.logdet)
 
     def build_rows(self) -> Rows:
         one, two = self.first.build_rows(), self.second.build_rows()
@@ -202,6 +215,13 @@ class Replicated(Operator):
     def _constraints(self) -> np.ndarray | None:
         sums = [part._constraints() for part in self.operators]
         return None if sums[0] is None else block_diag(*sums * self.copies)
+
+    def _polynomials(self) -> Polynomials | None:
+        if not all(each := [part._polynomials() for part in self.operators]):
+            return None
+        basis, coefficients, logdets = zip(*each * self.copies, strict=True)
+        blocks = sparse.block_diag(basis, "csr"), sparse.block_diag(coefficients, "csr")
+        return Polynomials(*blocks, sum(logdets))
 
     def build_rows(self) -> Rows:
         each = [part.build_rows() for part in self.operators] * self.copies

@@ -14,7 +14,7 @@ from scipy import sparse
 from gaussjax._core.checks import is_number
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import Mesh, as_mesh
-from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
+from gaussjax.latent._operators.base import Matrices, Operator, Polynomials, Rows, Scalar, Variances
 from gaussjax.latent._places import read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.pattern import Indices
@@ -27,6 +27,7 @@ class _Walk(NamedTuple):
     constraints: Float[np.ndarray, "k n"] | None
     # Takes W to the values at the nodes.
     nodes: SparseMatrix
+    polynomials: Polynomials | None = None
 
 
 @functools.lru_cache(maxsize=8)
@@ -61,22 +62,29 @@ def _walk(mesh: Mesh, order: int, constrained: bool, period: float | None) -> _W
         corners[1, :2] = np.array([-1, 1]) / (gaps[0] * span**0.5)
     null = nodes.T @ np.vander(times / span, free, increasing=True)
     sums = null.T * (nodes.T @ widths)
-    constraints = corners @ null @ np.linalg.solve(sums @ null, sums)
+    coefficients = np.linalg.solve(sums @ null, sums)
+    constraints, per_time = corners @ null @ coefficients, span ** np.arange(free)
+    polynomials = Polynomials(
+        sparse.csr_array(null * per_time),
+        sparse.csr_array(coefficients / per_time[:, None]),
+        np.linalg.slogdet(corners @ null * per_time)[1],
+    )
     logdet += np.log(np.diagonal(corners)).sum()
     matrices = Matrices(SparseMatrix.of(operator), extra=SparseMatrix.of(corners))
-    return _Walk(matrices, logdet, mass, constraints, SparseMatrix.of(nodes))
+    return _Walk(matrices, logdet, mass, constraints, SparseMatrix.of(nodes), polynomials)
 
 
 class _RandomWalk(Operator):
     _order: ClassVar[int]
 
     times: Any = eqx.field(static=True)
-    constrained: bool = eqx.field(static=True, default=True, kw_only=True)
+    constrained: bool | None = eqx.field(static=True, default=None, kw_only=True)
     period: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.times = as_mesh(self.times, "times")
+        self.constrained = None if self.constrained is None else bool(self.constrained)
         if self.times.size < (least := self._order + 1):
             raise ValueError(f"{type(self).__name__} needs at least {least} distinct times.")
         span, period = np.ptp(self.times.vertices), self.period
@@ -88,7 +96,7 @@ class _RandomWalk(Operator):
 
     @property
     def _parts(self) -> _Walk:
-        return _walk(self.times, self._order, self.constrained, self.period)
+        return _walk(self.times, self._order, self.constrained in (None, True), self.period)
 
     def build_matrices(self, variances: Variances) -> Matrices:
         return self._parts.matrices
@@ -103,6 +111,9 @@ class _RandomWalk(Operator):
 
     def _constraints(self) -> np.ndarray | None:
         return self._parts.constraints
+
+    def _polynomials(self) -> Polynomials | None:
+        return self._parts.polynomials if self.constrained is None else None
 
     def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         if self.period is None:
@@ -123,7 +134,9 @@ class RW1(_RandomWalk):
 
     Args:
         times: a number of steps, an array whose distinct values are the nodes, or a 1-D mesh.
-        constrained: whether it sums to zero, each node weighing its width. If not, it starts at 0.
+        constrained: by default its level is unknown, as in a Kalman filter with an exact diffuse
+            start. With True it sums to zero over its nodes, each weighing its width, as in ngme2.
+            With False it starts at 0.
         period: makes it cyclic. Times in `at` are then taken modulo the period.
     """
 
@@ -133,8 +146,8 @@ class RW1(_RandomWalk):
 class RW2(_RandomWalk):
     """A walk whose changes of slope are the noise. It takes the arguments of `RW1`.
 
-    Unless it is cyclic, a constrained one also has no linear trend. With `constrained=False` it has
-    corner constraints instead: its first two values are zero.
+    Unless it is cyclic, its slope is unknown too. With `constrained=True` it has no linear trend,
+    and with `constrained=False` its first two values are zero.
     """
 
     _order: ClassVar[int] = 2
