@@ -7,7 +7,8 @@ CORE := tests/special tests/linalg tests/kernels tests/process tests/core/test_r
 	tests/latent/gaussian/test_precision.py tests/latent/test_models.py tests/inference/exact/test_fit.py \
 	tests/inference/exact/test_differences.py tests/inference/mcmc/test_tabulated.py \
 	tests/inference/exact/test_scoring.py tests/test_error_bars.py tests/latent/gaussian/test_fit.py \
-	tests/latent/gaussian/test_diffuse_start.py tests/inference/test_universal_kriging.py
+	tests/latent/gaussian/test_diffuse_start.py tests/inference/test_universal_kriging.py \
+	tests/inference/exact/test_profile.py tests/latent/gibbs/test_moves.py tests/latent/gibbs/test_tails.py
 # What a new version of Python, JAX, NumPyro or pandas is most likely to break.
 SHORT := tests/released tests/data tests/io/test_saving.py tests/core/test_rules.py \
 	tests/linalg/toeplitz/test_supergauss.py tests/inference/mcmc/test_hmc.py tests/inference/test_advice.py \

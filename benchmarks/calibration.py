@@ -8,6 +8,7 @@ from numpyro.distributions import LogNormal, Normal, Uniform
 from scipy import stats
 
 import gaussjax as gj
+from benchmarks import forecasts
 from benchmarks.timing import header, optional, wanted
 from gaussjax import kernels, latent
 
@@ -18,8 +19,14 @@ def _series(kernel: kernels.Kernel, step: float = 1.0, **options: object) -> gj.
     return gj.GaussianProcess(kernel, gj.Grid(N, step), **options)
 
 
-def _ar1(noise: latent.Noise, error: object = 0.8) -> latent.Model:
-    return latent.Model(latent.Field(latent.AR1(1000, 0.7), np.arange(1000), noise), noise=error)
+def _ar1(noise: latent.Noise, n: int = 1000) -> latent.Model:
+    return latent.Model(latent.Field(latent.AR1(n, 0.7), np.arange(n), noise), noise=0.8)
+
+
+def _nig_matern() -> latent.Model:
+    nodes, sites = np.linspace(0, 200, 401), np.random.default_rng(0).uniform(0, 200, 800)
+    field = latent.Field(latent.Matern(latent.Mesh(nodes), 1.0), sites, latent.NIG(2.0, 1.5, 1.0))
+    return latent.Model(field, noise=0.2)
 
 
 STUDIES = {
@@ -28,10 +35,10 @@ STUDIES = {
     "fOU2": (lambda: _series(kernels.FOU2(0.7, 2.0), 0.1), 200),
     "Matérn": (lambda: _series(kernels.Matern(1.2, 5.0)), 200),
     "latent AR(1)": (lambda: _ar1(latent.Normal()), 200),
-    "latent NIG AR(1)": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8)), 60),
-    # These test the causes of low coverage.
+    "NIG AR(1), n = 1,000": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8)), 100),
     "fGn, H = 0.9, by REML": (lambda: _series(kernels.FGN(0.9)), 1000),
-    "latent NIG AR(1), known error": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8), gj.fixed(0.8)), 60),
+    "NIG AR(1), n = 300": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8), 300), 100),
+    "NIG Matérn, on a line": (_nig_matern, 60),
 }
 
 
@@ -52,13 +59,18 @@ def coverage(label: str, truth: object, table: gj.ManyFits) -> None:
     band = np.array(stats.binom.interval(0.99, len(table), 0.95)) / len(table)
     for name, estimates in table.estimates.items():
         value, (low, high) = float(truth.parameters[name]), np.array([i[name] for i in intervals]).T
-        covered = np.mean((low < value) & (value < high))
+        covered = np.mean((low <= value) & (value <= high))
         verdict = "" if band[0] <= covered <= band[1] else ", outside"
         bias, error = estimates.mean() - value, estimates.std() / len(table) ** 0.5
         print(
             f"| {label} | {len(table)} | {name} | {value:g} | {bias:+.4f} ± {error:.4f} | "
             f"{covered:.1%}{verdict} | {band[0]:.1%} to {band[1]:.1%} | {np.isnan(low).sum()} |",
             flush=True,
+        )
+    if "NIG" in label:
+        held = sum(any("on the bound" in message for message in fit.warnings) for fit in table)
+        print(
+            f"{label}: {np.sum(~table.converged)} did not converge, {held} on a bound", flush=True
         )
 
 
@@ -126,6 +138,8 @@ def main() -> None:
     if wanted("ranks"):
         print()
         ranks()
+    print()
+    forecasts.main()
 
 
 if __name__ == "__main__":

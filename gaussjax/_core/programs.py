@@ -41,6 +41,15 @@ def compiled_lightly(function: Callable[..., Result]) -> Callable[..., Result]:
     return _compiled(function, is_light=True)
 
 
+def compiled_plainly(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As `compiled`, but all in XLA's own loops.
+
+    On a CPU it would hand a sum, with the formula before it, to a library that is several times
+    slower at long formulas.
+    """
+    return _compiled(function, is_light=False, is_plain=True)
+
+
 def rehearse(function: Callable[..., Result], *arguments: Any) -> Result:
     """Starts to compile, side by side, the programs that this call needs, and runs none of them.
 
@@ -52,6 +61,10 @@ def rehearse(function: Callable[..., Result], *arguments: Any) -> Result:
             return function(*arguments)
     finally:
         _THREAD.is_rehearsing = before
+
+
+def is_rehearsing() -> bool:
+    return _THREAD.is_rehearsing
 
 
 class _Thread(threading.local):
@@ -157,14 +170,18 @@ class _Programs:
 _PROGRAMS = _Programs()
 
 
-def _compiled(function: Callable[..., Result], is_light: bool) -> Callable[..., Result]:
+def _compiled(
+    function: Callable[..., Result], is_light: bool, is_plain: bool = False
+) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         (skeleton, arrays), eager = _Skeleton.split((args, kwargs)), is_eager()
         key = function, is_light, eager, skeleton, tuple([(a.shape, a.dtype) for a in arrays])
         if (program := _PROGRAMS.get(key)) is None:
             # JAX takes options only for a function outside every other.
-            options = _options(sum(array.size for array in arrays), is_light) if eager else None
+            options = (
+                _options(sum(array.size for array in arrays), is_light, is_plain) if eager else None
+            )
             program = _PROGRAMS.add(key, _Program(function, skeleton, options))
         if eager and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             shape, results = program.from_host(arrays)
@@ -176,7 +193,7 @@ def _compiled(function: Callable[..., Result], is_light: bool) -> Callable[..., 
     return call
 
 
-def _options(size: int, is_light: bool) -> dict[str, Any]:
+def _options(size: int, is_light: bool, is_plain: bool) -> dict[str, Any]:
     """For XLA, given how many numbers the arguments hold."""
     if jax.default_backend() != "cpu":
         return {}
@@ -185,6 +202,8 @@ def _options(size: int, is_light: bool) -> dict[str, Any]:
     if jaxlib.__version__.startswith("0.10."):
         # Its older code generator takes half the time. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
+    if is_plain and jaxlib.__version__.startswith(("0.10.", "0.12.")):  # Others may refuse it.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if size < _SMALL and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         # Level 1 takes two thirds of the time, and its code is as fast on small arrays.
         options[_LEVEL] = 0 if is_light and size < _TINY else 1

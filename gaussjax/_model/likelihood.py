@@ -95,7 +95,7 @@ class LatentVariableLikelihood(Module):
 
         The second gradient is that of log p(y, state), and the first is Rao-Blackwellised. Each
         leaf of the state has a vector field f, along which `nudge` first moves it. Its Stein
-        control variate, of mean zero, is f · ∇ log p(y, state) + div f.
+        control variate, of mean zero, is f · ∇ log p(y, state) + div f. Any others follow those.
         """
 
     @abc.abstractmethod

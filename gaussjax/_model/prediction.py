@@ -1,6 +1,7 @@
 """Predictions, whichever model they come from."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -12,13 +13,15 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete
+from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete, warn
 from gaussjax._core.chunks import map_in_blocks
 from gaussjax._core.eager import array_module, is_eager, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
 
 _VALUES_AT_ONCE = 32
+# A quantile is counted while so many draws lie beyond it, and is trusted while it rests on so many.
+_COUNTED, _RESOLVED = 20, 5
 
 
 class Prediction(abc.ABC):
@@ -223,11 +226,24 @@ class MixturePrediction(Prediction):
 
 
 class SampledPrediction(Prediction):
-    """Known through `draws`, of shape (count, *shape). `sample` draws among them."""
+    """Known through `draws`, of shape (count, *shape). `sample` draws among them.
 
-    def __init__(self, draws: Array, mean: Array):
+    `conditionals` gives the means and the sds of normal distributions that average to this one.
+    """
+
+    def __init__(
+        self, draws: Array, mean: Array, conditionals: Callable[[], tuple[Any, Any]] | None = None
+    ):
         super().__init__()
-        self.draws, self._centre = draws, mean
+        self.draws, self._centre, self._find_conditionals = draws, mean, conditionals
+
+    @functools.cached_property
+    def _conditionals(self) -> tuple[Any, Any] | None:
+        return None if self._find_conditionals is None else self._find_conditionals()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A closure does not pickle."""
+        return vars(self) | {"_conditionals": self._conditionals, "_find_conditionals": None}
 
     def _covariance(self) -> Array:
         return jnp.atleast_2d(jnp.cov(self.draws, rowvar=False))
@@ -239,7 +255,17 @@ class SampledPrediction(Prediction):
         return ((local(self.draws) - local(self._centre)[None]) ** 2).mean(axis=0)
 
     def _quantile(self, probability: float) -> AnyArray:
-        return np.quantile(self.draws, probability, axis=0)
+        tail, sign = min(probability, 1 - probability), 1 if probability < 0.5 else -1
+        counted = min(_COUNTED / len(self.draws), 0.25)
+        if tail >= counted or self._conditionals is None:
+            return np.quantile(self.draws, probability, axis=0)
+        # An upper tail is the lower one of the negatives, so that its probability keeps its digits.
+        means, sds = sign * self._conditionals[0], self._conditionals[1]
+        found = _for_each_value(
+            _mixture_quantile, means, sds, *map(np.asarray, (tail, NormalDist().inv_cdf(tail)))
+        )
+        _check_resolved(found, means, sds, probability)
+        return sign * np.minimum(found, np.quantile(sign * np.asarray(self.draws), counted, axis=0))
 
     def _mode(self) -> AnyArray:
         low, high = local(self.interval(0.5))
@@ -248,6 +274,27 @@ class SampledPrediction(Prediction):
 
     def _sample(self, key: PRNGKeyArray, count: int) -> Array:
         return jax.random.choice(key, self.draws, (count,), replace=count > len(self.draws))
+
+
+def _check_resolved(
+    quantiles: np.ndarray, means: np.ndarray, sds: np.ndarray, probability: float
+) -> None:
+    """By the effective number of the components that make up the lower tail."""
+    from scipy.special import ndtr  # Slow to import.
+
+    with np.errstate(all="ignore"):
+        shares = np.where(sds > 0, ndtr((quantiles - means) / sds), quantiles >= means)
+        shares /= shares.sum(axis=0)
+        # Far out, what has never been drawn matters, unless nearly all the draws do.
+        expected = min(probability, 1 - probability) * len(means)
+        needed = max(_RESOLVED, min(0.05 / expected, len(means) / 10))
+        is_rough = 1 / (shares**2).sum(axis=0) < needed
+    if is_rough.any():
+        warn(
+            f"The {probability:g} quantile is beyond what {len(means):,} draws resolve, at "
+            f"{is_rough.sum():,} of {is_rough.size:,} values: it rests on a few of them, "
+            "and is probably too near the centre. Raise num_draws."
+        )
 
 
 def _for_each_value(summary: Callable[..., Array], means: Any, sds: Any, *more: Any) -> Any:

@@ -29,6 +29,8 @@ class InitialValues(NamedTuple):
     values: Mapping[str, ArrayLike]
     units: Mapping[str, ArrayLike]
     limits: Sequence[GaussianLimit]
+    # Powers of positive parameters in which a ridge is straight. A square may reach 0.
+    powers: Mapping[str, int]
 
 
 class LatentVariableProblem(NamedTuple):
@@ -37,6 +39,8 @@ class LatentVariableProblem(NamedTuple):
     initialise: Callable[[Mapping[str, ArrayLike]], InitialValues]
     # So many independent parts of the likelihood.
     batches: Callable[[int], Sequence[LatentVariableLikelihood]]
+    # In place of `Problem.advice`, for a sampler that follows the gradient in the latent state.
+    nuts_advice: Callable[[Any], str | None]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,7 +75,9 @@ class Adapter(Protocol):
     def is_gaussian(self) -> bool:
         return True
 
-    def condition_on_draws(self, y: Data, draws: Draws, key: PRNGKeyArray | None) -> Conditioned:
+    def condition_on_draws(
+        self, y: Data, draws: Draws, key: PRNGKeyArray | None, num_draws: int = 1000
+    ) -> Conditioned:
         """Averaged over several values of the parameters. Only asked if it is not Gaussian."""
         raise TypeError("A Gaussian model is conditioned on each draw in turn.")
 

@@ -8,6 +8,7 @@ from gaussjax.inference._mcmc.sgld import sgld
 from gaussjax.inference._results.fit import Fit
 from gaussjax.inference._results.many_fits import ManyFits
 from gaussjax.inference._results.posterior import Posterior
+from gaussjax.inference._results.profiles import Profile
 from gaussjax.inference._results.stochastic_fit import StochasticFit
 from gaussjax.inference._validation.cross_validation import CrossValidation, cross_validate
 
@@ -16,6 +17,7 @@ __all__ = [
     "Fit",
     "ManyFits",
     "Posterior",
+    "Profile",
     "StochasticFit",
     "cross_validate",
     "fit",

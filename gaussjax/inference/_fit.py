@@ -21,7 +21,8 @@ from gaussjax.inference._exact.search import maximise, ranked_starts
 from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._results import stochastic_fit as _stochastic_result
 from gaussjax.inference._results.fit import Fit, summarise
-from gaussjax.inference._stochastic.averaging import Options, Run, begin, iterate
+from gaussjax.inference._stochastic.averaging import begin, iterate
+from gaussjax.inference._stochastic.run import Options, Run
 from gaussjax.inference._warnings import no_valid_start
 from gaussjax.params import HasParameters
 

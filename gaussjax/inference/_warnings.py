@@ -26,7 +26,16 @@ def flat_warning(coordinates: Coordinates, undetermined: Bool[np.ndarray, " size
     return (
         f"No standard error for {', '.join(loose)}: the likelihood is flat there, so the "
         "estimate is on a bound or not identified. Fix it, drop it from the model, or give "
-        "it a prior."
+        'it a prior. For an exact fit, interval(method="profile") gives a one-sided interval.'
+    )
+
+
+def bound_warning(coordinates: Coordinates, is_held: Bool[np.ndarray, " size"]) -> str | None:
+    if not (held := dict.fromkeys(coordinates.owners[is_held].tolist())):
+        return None
+    return (
+        f"The maximum is on the bound 0 of {', '.join(held)}, which is held just above it. Its "
+        "interval is one-sided, and the other errors allow for values off the bound."
     )
 
 

@@ -27,7 +27,8 @@ def _fit(stored: Stored) -> Stored:
 def _stochastic_fit(stored: Stored) -> Stored:
     """Version 1 does not name the key's implementation, but the size of its data tells."""
     impl = "threefry2x32" if len(stored["key"]) == 2 else "rbg"
-    return _fit(stored) | {"key": jax.random.wrap_key_data(stored["key"], impl=impl)}
+    key = jax.random.wrap_key_data(stored["key"], impl=impl)
+    return _fit(stored) | {"key": key}
 
 
 def _posterior(stored: Stored) -> Stored:

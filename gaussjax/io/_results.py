@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
-from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior, StochasticFit
+from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior, Profile, StochasticFit
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._recipe import Recipe
 from gaussjax.io._codec import Call, Given
@@ -16,7 +17,16 @@ from gaussjax.spectral._fit import Expansion
 from gaussjax.spectral._lag_window import Observed
 from gaussjax.spectral._networks import Basis
 
-KINDS = (Fit, StochasticFit, ManyFits, Posterior, CrossValidation, LagWindowDensity, NetworkDensity)
+KINDS = (
+    Fit,
+    StochasticFit,
+    ManyFits,
+    Posterior,
+    Profile,
+    CrossValidation,
+    LagWindowDensity,
+    NetworkDensity,
+)
 
 _FIT = """
     model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
@@ -29,7 +39,7 @@ FIELDS: dict[type, str] = {
     Fit: _FIT,
     StochasticFit: f"""
         {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates trajectories
-        _vector_mc_error _key
+        _vector_mc_error _powers _key
     """,
     ManyFits: """
         model y names estimates stderr log_likelihood converged status reason method solver
@@ -39,6 +49,7 @@ FIELDS: dict[type, str] = {
         model y samples_by_chain diverging r_hat ess priors warnings solver sampler _description
         _recipe
     """,
+    Profile: "name values log_likelihood estimate level ends",
     CrossValidation: "pointwise rows splits _groups warnings",
     LagWindowDensity: _DENSITY,
     NetworkDensity: f"{_DENSITY} losses holdout_losses best_step architecture",
@@ -86,6 +97,8 @@ def _builder(kind: Any, functions: Mapping[str, Any]) -> Callable:
             stored["coordinates"] = Coordinates(tuple(own))
         if "recipe" in stored:
             stored["recipe"] = _completed(stored["recipe"], functions)
+        if kind is StochasticFit:  # A file without them keeps its intervals on the log scale.
+            stored.setdefault("powers", np.zeros(len(stored["vector"]), int))
         if kind is Posterior:
             means = {
                 name: draws.mean(axis=(0, 1)) for name, draws in stored["samples_by_chain"].items()

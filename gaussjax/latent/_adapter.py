@@ -59,11 +59,11 @@ class LatentAdapter(Adapter):
         return self.spec.parameters.is_gaussian
 
     def condition_on_draws(
-        self, y: Data, draws: Draws, key: PRNGKeyArray | None
+        self, y: Data, draws: Draws, key: PRNGKeyArray | None, num_draws: int = DRAWS
     ) -> ConditionedModel:
         each = (dict(zip(draws, own, strict=True)) for own in zip(*draws.values(), strict=True))
         settings = [self.spec.parameters._with_values(jax.device_put(values)) for values in each]
-        return self._condition(settings, y, key, DRAWS)
+        return self._condition(settings, y, key, num_draws)
 
     @property
     def groups(self) -> np.ndarray | None:

@@ -18,7 +18,7 @@ from gaussjax._model.protocol import Request, Shifts
 from gaussjax._model.universal import Universal, draw_moves, trend_changes
 from gaussjax.latent._assembly.diffuse import system_given, warn_of_unknown_levels
 from gaussjax.latent._assembly.parameters import LatentParameters
-from gaussjax.latent._assembly.queries import QueryReader, Targets
+from gaussjax.latent._assembly.queries import Query, QueryReader, Targets
 from gaussjax.latent._assembly.system import System
 from gaussjax.latent._gaussian.kriging import (
     Kriging,
@@ -29,6 +29,7 @@ from gaussjax.latent._gaussian.kriging import (
 )
 from gaussjax.latent._gibbs.draws import Stretch, run_sampler
 from gaussjax.latent._predictive import QueryDistribution, sampled_prediction
+from gaussjax.latent._tails import conditional_moments
 from gaussjax.linalg._operator import check_positive_definite
 
 DRAWS, WARMUP = 1000, 100
@@ -81,10 +82,15 @@ class ConditionedModel:
         """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one."""
         if isinstance(self._nodes, Kriging):
             return {}
-        names = self._reader.parameters.noises
-        by_noise = zip(names, *(stretch.mixing for stretch in self._nodes), strict=True)
-        mixed = {name: parts for name, *parts in by_noise if parts[0] is not None}
-        return {name: jnp.asarray(np.concatenate(parts)) for name, parts in mixed.items()}
+        noises = zip(self._reader.parameters.noises.items(), self._given.system.drives, strict=True)
+        drives = {name: drive for (name, noise), drive in noises if not noise._is_gaussian}
+        blocks = zip(*(jax.tree.leaves(stretch.mixed) for stretch in self._nodes), strict=True)
+        found = {}
+        for (name, drive), parts in zip(drives.items(), blocks, strict=True):
+            u = np.exp(np.concatenate(parts))
+            by_row = u if drive.owner is None else u[:, np.asarray(drive.owner)]
+            found[name] = jnp.asarray(np.asarray(drive.mass) * by_row)
+        return found
 
     @property
     def _random_key(self) -> PRNGKeyArray:
@@ -131,14 +137,29 @@ class ConditionedModel:
             return GaussianPrediction(NoTargets(), np.zeros(0), None, (0,))
         moves = functools.partial(self._moves, query.targets, request.shifts)
         if not isinstance(self._nodes, Kriging):
-            found = sampled_prediction(self._nodes, query, self._random_key)
-            if not request.shifts:
-                return found
-            more = draw_moves(self._random_key, moves(), len(found.draws))
-            return SampledPrediction(found.draws + more, found.mean)
+            return self._sampled(self._nodes, query, moves() if request.shifts else None)
         simple = QueryDistribution(self._nodes, query, self._reader.structure)
         dist = Universal(simple, moves) if request.shifts else simple
         return GaussianPrediction(dist, np.zeros(()), None, (query.targets.count,))
+
+    def _sampled(
+        self, stretches: list[Stretch], query: Query, moves: AnyArray | None
+    ) -> Prediction:
+        found, given = sampled_prediction(stretches, query, self._random_key), self._given
+        draws = found.draws
+        if moves is not None:
+            draws += draw_moves(self._random_key, moves, len(draws))
+
+        def conditionals() -> tuple[np.ndarray, np.ndarray]:
+            data = given.system, self._reader.covariates, given.values, given.observed
+            means, variances = conditional_moments(
+                stretches, query, self._reader.structure, data, self._random_key
+            )
+            return means, np.sqrt(
+                variances + (0 if moves is None else np.square(moves).sum(axis=0))
+            )
+
+        return SampledPrediction(draws, found.mean, conditionals)
 
     def _moves(self, targets: Targets, shifts: Shifts) -> Float[AnyArray, "k t"]:
         """Under noise that is not Gaussian, those of the best linear predictor."""

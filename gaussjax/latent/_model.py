@@ -319,10 +319,12 @@ class Model(protocol.Model):
         *,
         observed: Data | None = None,
         key: PRNGKeyArray | None = None,
+        num_draws: int = DRAWS,
         **where: Unpack[Where],
     ) -> Prediction:
-        """The distribution at new rows, given y. See `ConditionedModel.predict`."""
-        return self.condition(y, observed, key=key)._answer(_request(at, covariates, where))
+        """The distribution at new rows, given y. See `condition` and `ConditionedModel.predict`."""
+        given = self.condition(y, observed, key=key, num_draws=num_draws)
+        return given._answer(_request(at, covariates, where))
 
     def __repr__(self) -> str:
         return f"Model({self._structure.count:,} rows: {self._describe_values()})"

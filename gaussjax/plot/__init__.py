@@ -5,6 +5,7 @@ from gaussjax.plot._fields import field, mesh
 from gaussjax.plot._kernel import kernel
 from gaussjax.plot._moments import autocovariance, msd, spectrum
 from gaussjax.plot._noise import noise
+from gaussjax.plot._profile import profile
 from gaussjax.plot._residuals import residuals
 from gaussjax.plot._series import paths, prediction
 from gaussjax.plot._spectral import components, eigenvalues, spectral_norm
@@ -23,6 +24,7 @@ __all__ = [
     "paths",
     "posterior",
     "prediction",
+    "profile",
     "residuals",
     "spectral_norm",
     "spectrum",

@@ -231,7 +231,7 @@ def _descents(
         with contextlib.suppress(_FoundBefore):
             first = OptimiserResult(objective, search.expand(None, start[None]), np.zeros(1, int))
             result = newton(first, search.expand, max_steps, tolerance)
-            if tolerance < ROUGH and result.is_flat:
+            if tolerance < NEAR and result.is_flat:
                 # Towards a bound no last step can be trusted, so the search itself goes on.
                 result = newton(result, search.expand, max_steps)
             found.append((result.take(0), search))
@@ -239,10 +239,10 @@ def _descents(
 
 
 def roughly_by_values(
-    objective: Objective, starts: Starts, max_steps: int, report: Report
+    objective: Objective, starts: Starts, max_steps: int, report: Report, tolerance: float = ROUGH
 ) -> list[tuple[OptimiserResult, np.ndarray]]:
     """Unchecked minima, as starts for another search, each with its own start."""
-    found = _descents(objective, starts, max_steps, report, ROUGH)
+    found = _descents(objective, starts, max_steps, report, tolerance)
     return [(optimum, search.start) for optimum, search in found]
 
 

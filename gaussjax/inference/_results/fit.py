@@ -4,7 +4,8 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -12,7 +13,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gaussjax._core.checks import as_count, as_numbers, check_level, outside_jit
+from gaussjax._core.checks import (
+    as_count,
+    as_finite,
+    as_numbers,
+    check_choice,
+    check_level,
+    outside_jit,
+)
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.labels import position
@@ -25,12 +33,41 @@ from gaussjax.inference._coordinates import Coordinates, in_batches
 from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
 from gaussjax.inference._exact.search import retreat
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._results.coefficients import error_shifts
+from gaussjax.inference._results.coefficients import LINEAR, error_shifts
+from gaussjax.inference._results.profiles import Profile, Profiles, is_positive
 from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
 from gaussjax.inference._warnings import flat_warning, unconverged_warning
-from gaussjax.params import HasParameters
+from gaussjax.params import HasParameters, Slot
 
 Estimate = float | np.ndarray
+Intervals = dict[str, tuple[Estimate, Estimate]]
+
+# Data that tell the mean no better than so many independent values would, bias maximum likelihood.
+_FEW_VALUES = 20
+
+
+class _WithDerived(dict):
+    """Intervals of parameters, beside which those of derived values can be looked up."""
+
+    def __init__(self, listed: Intervals, derived: Intervals):
+        super().__init__(listed)
+        self._derived = derived
+
+    def __missing__(self, name: str) -> tuple[Estimate, Estimate]:
+        return self._derived[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._derived
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+jax.tree_util.register_pytree_node(
+    _WithDerived,
+    lambda own: (list(own.values()), tuple(own)),
+    lambda names, ends: _WithDerived(dict(zip(names, ends, strict=True)), {}),
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -83,7 +120,11 @@ class Fit(Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the factorisation, which is large and soon made again."""
-        return {name: value for name, value in vars(self).items() if name != "_conditioned"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_conditioned", "_profiles")
+        }
 
     @property
     def aic(self) -> float | None:
@@ -99,19 +140,87 @@ class Fit(Tabular):
             return None
         return penalty * self.num_parameters - 2 * self.log_likelihood
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
-        """Confidence intervals.
+    def interval(self, level: float = 0.95, *, method: str = "wald") -> Intervals:
+        """Confidence intervals, for the parameters and for the derived values.
 
-        They are symmetric on the log or logit scale, and so stay in range.
+        Args:
+            level: the probability that each should cover the truth.
+            method: `"wald"` for intervals from the standard errors, which are symmetric on the log
+                or logit scale. `"profile"` for those of the profile likelihood, which need no
+                symmetry and are one-sided at a bound. Each of their ends takes a few short fits.
+
+        Returns:
+            The lower and upper end, by name. Wald intervals of derived values can be looked up,
+            but are not listed, so that a loop meets the names of `estimates` alone.
+
+        Example:
+            low, high = fit.interval(0.95, method="profile")["hurst"]
         """
-        return self._interval(level, self._vector_stderr, self.stderr)
+        check_choice(method, "method", ("wald", "profile"))
+        if method == "wald":
+            return _WithDerived(
+                self._interval(level, self._vector_stderr, self.stderr), self._derived_ends(level)
+            )
+        check_level(level)
+        shapes = {name: np.shape(v) for name, v in (self.estimates | self.derived).items()}
+        ends = {name: self._profiles.interval(name, own, level) for name, own in shapes.items()}
+        return {name: (plain(low), plain(high)) for name, (low, high) in ends.items()}
+
+    def profile(self, name: str, values: Data | None = None, *, level: float = 0.95) -> Profile:
+        """The profile likelihood: its maximum over the others, at each value of one quantity.
+
+        Args:
+            name: a free parameter or a derived value. An entry of an array is named as in the
+                printed table, such as `"beta[0]"`.
+            values: where to compute it. By default at about 20, which span three standard errors
+                each way.
+            level: that of the interval which comes with it.
+
+        Returns:
+            A `Profile`, with `values`, `log_likelihood` and the interval's `ends`.
+
+        Example:
+            gj.plot.profile(fit.profile("hurst"))
+        """
+        check_level(level)
+        known = {label: (slot.name, index) for slot, label, index in self._entries()}
+        for own, value in self.derived.items():
+            known |= {f"{own}{list(i) or ''}": (own, i) for i in np.ndindex(np.shape(value))}
+        check_choice(name, "name", tuple(known))
+        given = None if values is None else np.ravel(np.asarray(as_finite(values, "values"), float))
+        return self._profiles.curve(*known[name], name, level, given)
+
+    @functools.cached_property
+    def _profiles(self) -> Profiles:
+        if self.log_likelihood is None:
+            raise ValueError(
+                "A profile needs an exact likelihood, and this noise is not Gaussian. The default "
+                "interval allows for a scale near 0, and gj.hmc gives credible intervals."
+            )
+        return Profiles(self)
+
+    def _derived_ends(self, level: float) -> Intervals:
+        score, intervals = NormalDist().inv_cdf((1 + level) / 2), {}
+        for name, value in self.derived.items():
+            reach = np.multiply.outer([-score, score], self.derived_stderr[name])
+            with np.errstate(over="ignore"):
+                low, high = value * np.exp(reach / value) if is_positive(name) else value + reach
+            intervals[name] = plain(low), plain(high)
+        return intervals
+
+    def _entries(self) -> Iterator[tuple[Slot, str, tuple[int, ...]]]:
+        """Each number that was estimated: its parameter, its label and its index."""
+        for slot in self.model._slots():
+            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
+                yield slot, label, index
 
     def _interval(
         self, level: float, of_vector: np.ndarray, errors: dict[str, Estimate]
     ) -> dict[str, tuple[Estimate, Estimate]]:
         check_level(level)
         score = NormalDist().inv_cdf((1 + level) / 2)
-        ends = [self._coordinates.to_values(self._vector + s * of_vector) for s in (-score, score)]
+        vectors = (self._vector + self._reach(s, of_vector) for s in (-score, score))
+        ends = [self._coordinates.to_values(vector) for vector in vectors]
         intervals = {}
         for name, _, allowed in self._coordinates.parts:
             if allowed.is_elementwise:
@@ -120,6 +229,9 @@ class Fit(Tabular):
                 low, high = (self.estimates[name] + s * errors[name] for s in (-score, score))
             intervals[name] = plain(low), plain(high)
         return intervals
+
+    def _reach(self, score: float, of_vector: np.ndarray) -> np.ndarray:
+        return score * of_vector
 
     def predict(
         self,
@@ -198,27 +310,51 @@ class Fit(Tabular):
     def _verdict(self) -> str:
         return f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
 
+    def _notes(self) -> list[str]:
+        """An estimated mean takes up slow variation, and maximum likelihood then misses that."""
+        own = self._coordinates.index(LINEAR)
+        if (
+            self.method != "ml"
+            or self.log_likelihood is None
+            or np.ndim(self.stderr.get("mean", []))
+        ):
+            return []
+        covariance = self._vector_covariance[np.ix_(own, own)]
+        if not np.all((sd := self._vector_stderr[own]) > 0):
+            return []
+        y = np.concatenate(
+            [np.ravel(part) for part in (self.y if isinstance(self.y, tuple) else [self.y])]
+        )
+        precision = np.linalg.pinv(covariance / np.outer(sd, sd))[0, 0] / sd[0] ** 2
+        if not (worth := np.nanvar(y) * precision) < min(_FEW_VALUES, self.num_observations / 2):
+            return []
+        note = (
+            f"note: the data tell the mean no better than {max(worth, 1):.0f} independent value(s) "
+            "would. Maximum likelihood then underrates the memory or the range, and these "
+            "intervals cover too little. For better ones, use"
+        )
+        call = 'gj.fit(model, y, method="reml").interval(method="profile")'
+        return [*textwrap.wrap(note, 88), f"    {call}"]
+
     def _columns(self) -> dict[str, Any]:
         """With a row for each number that was estimated, and then for each derived one."""
         intervals, rows = self.interval(), []
-        for slot in self.model._slots():
-            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
-                low, high = intervals[slot.name]
-                own = {
-                    "estimate": self.estimates[slot.name],
-                    "stderr": self.stderr[slot.name],
-                    "2.5%": low,
-                    "97.5%": high,
-                }
-                own |= self._more_columns(slot.name)
+
+        def cells(name: str, value: Estimate, error: Estimate) -> dict[str, Estimate]:
+            low, high = intervals[name]
+            return {"estimate": value, "stderr": error, "2.5%": low, "97.5%": high}
+
+        for slot, label, index in self._entries():
+            own = cells(slot.name, self.estimates[slot.name], self.stderr[slot.name])
+            own |= self._more_columns(slot.name)
+            rows.append({"parameter": label} | {k: np.asarray(v)[index] for k, v in own.items()})
+        for name, value in self.derived.items():
+            for index in np.ndindex(np.shape(value)):
+                own = cells(name, value, self.derived_stderr[name])
+                label = f"({name}{list(index) or ''})"
                 rows.append(
                     {"parameter": label} | {k: np.asarray(v)[index] for k, v in own.items()}
                 )
-        for name, value in self.derived.items():
-            for index in np.ndindex(np.shape(value)):
-                own = {"estimate": value, "stderr": self.derived_stderr[name]}
-                cells = {k: np.asarray(v)[index] for k, v in own.items()}
-                rows.append({"parameter": f"({name}{list(index) or ''})"} | cells)
         names = rows[0] if rows else ("parameter", "estimate", "stderr")
         return {name: [row.get(name, np.nan) for row in rows] for name in names}
 
@@ -235,7 +371,7 @@ class Fit(Tabular):
         outcome = "converged" if self.converged else "NOT CONVERGED"
         above = [f"{self._description}, by {method}", f"solver: {self.solver}"]
         header = [{"stderr": "std. error", "mc_error": "MC error"}.get(k, k) for k in columns]
-        below = f"{self._verdict()}   {outcome}".splitlines()
+        below = f"{self._verdict()}   {outcome}".splitlines() + self._notes()
         return Table(above, header, with_fixed(self.model, shown), below, self.warnings)
 
 

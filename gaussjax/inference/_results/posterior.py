@@ -30,6 +30,7 @@ from gaussjax.inference._results.table import Table, Tabular, entries, number, w
 from gaussjax.inference._warnings import preliminary_warning
 
 _LARGEST_R_HAT = 1.05
+_SWEEPS_PER_DRAW = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -119,7 +120,8 @@ class Posterior(Tabular):
         chosen = np.linspace(0, total - 1, min(as_count(num_draws, "num_draws"), total)).astype(int)
         draws = {name: values[chosen] for name, values in self.samples.items()}
         if not self.model._adapter.is_gaussian:
-            return self.model._adapter.condition_on_draws(y, draws, None)._answer(request)
+            sweeps = _SWEEPS_PER_DRAW * max(num_draws, 100)
+            return self.model._adapter.condition_on_draws(y, draws, None, sweeps)._answer(request)
         # The parts are made again later, and must not see the user's edits in between.
         part = functools.partial(_predict_at, self.model, y, copy.deepcopy(request), draws)
         return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])
@@ -179,11 +181,13 @@ def summarise(
         r_hat = {name: plain(split_gelman_rubin(values)) for name, values in draws.items()}
         ess = {name: plain(effective_sample_size(values)) for name, values in draws.items()}
     means = {name: np.asarray(values.mean(axis=(0, 1))) for name, values in draws.items()}
+    is_nuts = recipe.function == "hmc"
+    advice = problem.latent.nuts_advice if problem.latent and is_nuts else problem.advice
     messages = [
         problem.data_warning,
         problem.repeated_rows,
         preliminary_trouble and preliminary_warning(preliminary_trouble),
-        problem.advice((problem.latent or problem).likelihood.parameters._with_values(means)),
+        advice((problem.latent or problem).likelihood.parameters._with_values(means)),
     ]
     if diverging.any():
         messages.append(

@@ -3,36 +3,43 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from gaussjax._core.checks import as_numbers
+from gaussjax._core.checks import as_count, as_numbers
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Conditioned, Model, Request
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._results.fit import Estimate, Fit, estimated, one_of
-from gaussjax.inference._stochastic.averaging import Outcome, Run
-from gaussjax.inference._stochastic.louis import Assessment, assess
-from gaussjax.inference._warnings import flat_warning
+from gaussjax.inference._results.fit import Estimate, Fit, estimated, one_of, plain
+from gaussjax.inference._stochastic.assessment import Assessment
+from gaussjax.inference._stochastic.averaging import Outcome
+from gaussjax.inference._stochastic.run import Run
+from gaussjax.inference._warnings import bound_warning, flat_warning
+
+# The standard error of a logarithm, up to which a symmetric interval suits it.
+_BENDS = 0.2
+_DRAWS = 1000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class StochasticFit(Fit):
     """A `Fit` whose estimates are averages of stochastic gradient steps.
 
-    `stderr` is the sampling error, from Louis' identity. `log_likelihood`, `aic` and `bic` are
-    None. `converged` says that the Monte Carlo error and the trend are within the tolerance, and
-    that R-hat is at most 1.1.
+    `stderr` is the sampling error, from the observed information. A scale at its bound of 0 has one
+    too, which is about half the upper end of its interval. `log_likelihood`, `aic` and `bic` are
+    None. `converged` says that the Monte Carlo error and the trend are small beside the standard
+    errors, and that R-hat is at most 1.1.
 
     Attributes:
         mc_error: the Monte Carlo error of each estimate, by batch means: how much another key would
             change it. It says nothing about sampling error.
         stderr_error: the largest relative Monte Carlo error of a standard error.
         r_hat: the largest split R-hat among the entries of each parameter.
-        trend: how far the mean gradient puts the optimum from each estimate, in standard errors.
+        trend: how far the mean gradient puts the optimum from the mean iterate, in standard errors.
         pflug: for each chain, the correlation of successive gradients. It is near 1 while a chain
             still travels, and falls to that of the sampler alone.
         chain_estimates: each chain's own average, of shape (chains, ...), by name.
@@ -47,6 +54,8 @@ class StochasticFit(Fit):
     chain_estimates: dict[str, np.ndarray]
     trajectories: dict[str, np.ndarray]
     _vector_mc_error: np.ndarray
+    # For each logarithm, the power in which ridges are straight: 2 for a scale, which may reach 0.
+    _powers: np.ndarray
     _key: PRNGKeyArray
     _run: Run | None = None
     _is_interrupted: bool = False
@@ -54,6 +63,15 @@ class StochasticFit(Fit):
     def mc_interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
         """Intervals for the exact maximum on these data, from the Monte Carlo error alone."""
         return self._interval(level, self._vector_mc_error, self.mc_error)
+
+    def _reach(self, score: float, of_vector: np.ndarray) -> np.ndarray:
+        """Below, that of the power. Above, a scale's turns from its logarithm's to its square's."""
+        straight, is_scale = score * of_vector, self._powers == 2
+        power = self._powers if score < 0 else is_scale * np.clip(8 * (of_vector - _BENDS), 0, 2)
+        with np.errstate(all="ignore"):
+            bent = np.where(power > 0, np.log1p(np.maximum(power * straight, -1)) / power, straight)
+        # Only a scale may reach 0.
+        return np.where(is_scale | (score > 0), bent, np.maximum(bent, 2 * straight))
 
     def predict(
         self,
@@ -68,8 +86,9 @@ class StochasticFit(Fit):
         noise_basis: Data | Mapping[str, Data] | None = None,
         known_coefficients: bool = False,
         average_chains: bool = False,
+        num_draws: int = _DRAWS,
     ) -> Prediction:
-        """As `Fit.predict`, from 1,000 Gibbs sweeps. For more, call `model.condition(y, ...)`.
+        """As `Fit.predict`, from `num_draws` Gibbs sweeps. Far quantiles need more of them.
 
         With `average_chains`, each chain's own estimates give a share of the draws.
         """
@@ -77,13 +96,19 @@ class StochasticFit(Fit):
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
         request = self._allowing(request, known_coefficients)
-        if not average_chains:
-            return self._conditioned._answer(request)
-        given = self.model._adapter.condition_on_draws(self.y, self.chain_estimates, self._key)
+        adapter, count = self.model._adapter, as_count(num_draws, "num_draws")
+        if average_chains:
+            given = adapter.condition_on_draws(self.y, self.chain_estimates, self._key, count)
+        else:
+            given = (
+                self._conditioned
+                if count == _DRAWS
+                else adapter.condition(self.y, self._key, count)
+            )
         return given._answer(request)
 
     def _condition(self) -> Conditioned:
-        return self.model._adapter.condition(self.y, self._key)
+        return self.model._adapter.condition(self.y, self._key, _DRAWS)
 
     def _more_columns(self, name: str) -> dict[str, Estimate]:
         return {"mc_error": self.mc_error[name]}
@@ -106,16 +131,42 @@ def _unassessed(run: Run) -> Assessment:
     return Assessment(mean, positions, zeros, flat, True, zeros, np.inf, unknown, unknown, pflug)
 
 
+def _near_zero(fields: dict[str, Any], is_scale: np.ndarray) -> dict[str, Any]:
+    """Towards 0 the delta method's error of a scale grows without end. Its square's does not.
+
+    Once it exceeds the estimate, the root of half of that takes its place.
+    """
+    coordinates, stderr = fields["_coordinates"], fields["stderr"]
+    shrinkage = np.where(is_scale, np.fmax(fields["_vector_stderr"], 1) ** -0.5, 1)
+    factors = {
+        name: shrinkage[own].reshape(np.shape(value))
+        if is_scale[own := coordinates.index([name])].any()
+        else np.ones(np.shape(value))
+        for name, value in stderr.items()
+    }
+    flat = np.concatenate([np.ravel(own) for own in factors.values()])
+    return fields | {
+        "stderr": {name: plain(value * factors[name]) for name, value in stderr.items()},
+        "covariance": fields["covariance"] * np.outer(flat, flat),
+    }
+
+
 def summarise(
     model: Model, y: Data, problem: Problem, outcome: Outcome, recipe: Recipe
 ) -> StochasticFit:
     assert problem.latent is not None
     run, chains, parameters = outcome.run, outcome.run.chains, problem.latent.likelihood.parameters
     coordinates = chains.coordinates
-    found = assess(run.averaged) if run.blocks else _unassessed(run)
-    vector, scale = chains.vectors(found.position), np.outer(chains.units, chains.units)
+    found = run.assess() if run.blocks else _unassessed(run)
+    vector, stretch = chains.vectors(found.position), chains.stretch(found.position)
+    scale, is_scale = np.outer(stretch, stretch), run.powers == 2
     fields, errors = (
-        estimated(model, parameters, coordinates, vector, scale * covariance, found.undetermined)
+        _near_zero(
+            estimated(
+                model, parameters, coordinates, vector, scale * covariance, found.undetermined
+            ),
+            is_scale,
+        )
         for covariance in (found.covariance, found.error)
     )
 
@@ -125,6 +176,7 @@ def summarise(
 
     messages = [problem.repeated_rows, outcome.trouble, *(limit.reached for limit in run.reached)]
     messages += [limit.otherwise for limit in run.ahead]
+    messages.append(bound_warning(coordinates, is_scale & (found.position <= chains.floors)))
     messages.append(problem.advice(parameters._with_values(coordinates.to_values(vector))))
     if converged := outcome.ending == "converged":
         messages.append(flat_warning(coordinates, found.undetermined & chains.moving))
@@ -148,6 +200,7 @@ def summarise(
         chain_estimates=coordinates.to_many_values(chains.vectors(found.by_chain)),
         trajectories=coordinates.to_many_values(run.trajectories().swapaxes(0, 1)),
         _vector_mc_error=errors["_vector_stderr"],
+        _powers=run.powers,
         _key=chains.key,
         _run=run,
         _is_interrupted=outcome.ending == "interrupted",

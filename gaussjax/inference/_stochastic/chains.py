@@ -13,18 +13,23 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from gaussjax._core.devices import each, spread
+from gaussjax._core.devices import each, in_threads, is_cpu, spread
 from gaussjax._core.eager import on_device
 from gaussjax._core.optimiser import Optimiser
-from gaussjax._core.programs import compiled, compiled_lightly, rehearse
+from gaussjax._core.programs import compiled_lightly, compiled_plainly, is_rehearsing, rehearse
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax.inference._stochastic.bounds import projected
 from gaussjax.inference._updates import first_state, update
 
 _DIFFERENCE = 1e-4
 # In sizeable steps from the start: e^40 is beyond any sensible change of scale.
 _FARTHEST = 40.0
 _MOST_FAILURES = 10
+# In numbers that a likelihood holds: from here on, chains are quicker side by side.
+_WORTH_THREADS = 100_000
+# The share of a Newton step within which a bound is felt.
+_LOOK_AHEAD = 0.05
 
 
 class Block(NamedTuple):
@@ -34,7 +39,7 @@ class Block(NamedTuple):
     # What the optimiser was given.
     gradients: Float[np.ndarray, "steps chains p"]
     # The batch of each step, and its terms: the Rao-Blackwellised score, the complete one, and the
-    # Stein control variates.
+    # control variates.
     batches: Int[np.ndarray, " steps"]
     terms: Float[np.ndarray, "steps chains terms"]
     # The slopes of each batch's terms, in the position and along each control's vector field.
@@ -79,13 +84,30 @@ class Chains:
     mesh: Mesh | None = None
     # Whether the density is that of the unconstrained vector, as sampling needs.
     with_jacobian: bool = False
+    # A logarithm may move on the scale of its Box-Cox transform of this power, down to a floor.
+    powers: Any = 0
+    floors: Any = -np.inf
 
     @property
     def count(self) -> int:
         return sum(int(batch.count) for batch in self.batches)
 
     def vectors(self, positions: np.ndarray) -> np.ndarray:
-        return self.origin + self.units * positions
+        divisor = np.maximum(self.powers, 1)
+        logarithms = np.log1p(self.powers * positions) / divisor
+        return self.origin + self.units * np.where(self.powers, logarithms, positions)
+
+    def positions(self, vectors: np.ndarray) -> np.ndarray:
+        plain = (vectors - self.origin) / self.units
+        powered = np.expm1(self.powers * plain) / np.maximum(self.powers, 1)
+        return np.maximum(np.where(self.powers, powered, plain), self.floors)
+
+    def stretch(self, positions: np.ndarray) -> np.ndarray:
+        """The slope of `vectors`."""
+        return self.units / (1 + self.powers * positions)
+
+    def random(self, step: int) -> np.random.Generator:
+        return np.random.default_rng([*self._seed, step])
 
     def start(self, positions: Float[np.ndarray, "chains p"]) -> State:
         shapes = tuple(jax.eval_shape(type(batch).first_state, batch) for batch in self.batches)
@@ -108,6 +130,10 @@ class Chains:
         return [jax.tree.flatten((batch, dict(self.priors), self.key)) for batch in self.batches]
 
     @functools.cached_property
+    def _is_large(self) -> bool:
+        return sum(getattr(leaf, "size", 0) for leaf in self._flat[0][0]) > _WORTH_THREADS
+
+    @functools.cached_property
     def _optimiser(self) -> Optimiser:
         return Optimiser.of(self.optimizer)
 
@@ -121,13 +147,23 @@ class Chains:
         leaves, tree = self._flat[batch]
         nudge = nudge + np.zeros(len(jax.tree.leaves(latent)))
         share = self.batches[batch].count / self.count
-        static = tree, self.coordinates, self.with_jacobian, self.mesh
-        vectors = self.vectors(positions)
-        both, controls, following = _scores(
-            *static, leaves, vectors, latent, nudge, *map(np.asarray, (share, step))
-        )
-        scores = (np.asarray(both) * self.units * self.moving).reshape(len(positions), -1)
-        following = following if self.mesh is None else jax.device_get(following)
+        static = tree, self.coordinates, self.with_jacobian, self.mesh, len(positions)
+        inputs = self.vectors(positions), latent, np.arange(len(positions))
+
+        def run(own: slice) -> Any:
+            chosen = jax.tree.map(lambda leaf: leaf[own], inputs)
+            found = _scores(*static, leaves, chosen, nudge, *map(np.asarray, (share, step)))
+            return jax.device_get(found)
+
+        if self.mesh is None and is_cpu() and self._is_large:
+            parts = [slice(k, k + 1) for k in range(len(positions))]
+            found = (
+                [run(parts[0])] * len(parts) if is_rehearsing() else in_threads(run, parts, None)
+            )
+            both, controls, following = jax.tree.map(lambda *own: np.concatenate(own), *found)
+        else:
+            both, controls, following = run(slice(None))
+        scores = (both * self.stretch(positions)[:, None] * self.moving).reshape(len(positions), -1)
         return np.concatenate([scores, controls], axis=1), following
 
     def advance(
@@ -143,7 +179,7 @@ class Chains:
         records: list[tuple] = []
         latent, latest, failures = list(state.latent), latest.copy(), 0
         shares = np.array([batch.count for batch in self.batches]) / self.count
-        random, before = np.random.default_rng([*self._seed, step]), positions
+        random, before = self.random(step), positions
         while len(records) < steps:
             in_turn = len(records) % len(shares)
             batch = in_turn if preconditioner is None else random.choice(len(shares), p=shares)
@@ -166,20 +202,37 @@ class Chains:
             latent[batch], latest[batch], before = following, score, positions
             records.append((positions, gradient, batch, terms))
             if preconditioner is not None:
-                extra = preconditioner.metric, np.asarray(self.count), self.key, np.asarray(step)
-                change, optimizer = _update(self._optimiser, gradient, optimizer, positions, *extra)
-                positions = positions + np.asarray(change) * self.moving
+                positions, optimizer = self._step(
+                    positions, gradient, optimizer, preconditioner.metric, step
+                )
                 if not np.all(np.abs(positions) < _FARTHEST):
                     raise Diverged(positions, step)
         state = State(step, positions, tuple(latent), optimizer, latest)
         slopes = np.array([self._slopes(state, k) for k in range(len(latent))]) if measure else None
         return state, Block._make([*map(np.array, zip(*records, strict=True)), slopes])
 
+    def _step(
+        self, positions: np.ndarray, gradient: np.ndarray, state: Any, metric: np.ndarray, step: int
+    ) -> tuple[np.ndarray, Any]:
+        is_bounded, inverse = np.any(self.powers), np.linalg.inv(metric)
+
+        def feasible(points: np.ndarray) -> np.ndarray:
+            return np.array([projected(point, self.floors, inverse) for point in points])
+
+        if is_bounded:  # What a bound pushes back must not count as a slope.
+            ahead = positions + _LOOK_AHEAD * gradient @ inverse
+            gradient = gradient + (feasible(ahead) - ahead) @ metric / _LOOK_AHEAD
+        extra = metric, np.asarray(self.count), self.key, np.asarray(step)
+        change, state = _update(self._optimiser, gradient, state, positions, *extra)
+        positions = positions + np.asarray(change) * self.moving
+        is_bounded &= np.isfinite(positions).all()
+        return feasible(positions) if is_bounded else positions, state
+
     def _slopes(self, state: State, batch: int) -> Float[np.ndarray, "chains terms unknowns"]:
         """By differences with the latent state fixed, which needs no second program."""
         latent, size = state.latent[batch], len(self.origin)
         base = self._terms(batch, state.positions, latent, state.step)[0]
-        slopes = np.zeros((*base.shape, base.shape[1] - size))
+        slopes = np.zeros((*base.shape, size + len(jax.tree.leaves(latent))))
         for k, change in enumerate(_DIFFERENCE * np.eye(slopes.shape[-1])):
             if k >= size or self.moving[k]:
                 moved = self._terms(
@@ -189,15 +242,15 @@ class Chains:
         return slopes
 
 
-@compiled
+@compiled_plainly
 def _scores(
     tree: PyTree,
     coordinates: Coordinates,
     with_jacobian: bool,
     mesh: Mesh | None,
+    count: int,
     leaves: list,
-    vectors: Array,
-    latent: PyTree,
+    chains: tuple[Array, PyTree, Array],
     nudge: Array,
     share: Array,
     step: Array,
@@ -220,8 +273,8 @@ def _scores(
         both, rest = jax.jacrev(surrogates, has_aux=True)(vector)
         return both, *rest
 
-    inputs = vectors, latent, jax.random.split(jax.random.fold_in(key, 2 * step), len(vectors))
-    return spread(mesh, each(chain), inputs)
+    keys = jax.random.split(jax.random.fold_in(key, 2 * step), count)
+    return spread(mesh, each(chain), (*chains[:2], keys[chains[2]]))
 
 
 @compiled_lightly

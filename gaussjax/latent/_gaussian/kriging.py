@@ -15,7 +15,7 @@ from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Targets
-from gaussjax.latent._assembly.system import System
+from gaussjax.latent._assembly.system import Mixed, System
 from gaussjax.latent._gaussian import gmrf
 from gaussjax.latent._gaussian.gmrf import GMRF, LIFTS, Extrapolated
 from gaussjax.latent._gaussian.simulation import draw_errors
@@ -38,12 +38,14 @@ def krige(
     observed: Bool[AnyArray, " n"],
     *,
     matched: bool = False,
+    mixed: Mixed | None = None,
 ) -> Kriging:
     """With `matched`, each noise is replaced by the Gaussian one of the same variance.
 
-    A tiny measurement noise is extrapolated to, or refused. Under a trace it gives NaN.
+    With `mixed`, it is conditioned on those mixing variables. A tiny measurement noise is
+    extrapolated to, or refused. Under a trace it gives NaN.
     """
-    given = parameters, system, residuals, observed, matched
+    given = parameters, system, residuals, observed, matched, mixed
     kriging, is_swamped, _ = _krige(*given, None)
     if not (is_concrete(kriging.mean) and is_swamped):
         return kriging
@@ -62,11 +64,12 @@ def _krige(
     residuals: Array,
     observed: Array,
     matched: bool,
+    mixed: Mixed | None,
     lift: Array | None,
 ) -> tuple[Kriging, Array, Array | None]:
     """Also whether it is swamped and, if it is lifted, log det Σ up to a constant."""
     equations = system.equations(parameters, observed)
-    means, variances = equations.moments()
+    means, variances = equations.moments(mixed)
     if matched:
         variances = jnp.concatenate([dist.variance() for dist in equations.dists])
     if lift is not None:

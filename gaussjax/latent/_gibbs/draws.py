@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -32,8 +31,8 @@ class Stretch(NamedTuple):
     # Rao-Blackwellised: the average of the means given V, and not of the draws.
     mean: Float[Array, " nodes"]
     nodes: Float[Array, "sweeps nodes"]
-    # V, for each field and then for the measurements.
-    mixing: tuple[Float[Array, "sweeps m"] | None, ...]
+    # log u, for each block of rows that has it.
+    mixed: tuple[Float[Array, "sweeps _"] | None, ...]
 
 
 def run_sampler(
@@ -58,7 +57,7 @@ def run_sampler(
             state, key, stretch = _advance(
                 parameters, system, (covariates, y, observed), state, key
             )
-            kept += [stretch] * is_kept
+            kept += [stretch._replace(parameters=parameters)] * is_kept
             jax.block_until_ready(key)
             bar.update(_SWEEPS_PER_CALL)
     return kept
@@ -80,16 +79,11 @@ def _advance(
 
     def step(state: Mixed, key: PRNGKeyArray) -> tuple[Mixed, tuple]:
         swept = sweep(system, equations, residuals, observed, state, key)
-        blocks = [b for b in zip(equations.dists, swept.mixed, strict=True) if not b[0].is_extra]
-        mixing = tuple(
-            None if s is None else drive.mass * dist.by_row(jnp.exp(s))
-            for (dist, s), drive in zip(blocks, system.drives, strict=True)
-        )
-        return swept.mixed, (swept.nodes.T + fixed_values, mixing)
+        return swept.mixed, (swept.nodes.T + fixed_values, swept.drawn)
 
     keys = jax.random.split(key, _SWEEPS_PER_CALL + 1)
-    state, (nodes, mixing) = lax.scan(step, state, keys[1:])
-    stretch = Stretch(parameters, equations.filter, nodes[:, 0].mean(axis=0), nodes[:, 1], mixing)
+    state, (nodes, mixed) = lax.scan(step, state, keys[1:])
+    stretch = Stretch(parameters, equations.filter, nodes[:, 0].mean(axis=0), nodes[:, 1], mixed)
     return state, keys[0], stretch
 
 

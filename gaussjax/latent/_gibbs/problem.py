@@ -24,7 +24,8 @@ from gaussjax.latent._operators.products import prefixed
 _LEVEL = 0.05
 # Shapes of the mixing distribution, at which the excess kurtosis is 0.3 and 0.0003.
 _NEARLY_GAUSSIAN, _GAUSSIAN = 10.0, 1e4
-_SLOWEST_GAL = 0.05
+# The least nu h at which the Gibbs sampler, and NUTS, are trusted to mix under GAL noise.
+_SLOWEST_GAL, _SLOWEST_GAL_NUTS = 0.01, 0.05
 
 
 def augmented(
@@ -85,27 +86,40 @@ def stochastic_problem(
                 last = of_free(name, calm | {"nu": noise.min_nu + _GAUSSIAN * per_shape})
                 limits.append(_limit(name, last, noise.min_nu, usual, doubt))
         start = parameters._with_values(values)
-        return InitialValues(start.parameters, step_units(start, structure), limits)
+        return InitialValues(start.parameters, step_units(start, structure), limits, _powers(start))
 
     hidden = augmented(parameters, structure, covariates, y, observed, system)
     return dataclasses.replace(
         problem,
         solver="Gibbs sampler on a sparse Cholesky factor",
-        advice=lambda fitted: _slow_mixing(fitted, structure),
-        latent=LatentVariableProblem(hidden, initialise, batches),
+        advice=lambda fitted: _slow_mixing(fitted, structure, _SLOWEST_GAL),
+        latent=LatentVariableProblem(
+            hidden,
+            initialise,
+            batches,
+            lambda fitted: _slow_mixing(fitted, structure, _SLOWEST_GAL_NUTS),
+        ),
     )
+
+
+def _powers(parameters: LatentParameters) -> dict[str, int]:
+    powers: dict[str, int] = {}
+    for name, noise in parameters.noises.items():
+        own = {slot.name: 2 for slot in noise._slots() if slot.amplitude}
+        powers |= prefixed(name, own | ({"nu": 1} if hasattr(noise, "mu") else {}))
+    return powers
 
 
 def _typical_mass(drive: Drive) -> float:
     return float(np.median(drive.mass if drive.owner is None else drive.owner_mass))
 
 
-def _slow_mixing(fitted: LatentParameters, structure: Structure) -> str | None:
-    """At a small shape nearly every V is near zero, as is its noise, and neither can move."""
+def _slow_mixing(fitted: LatentParameters, structure: Structure, least: float) -> str | None:
+    """At a small shape nearly every V is near zero, and few ever leave it."""
     for (name, noise), drive in zip(fitted.noises.items(), structure.drives, strict=True):
         if not isinstance(noise, GAL) or noise._is_gaussian:
             continue
-        if (shape := float(np.median(noise.nu)) * _typical_mass(drive)) < _SLOWEST_GAL:
+        if (shape := float(np.median(noise.nu)) * _typical_mass(drive)) < least:
             return (
                 f"{name}.nu h is {shape:.2g}, where the sampler of GAL noise mixes very slowly, so "
                 "neither the standard errors nor the Monte Carlo errors can be trusted. Use NIG "

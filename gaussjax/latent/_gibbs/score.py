@@ -22,6 +22,8 @@ from gaussjax.latent._noises.families import RowDistribution
 from gaussjax.latent._noises.mixing import bounded_exp
 from gaussjax.linalg._indexing import take
 
+_REACH = 4.0
+
 
 class _Cavity(NamedTuple):
     """Each row's noise given the present V: its mean, its variance, and its own row's part."""
@@ -55,11 +57,12 @@ def surrogates(
 ) -> tuple[Float[Array, " 2"], Float[Array, " c"]]:
     """Numbers whose gradients, with that of log |K|, are the Rao-Blackwellised and complete scores.
 
-    The Stein control variates come with them. Only `equations` and `data` may carry derivatives.
+    Control variates come with them, the Stein ones first.
+    Only `equations` and `data` may carry derivatives.
     """
     frozen, weights, rows = lax.stop_gradient(equations), state.conditional.weights, system.rows
     variance, moves = state.conditional.row_variances()
-    mean = state.noise[:, 0]
+    mean = state.noise
     rest, pull = jnp.maximum(1 - variance * weights, 0), weights * (mean - state.means)
     whole = _Cavity(mean, variance, rest, pull, weights > 0)
     cavities = map(_Cavity, *map(frozen.by_block, whole))
@@ -84,7 +87,19 @@ def surrogates(
     averaged, complete = ([_slopes(*block, how) for block in blocks] for how in (True, False))
     parts = zip(frozen.dists, mixed, complete, strict=True)
     variates = [_stein_variate(dist, s, slopes) for dist, s, slopes in parts if s is not None]
+    for (dist, log_u, cavity), one, other in zip(blocks, averaged, complete, strict=True):
+        variates += [] if log_u is None else _gaps(dist, cavity, one, other)
     return jnp.stack([surrogate(averaged), surrogate(complete)]), jnp.stack(variates)
+
+
+def _gaps(dist: RowDistribution, cavity: _Cavity, one: _Slopes, other: _Slopes) -> list[Array]:
+    """What the two scores would differ by, for a mean, a Gaussian part and a scale of the rows.
+
+    These have mean 0, and follow the noise that the V's cause in the scores of other rows.
+    """
+    unit, in_mean = dist.moments()[1], one.offset - other.offset
+    of_scale = (one.variance - other.variance) @ cavity.variance - in_mean @ cavity.mean
+    return [jnp.sqrt(unit) @ in_mean, unit @ (one.floor - other.floor), of_scale]
 
 
 def _stein_variate(dist: RowDistribution, log_u: Array, slopes: _Slopes) -> Array:
@@ -103,12 +118,25 @@ def _slopes(dist: RowDistribution, log_u: Array | None, cavity: _Cavity, average
         u = bounded_exp(log_u)
         energy = dist.mixing.energy(log_u, u, 1 / u)
         return _Slopes._make([*_given(dist, cavity, dist.by_row(u))[1], energy])
-    lattice = lattice_through(log_u, dist.mixing, dist.shape)
+    lattice = lattice_through(log_u, dist.mixing, dist.shape, _plausible(dist, cavity))
     (exponent, width), slopes = _given(dist, _Cavity(*(part[None] for part in cavity)), lattice.u)
     exponent += lattice.log_prior
     weights = jnp.exp(exponent - exponent.max(axis=0, keepdims=True)) * lax.rsqrt(width)
     total = weights.sum(axis=0)
     return _Slopes(*(jnp.sum(weights * part, axis=0) / total for part in (*slopes, lattice.energy)))
+
+
+def _plausible(dist: RowDistribution, cavity: _Cavity) -> tuple[Array, Array]:
+    """The ends of the u that bring a row's mean within a few standard deviations of its cavity."""
+    spread = cavity.variance / jnp.where(cavity.active, jnp.maximum(cavity.rest, 1e-12), 1e-12)
+    distance = jnp.abs(cavity.mean + cavity.pull * spread - dist.offset)
+    spread += 0 if dist.floor is None else dist.floor
+    half = jnp.abs(dist.shift) * distance + _REACH**2 * dist.spread / 2
+    constant = distance**2 - _REACH**2 * spread
+    far = half + jnp.sqrt(half**2 - dist.shift**2 * constant)
+    return jnp.where(cavity.active, constant / far, 0), jnp.where(
+        cavity.active, far / dist.shift**2, jnp.inf
+    )
 
 
 def _given(

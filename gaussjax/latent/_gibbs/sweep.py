@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gaussjax.distributions._gig_sampler import sample_gig
 from gaussjax.latent._assembly.system import Equations, Mixed, System
 from gaussjax.latent._gaussian.gmrf import GMRF
+from gaussjax.latent._gibbs import moves
 from gaussjax.latent._gibbs.quadrature import lattice_through
 from gaussjax.latent._noises.families import RowDistribution
 
@@ -18,9 +20,11 @@ class Sweep(NamedTuple):
 
     conditional: GMRF
     means: Float[Array, " rows"]
-    # The mean and the draw, and each row's noise at the two.
+    # The mean and the draw, and each row's noise at the mean.
     nodes: Float[Array, "nodes 2"]
-    noise: Float[Array, "rows 2"]
+    noise: Float[Array, " rows"]
+    # The V that goes with the draw, and that of the next sweep.
+    drawn: Mixed
     mixed: Mixed
 
 
@@ -45,12 +49,28 @@ def sweep(
     nodes = conditional.minimiser(data - means[:, None] + shaken)
     nodes = jnp.where(conditional.factor.valid, nodes, jnp.nan)
     noise = system.multiply(conditional.values, nodes) + data
-    blocks = map(equations.by_block, (noise[:, 1], conditional.weights > 0))
-    following = tuple(
-        None if old is None else _update(dist, old, rows[0], rows[1], key)
-        for dist, old, key, *rows in zip(equations.dists, mixed, keys, *blocks, strict=True)
-    )
-    return Sweep(conditional, means, nodes, noise, following)
+
+    def gibbs() -> tuple[Array, Mixed, Mixed]:
+        shear_key = jax.random.fold_in(node_key, 1)
+        change, moved, sheared = moves.shear(conditional, equations, noise[:, 1], mixed, shear_key)
+        blocks = map(equations.by_block, (moved, conditional.weights > 0))
+        following = tuple(
+            None if old is None else _update(dist, old, rows[0], rows[1], key)
+            for dist, old, key, *rows in zip(equations.dists, sheared, keys, *blocks, strict=True)
+        )
+        return change, following, following
+
+    def collapsed() -> tuple[Array, Mixed, Mixed]:
+        own_key = jax.random.fold_in(node_key, 2)
+        following = moves.collapsed(conditional, equations, data[:, 0], mixed, own_key)
+        return jnp.zeros_like(nodes[:, 1]), mixed, following
+
+    if gamma := [equations.dists[k] for k in moves.gamma_blocks(equations)]:
+        is_turn = jax.random.bernoulli(jax.random.fold_in(node_key, 3))
+        change, drawn, following = lax.cond(is_turn & moves.is_sparse(gamma), collapsed, gibbs)
+    else:
+        change, drawn, following = gibbs()
+    return Sweep(conditional, means, nodes.at[:, 1].add(change), noise[:, 0], drawn, following)
 
 
 def _update(

@@ -23,6 +23,8 @@ class Mixing(abc.ABC):
     slope: ClassVar[float] = 0.0
     # A shape at which the tails are clearly heavy, and the variance is finite.
     usual_shape: ClassVar[float] = 1.0
+    # How many points of a lattice resolve its bulk.
+    points: ClassVar[int] = 12
 
     @abc.abstractmethod
     def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
@@ -98,6 +100,8 @@ class InverseGaussianMixing(Mixing):
 
 
 class GammaMixing(Mixing):
+    points = 32
+
     def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         return nu * mass
 
@@ -131,7 +135,7 @@ class GammaMixing(Mixing):
 
 
 class InverseGammaMixing(GammaMixing):
-    usual_shape = 3.0
+    usual_shape, points = 3.0, 12
 
     def shape(self, nu: Array | np.ndarray, mass: Array | np.ndarray) -> Array | np.ndarray:
         return nu / 2 + 0 * mass

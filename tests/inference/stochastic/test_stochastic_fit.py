@@ -47,7 +47,7 @@ def test_it_agrees_with_ngme2(fit):
         "noise.sigma",
     ]
     assert fit.converged
-    assert np.all(np.abs(flat(fit.estimates) - ngme2) < flat(fit.stderr))
+    assert np.all(np.abs(flat(fit.estimates) - ngme2) < 0.5 * flat(fit.stderr))
     assert np.all(flat(fit.mc_error) <= 0.1 * flat(fit.stderr))
     assert fit.log_likelihood is fit.aic is fit.bic is None
     assert "cross_validate" in repr(fit)
@@ -220,14 +220,25 @@ def test_estimates_and_errors_agree_with_an_exact_likelihood(kind):
 
 
 @study
-def test_a_sampler_that_lags_does_not_lead_the_fit_astray():
+def test_gal_noise_of_a_small_shape_mixes():
     field = Field(latent.IID(1500), np.arange(1500), GAL(0.8, 1.0, 0.02), "f")
     model = Model(field, 0.5, gj.fixed(0.5))
-    with pytest.warns(UserWarning) as caught:
-        fit = gj.fit(model, model.sample(KEY), max_steps=1200, progress=False)
-    assert any("mixes very slowly" in str(warning.message) for warning in caught)
+    fit = gj.fit(model, model.sample(KEY), progress=False)
+    assert fit.converged
     # The maximum by quadrature over V.
-    np.testing.assert_allclose(flat(fit.estimates), [0.899, 1.124, 0.025, 0.617], rtol=0.25)
+    assert np.all(
+        np.abs(flat(fit.estimates) - [0.899, 1.124, 0.025, 0.617]) < 0.4 * flat(fit.stderr)
+    )
+
+
+@study
+@pytest.mark.parametrize(("sampler", "nu"), [("hmc", 0.02), ("sgld", 5e-4)])
+def test_a_sampler_warns_where_gal_noise_is_not_known_to_mix(sampler, nu):
+    field = Field(latent.IID(40), np.arange(40), GAL(gj.fixed(0.0), gj.fixed(1.0), gj.fixed(nu)))
+    model = Model(field, 0.5, gj.fixed(0.5))
+    with pytest.warns(UserWarning) as caught:
+        getattr(gj, sampler)(model, model.sample(KEY), key=KEY, num_warmup=10, num_samples=10)
+    assert any("mixes very slowly" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.sole_check
@@ -297,14 +308,27 @@ def test_batches_of_replicates():
 def test_ten_thousand_steps_agree_with_ngme2():
     fit = gj.fit(*ar1_data(10_000, NIG()), progress=False)
     ngme2 = [0.700535, 2.017528, 1.516689, 0.814432, 1.506356, -2.008819, 0.807978]
-    assert np.all(np.abs(flat(fit.estimates) - ngme2) < flat(fit.stderr))
+    assert np.all(np.abs(flat(fit.estimates) - ngme2) < 0.5 * flat(fit.stderr))
 
 
 @study
-@pytest.mark.parametrize("make", [lambda: matern_data("matern_nig", NIG()), lambda: argo(NIG())])
-def test_on_meshes_a_long_run_from_elsewhere_agrees(make):
+@pytest.mark.parametrize(
+    ("make", "ngme2"),
+    [
+        (
+            lambda: matern_data("matern_nig", NIG()),
+            [1.624203, 4.261296, 2.179184, 3.637110, 1.004474, -0.506476, 0.203341],
+        ),
+        (
+            lambda: argo(NIG()),
+            [1.810848, -0.803346, 4.103650, 0.584671, -0.004834, 7.453939, 0.342134],
+        ),
+    ],
+)
+def test_on_meshes_ngme2_and_a_long_run_from_elsewhere_agree(make, ngme2):
     model, y = make()
     fit = gj.fit(model, y, progress=False)
+    assert np.all(np.abs(flat(fit.estimates) - ngme2) < 0.5 * flat(fit.stderr))
     elsewhere = model.replace(
         {"space.kappa": 0.8, "space.mu": -2.0, "space.sigma": 1.0, "space.nu": 0.3}
     )

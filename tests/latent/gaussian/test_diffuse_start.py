@@ -263,3 +263,27 @@ def test_a_saved_walk_keeps_its_start(tmp_path):
         model = Model(Field(RW1(TIMES, constrained=constrained), AT))
         gj.save(model, tmp_path / "walk.gj")
         assert gj.load(tmp_path / "walk.gj").fields["field"].operator.constrained is constrained
+
+
+@pytest.mark.study
+def test_a_posterior_forecasts_alike_whatever_the_number_of_nodes():
+    models = [Model(Field(RW1(size), np.arange(100))) for size in (120, 400)]
+    fit = gj.fit(models[0], NILE)
+    for model in models:
+        post = gj.hmc(model, NILE, key=jax.random.key(0), num_warmup=300, num_samples=300)
+        right, found = (result.predict([119], include_noise=True) for result in (fit, post))
+        assert abs(found.mean - right.mean) < 0.1 * right.sd and 0.95 < found.sd / right.sd < 1.25
+        assert_close(post.samples["mean"].std(), fit.stderr["mean"], 0.15)
+
+
+@pytest.mark.study
+def test_skewed_walks_in_batches_do_not_depend_on_the_number_of_nodes():
+    steps, copies = np.arange(600) % 100, np.arange(600) // 100
+    models = [
+        Model(Field(RW1(size), steps, latent.NIG(1.0, 1.0, 0.5)), noise=0.7, replicates=copies)
+        for size in (100, 130)
+    ]
+    y = models[0].sample(jax.random.key(0)) + 10 * copies
+    one, other = (gj.fit(model, y, batches=k) for model, k in zip(models, (1, 2), strict=True))
+    for name, value in one.estimates.items():
+        assert abs(other.estimates[name] - value) < 0.5 * one.stderr[name]

@@ -197,7 +197,7 @@ def test_the_mean_stochastic_gradient_is_the_true_gradient(kind, where):
         for step in np.eye(len(vector))
     ]
     exact = np.array([(high - low) / 2e-4 for high, low in ends])
-    assert np.all(np.abs(means - np.concatenate([exact, exact, [0]])) < 4 * errors + 1e-4)
+    assert np.all(np.abs(means - np.concatenate([exact, exact, np.zeros(4)])) < 4 * errors + 1e-4)
     assert errors[: len(exact)].max() < 0.01
 
 
