@@ -29,9 +29,9 @@ from tests.latent.datasets import ar1_data, argo, matern_data
 FITS = {
     "Gaussian Matérn, 1,131 nodes": (lambda: matern_data("matern_gauss"), 28.463, 20, 2),
     "Gaussian Matérn, Argo": (argo, 22.485, 20, 2),
-    "NIG AR(1), n = 10,000": (lambda: ar1_data(10_000, latent.NIG()), 114.616, 5, 1),
+    "NIG AR(1), n = 10,000": (lambda: ar1_data(10_000, latent.NIG()), 114.616, 10, 1),
     "NIG Matérn, 1,131 nodes": (lambda: matern_data("matern_nig", latent.NIG()), 116.893, 3, 1),
-    "NIG Matérn, Argo": (lambda: argo(latent.NIG()), 40.144, 3, 1),
+    "NIG Matérn, Argo": (lambda: argo(latent.NIG()), 40.144, 6, 1),
 }
 
 

@@ -126,10 +126,13 @@ def aliased_design(
 def system_given(
     parameters: LatentParameters,
     structure: Structure,
-    observed: Bool[np.ndarray, " n"],
+    observed: Bool[np.ndarray, "*batch n"],
     design: Float[np.ndarray, "n p"] | None = None,
 ) -> System:
-    """The system for these data. The coefficients of `design` may share the walks' polynomials."""
+    """The system for these data. The coefficients of `design` may share the walks' polynomials.
+
+    A batch of masks suits only a model without a diffuse start.
+    """
     if not any(structure.polynomials):
         return structure.system
     walks, rows = _walks(structure), np.flatnonzero(observed)
