@@ -39,6 +39,7 @@ STUDIES = {
     "fGn, H = 0.9, by REML": (lambda: _series(kernels.FGN(0.9)), 1000),
     "NIG AR(1), n = 300": (lambda: _ar1(latent.NIG(2.0, 1.5, 0.8), 300), 100),
     "NIG Matérn, on a line": (_nig_matern, 60),
+    "fGn, H = 0.9, by REML and profile": (lambda: _series(kernels.FGN(0.9)), 400),
 }
 
 
@@ -55,7 +56,8 @@ def simulated(label: str) -> tuple[object, np.ndarray, gj.ManyFits]:
 
 def coverage(label: str, truth: object, table: gj.ManyFits) -> None:
     """An interval that is missing, because the estimate is on a bound, counts as a miss."""
-    intervals = [fit.interval() for fit in table]
+    method = "profile" if "profile" in label else "wald"
+    intervals = [fit.interval(method=method) for fit in table]
     band = np.array(stats.binom.interval(0.99, len(table), 0.95)) / len(table)
     for name, estimates in table.estimates.items():
         value, (low, high) = float(truth.parameters[name]), np.array([i[name] for i in intervals]).T

@@ -135,7 +135,7 @@ KEPT = latent.Mesh.lattice([0, 0.3, 1.1], [0, 0.7, 1])
 STIFFNESS, MASS = KEPT.stiffness(), KEPT.mass()
 LATE = {
     "matern": lambda: (latent.Matern(KEPT), KEPT.vertices[:8]),
-    "walk": lambda: (latent.RW2(TIMES + 0.1), TIMES + 0.1),
+    "walk": lambda: (latent.RW2(TIMES + 0.1, constrained=True), TIMES + 0.1),
     "custom": lambda: (latent.Custom(lambda s: s * MASS + STIFFNESS, {"s": 1.0}), np.arange(8)),
     "fractional": lambda: (latent.Matern(MESH, alpha=1.5), MESH.vertices[:8]),
     "advection": lambda: (
