@@ -20,6 +20,8 @@ if TYPE_CHECKING:
         fit_many,
         hmc,
         optim,
+        sample_field,
+        sample_parameters,
         sgld,
         validation,
     )
@@ -56,6 +58,8 @@ __all__ = [
     "optim",
     "parameter",
     "plot",
+    "sample_field",
+    "sample_parameters",
     "save",
     "sgld",
     "special",

@@ -20,7 +20,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._core.bounds import bounds_of
-from gaussjax._core.checks import as_finite, is_concrete, outside_jit
+from gaussjax._core.checks import as_finite, is_concrete, is_rejecting, outside_jit
 from gaussjax._core.eager import on_device
 from gaussjax._core.module import Module
 
@@ -146,17 +146,18 @@ def read_value(value: Value, name: str, allowed: Range, ndim: tuple[int, ...] = 
     if array.ndim not in ndim or array.size == 0:
         kinds = " or ".join(("a scalar", "a vector", "a matrix")[n] for n in ndim)
         raise ValueError(f"{name} must be {kinds}, but has shape {array.shape}.")
-    check_range(array, name, allowed)
+    check_range(array, name, allowed, may_be_drawn=isinstance(unmarked(value), jax.Array))
     with outside_jit():
         return on_device(array.astype(jnp.result_type(float)))
 
 
-def check_range(array: Any, name: str, allowed: Range) -> None:
+def check_range(array: Any, name: str, allowed: Range, *, may_be_drawn: bool = False) -> None:
+    """A value that a sampler has drawn is left for the likelihood to reject."""
     if not is_concrete(array):
         return
     with outside_jit():
         inside = np.asarray(allowed.constraint(array))
-        if not inside.all():
+        if not inside.all() and not (may_be_drawn and is_rejecting()):
             culprit = array[~inside][0] if allowed.is_elementwise else array.tolist()
             raise ValueError(f"{name} must be {allowed.describe()}, but got {culprit}.")
 
@@ -174,6 +175,8 @@ class Slot(NamedTuple):
     needs_tails: bool = False
     # Names for the entries of a vector.
     labels: tuple[str, ...] = ()
+    # Whether the model at its lower bound merely mimics one that is inside the range.
+    has_alias: bool = False
 
     def get(self, module: Any) -> Value:
         """The value, or the placeholder that `eqx.tree_at` puts there."""

@@ -1,9 +1,13 @@
 """Turning users' input into arrays, and saying what is wrong with it."""
 
+import contextlib
+import contextvars
 import datetime
 import importlib
 import inspect
+import traceback
 import warnings
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -15,6 +19,7 @@ from jaxtyping import Array, PRNGKeyArray
 from gaussjax._core.eager import is_staging
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_IS_REJECTING = contextvars.ContextVar("is_rejecting", default=False)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -26,6 +31,22 @@ def is_concrete(tree: Any) -> bool:
 def is_false(condition: Any) -> bool:
     """Whether `condition` is known to fail somewhere. A traced one is not."""
     return is_concrete(condition) and not np.asarray(condition).all()
+
+
+@contextlib.contextmanager
+def rejecting() -> Iterator[None]:
+    """A context in which an invalid covariance gives minus infinity or NaN, as under a trace."""
+    token = _IS_REJECTING.set(True)
+    try:
+        yield
+    finally:
+        _IS_REJECTING.reset(token)
+
+
+def is_rejecting() -> bool:
+    """Whether that holds now. It does for NumPyro, which runs a model eagerly before it traces."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return _IS_REJECTING.get() or any(name.startswith("numpyro.infer.") for name in modules)
 
 
 def outside_jit() -> AbstractContextManager:
@@ -57,7 +78,8 @@ def _as_floats(value: Any) -> np.ndarray:
     if any(issubclass(kind, _TIMES) or kind.__name__ == "Period" for kind in kinds):
         raise TypeError(
             "got dates or durations, which are no numbers until they have a unit. Convert them, "
-            'as with (dates - dates.min()) / np.timedelta64(1, "D") for days'
+            'as with (dates - dates.min()) / np.timedelta64(1, "D") for days. The x of a '
+            "GaussianProcess may be dates, and its new points then are dates too"
         )
     if array.dtype.kind in "cSTU":
         raise TypeError(f"got dtype {array.dtype}")

@@ -43,7 +43,7 @@ class Column:
 
     def restore(self, values: Any) -> Any:
         """A pandas column in the type that was recorded, whichever it has now."""
-        pandas, what = import_extra("pandas", "formula"), f"The column {self.name!r}"
+        pandas, what = import_extra("pandas", "pandas"), f"The column {self.name!r}"
         if self.kind == "category":
             return pandas.Categorical.from_codes(self.codes(values), self.levels, self.is_ordered)
         if self.kind == "date":

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from gaussjax._data.clock import Clock
+from gaussjax._data.dates import holds_dates
+
 # Months, leap years, daylight saving and a jittery clock all stay below this ratio of steps.
 _HOLE = 1.5
 
@@ -31,6 +34,25 @@ def uneven_index(y: Any) -> str | None:
     return (
         f"The index of y {trouble}. Its rows are taken as successive points of the grid all the "
         f"same. {remedy}, or pass y.to_numpy() if the index is not time."
+    )
+
+
+def other_dates(y: Any, clock: Clock, times: np.ndarray) -> str | None:
+    """A warning for data whose index holds other dates than those at which the model takes them."""
+    index: Any = getattr(y, "index", None)
+    if not hasattr(index, "nlevels") or not holds_dates(index):
+        return None
+    index, times = index[: len(times)], times[: len(index)]
+    try:
+        differs = np.abs(clock.read(index, "The index of y") - times) > 1e-12 * times.max()
+    except ValueError as error:
+        return str(error)
+    if not differs.any():
+        return None
+    k = int(differs.argmax())
+    return (
+        f"Row {k} of y has the date {index[k]}, but the model has {clock.shown(times[k, None])[0]} "
+        "there. Rows go by position. Build the model on y.index, or pass y.to_numpy()."
     )
 
 

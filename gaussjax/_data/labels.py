@@ -42,7 +42,7 @@ def _plain(label: Any) -> Any:
     rounded = label.astype(f"{label.dtype.kind}8[us]")
     if rounded == label:
         return rounded.item()
-    pandas = import_extra("pandas", "formula")
+    pandas = import_extra("pandas", "pandas")
     return (pandas.Timestamp if label.dtype.kind == "M" else pandas.Timedelta)(label)
 
 

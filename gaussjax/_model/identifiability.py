@@ -7,8 +7,11 @@ from gaussjax.params import HasParameters
 
 
 def check_enough(parameters: HasParameters, count: int, what: str = "observed values") -> None:
-    free = [slot for slot in parameters._slots() if not slot.fixed and slot.range.is_elementwise]
-    unknowns = sum(slot.get(parameters).size for slot in free)
+    free = [slot for slot in parameters._slots() if not slot.fixed]
+    # A correlation matrix is left out: it has fewer unknowns than entries.
+    unknowns = sum(
+        slot.get(parameters).size for slot in free if slot.range.constraint.event_dim < 2
+    )
     if count <= max(unknowns, 2):
         raise ValueError(
             f"y is too short: it has {count} {what}, and {unknowns} free parameter(s) need "

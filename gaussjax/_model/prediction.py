@@ -3,9 +3,9 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from statistics import NormalDist
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,22 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.checks import as_sample_shape, check_key, check_level, is_concrete, warn
+from gaussjax._core.checks import (
+    as_sample_shape,
+    check_key,
+    check_level,
+    import_extra,
+    is_concrete,
+    warn,
+)
 from gaussjax._core.chunks import map_in_blocks
 from gaussjax._core.eager import array_module, is_eager, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
+from gaussjax._data.axes import Raster
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _VALUES_AT_ONCE = 32
 # A quantile is counted while so many draws lie beyond it, and is trusted while it rests on so many.
@@ -25,7 +36,14 @@ _COUNTED, _RESOLVED = 20, 5
 
 
 class Prediction(abc.ABC):
-    """The distribution of some unobserved values. Each summary is computed on demand."""
+    """The distribution of some unobserved values. Each summary is computed on demand.
+
+    On the axes of an xarray `DataArray`, each summary is one too.
+    """
+
+    # Where the values are: the name and the values of each label of the points, or a raster.
+    _index: Callable[[], list[tuple[Hashable, Any]]] | None = None
+    _raster: Raster | None = None
 
     def __init__(self) -> None:
         self._kept: dict[str, Array] = {}
@@ -76,6 +94,38 @@ class Prediction(abc.ABC):
         """The joint covariance of the flattened values."""
         return self._covariance() if self.mean.size else jnp.zeros((0, 0))
 
+    def to_frame(self, level: float = 0.95) -> "DataFrame":
+        """The prediction as a table. It needs the `pandas` extra.
+
+        Args:
+            level: the probability inside the interval.
+
+        Returns:
+            A data frame with the columns `mean`, `sd`, `2.5%` and `97.5%`. Its index holds the
+            times, dates or coordinates, and then any component.
+
+        Example:
+            fit.forecast(12).to_frame()
+        """
+        pandas, (low, high) = import_extra("pandas", "pandas"), self.interval(level)
+        columns = {"mean": self.mean, "sd": self.sd}
+        columns |= {f"{50 * (1 - level):.6g}%": low, f"{50 * (1 + level):.6g}%": high}
+        index = None
+        if self._raster is not None:
+            index = self._raster.wrapped(np.asarray(self.mean)).to_series().index
+        elif self._index is not None and self.mean.size:
+            labels = self._index()
+            p = self.mean.size // len(labels[0][1])
+            levels = [pandas.Index(values, name=name).repeat(p) for name, values in labels]
+            if p > 1:
+                levels.append(pandas.Index(np.arange(self.mean.size) % p, name="component"))
+            index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
+        return pandas.DataFrame({k: np.ravel(np.asarray(v)) for k, v in columns.items()}, index)
+
+    def _shown(self) -> "Prediction":
+        """As users get it."""
+        return self if self._raster is None else _OnRaster(self, self._raster)
+
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean})"
 
@@ -114,19 +164,22 @@ class GaussianDistribution(Protocol):
     def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]: ...
 
 
-class NoTargets:
-    """The `GaussianDistribution` of no values."""
+class Certain:
+    """The `GaussianDistribution` of so many zeros."""
 
-    def mean(self) -> Float[AnyArray, " 0"]:
-        return np.zeros(0)
+    def __init__(self, size: int):
+        self._size = size
+
+    def mean(self) -> Float[AnyArray, " t"]:
+        return np.zeros(self._size)
 
     variance = mean
 
-    def covariance(self) -> Float[Array, "0 0"]:
-        return jnp.zeros((0, 0))
+    def covariance(self) -> Float[Array, "t t"]:
+        return jnp.zeros((self._size, self._size))
 
-    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 0"]:
-        return jnp.zeros((count, 0))
+    def deviations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count t"]:
+        return jnp.zeros((count, self._size))
 
 
 class GaussianPrediction(Prediction):
@@ -180,10 +233,46 @@ class _Marginals(Prediction):
         raise ValueError("This prediction has left jit or vmap. Call sample inside the function.")
 
 
-for _kind in (GaussianPrediction, _Marginals):
-    jax.tree_util.register_pytree_node(
-        _kind, lambda p: ((p.mean, p.variance), None), lambda _, moments: _Marginals(*moments)
-    )
+class _OnRaster(Prediction):
+    """Another prediction, with each summary as a `DataArray`."""
+
+    def __init__(self, plain: Prediction, raster: Raster):
+        super().__init__()
+        self._plain, self._raster, self._wrapped = plain, raster, raster.wrapped
+
+    def _once(self, name: str, compute: Callable[[], AnyArray]) -> Any:
+        return self._wrapped(getattr(self._plain, name))
+
+    @property
+    def sd(self) -> Any:
+        return self._wrapped(self._plain.sd)
+
+    def quantile(self, probability: float) -> Any:
+        return self._wrapped(self._plain.quantile(probability))
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self._wrapped(self._plain.sample(key, sample_shape))
+
+    def _covariance(self) -> Array:
+        return self._plain.covariance()
+
+    def _mean(self) -> AnyArray:
+        return self._plain.mean
+
+    def _variance(self) -> AnyArray:
+        return self._plain.variance
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self._plain._sample(key, count)
+
+
+def _moments_of(prediction: Prediction) -> tuple[tuple[Array, Array], None]:
+    plain = getattr(prediction, "_plain", prediction)
+    return (plain.mean, plain.variance), None
+
+
+for _kind in (GaussianPrediction, _Marginals, _OnRaster):
+    jax.tree_util.register_pytree_node(_kind, _moments_of, lambda _, moments: _Marginals(*moments))
 
 
 class MixturePrediction(Prediction):
@@ -193,7 +282,10 @@ class MixturePrediction(Prediction):
         super().__init__()
         # Each part holds a factorisation, so parts are made again rather than kept.
         self._parts = parts
-        moments = [(part.mean, part.sd) for part in (make() for make in parts)]
+        moments = []
+        for part in (make() for make in parts):
+            moments.append((part.mean, part.sd))
+            self._index, self._raster = part._index, part._raster
         self._means, self._sds = map(array_module().stack, zip(*local(moments), strict=True))
 
     def _mean(self) -> AnyArray:

@@ -1,14 +1,18 @@
 """All that inference needs from a model. A new family implements these three classes."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro.distributions import Distribution, Normal
 
+from gaussjax._core.module import AnyArray
+from gaussjax._data.long_table import TimeAxis
 from gaussjax._data.types import Data, Labels, Places
+from gaussjax._model.distribution import ModelDistribution
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.problem import Problem, Stack
 from gaussjax.params import HasParameters
@@ -47,6 +51,20 @@ class DensePrecision(NamedTuple):
     weights: Float[np.ndarray, " n"]
 
 
+class NonCentred(NamedTuple):
+    """A field as a function of sample sites, each a vector. The first is named "white"."""
+
+    sites: dict[str, Distribution]
+    # From their values: the field at the model's own points, and at any new ones.
+    field: Callable[[dict[str, Array]], tuple[Array, Array | None]]
+    # Why it may be NaN, though each parameter is within its range.
+    obstacle: str | None = None
+
+
+def white_noise(size: int) -> Distribution:
+    return Normal().expand([size]).to_event(1)
+
+
 class Adapter(Protocol):
     """A model as inference sees it. The methods that have a body are optional."""
 
@@ -75,14 +93,37 @@ class Adapter(Protocol):
     def is_gaussian(self) -> bool:
         return True
 
+    @property
+    def has_unknown_level(self) -> bool:
+        """Whether `log_prob` ignores a `mean` that is a parameter all the same."""
+        return False
+
     def condition_on_draws(
         self, y: Data, draws: Draws, key: PRNGKeyArray | None, num_draws: int = 1000
     ) -> Conditioned:
         """Averaged over several values of the parameters. Only asked if it is not Gaussian."""
         raise TypeError("A Gaussian model is conditioned on each draw in turn.")
 
+    @abc.abstractmethod
     def residuals(self, y: Data) -> Float[Array, "..."]:
-        raise ValueError("residuals is for a GaussianProcess. With a latent model, use predict.")
+        """Standardised one-step prediction errors, in the shape of y."""
+
+    @abc.abstractmethod
+    def moments(self) -> tuple[Float[AnyArray, " entries"], Float[AnyArray, " entries"]]:
+        """The mean and the variance of each value that `sample` draws."""
+
+    @abc.abstractmethod
+    def non_centred(self, request: Request | None, enlarge: int) -> NonCentred:
+        """See `gj.sample_field`."""
+
+    def arranged(self, y: Any) -> Any:
+        """Data whose axes have names, in the model's order."""
+        return y
+
+    @property
+    def time_axis(self) -> TimeAxis | None:
+        """That of a model of a series which may have any length."""
+        return None
 
     def holds_replicates(self, y: Data) -> bool:
         """Whether y is several data sets that share the parameters."""
@@ -125,6 +166,25 @@ class Model(HasParameters):
     @property
     @abc.abstractmethod
     def _adapter(self) -> Adapter: ...
+
+    def distribution(self, observed: Data | None = None) -> Distribution:
+        """The model as a NumPyro distribution, of which one event is one set of data.
+
+        It draws as `sample` does and scores as `log_prob` does, but an invalid covariance never
+        raises: its log-density is minus infinity. A path or a random walk is drawn from a set
+        level and scored by its differences alone, so leave such a site observed.
+
+        Args:
+            observed: a NumPy mask of the entries that are scored. It is needed only for gaps in
+                data that are traced. Otherwise NaN marks them.
+
+        Returns:
+            A `numpyro.distributions.Distribution`.
+
+        Example:
+            numpyro.sample("y", gp.distribution(), obs=y)
+        """
+        return ModelDistribution(self, observed, {})
 
     def _for_data(self, y: Data) -> Self:
         """The model of a series of this length."""

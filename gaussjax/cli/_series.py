@@ -6,7 +6,7 @@ import unicodedata
 
 import numpy as np
 
-from gaussjax.cli._clock import Clock
+from gaussjax._data.clock import Clock
 from gaussjax.cli._tables.column import Column, folded, is_missing, quoted
 from gaussjax.cli._tables.dates import holds_dates, read_dates
 from gaussjax.cli._tables.numbers import is_number, read_numbers

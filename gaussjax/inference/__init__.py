@@ -10,6 +10,7 @@ from gaussjax.inference._results.many_fits import ManyFits
 from gaussjax.inference._results.posterior import Posterior
 from gaussjax.inference._results.profiles import Profile
 from gaussjax.inference._results.stochastic_fit import StochasticFit
+from gaussjax.inference._sites import sample_field, sample_parameters
 from gaussjax.inference._validation.cross_validation import CrossValidation, cross_validate
 
 __all__ = [
@@ -24,6 +25,8 @@ __all__ = [
     "fit_many",
     "hmc",
     "optim",
+    "sample_field",
+    "sample_parameters",
     "sgld",
     "validation",
 ]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from gaussjax._core.bounds import between, bounds_of, entrywise
@@ -50,6 +51,16 @@ class Coordinates:
     @classmethod
     def of(cls, parameters: HasParameters, priors: Priors) -> "Coordinates":
         """Each parameter ranges over what both its constraint and its prior allow."""
+        parts = cls.declared(parameters, priors).parts
+        for part in (part for part in parts if part.name in priors):
+            check_prior(part, priors[part.name])
+        return cls(
+            tuple(narrowed(p, priors[p.name].support) if p.name in priors else p for p in parts)
+        )
+
+    @classmethod
+    def declared(cls, parameters: HasParameters, priors: Priors) -> "Coordinates":
+        """With the ranges of their constraints. The priors must be of free parameters."""
         slots = {slot.name: slot for slot in parameters._slots()}
         check_names(priors, slots, "priors")
         parts = []
@@ -59,8 +70,7 @@ class Coordinates:
                     f"priors names {name!r}, which is fixed. Wrap its value in gj.free."
                 )
             if not slot.fixed:
-                part = Coordinate(name, slot.get(parameters).shape, slot.range)
-                parts.append(_narrowed(part, priors[name]) if name in priors else part)
+                parts.append(Coordinate(name, slot.get(parameters).shape, slot.range))
         return cls(tuple(parts))
 
     @property
@@ -170,24 +180,32 @@ def _log_density(prior: Distribution, value: Array) -> Array:
     return jnp.where(inside, prior.log_prob(value).sum(), -jnp.inf)
 
 
-def _narrowed(part: Coordinate, prior: Any) -> Coordinate:
+def check_prior(part: Coordinate, prior: Any, *, may_be_batch: bool = False) -> None:
     name = part.name
     if not isinstance(prior, Distribution) or prior.support is None or prior.support.is_discrete:
         raise ValueError(
             f"The prior of {name} must be a continuous NumPyro distribution, but is {prior!r}."
         )
-    if prior.shape() not in ((), part.shape):
+    leading = min(
+        max(len(prior.shape()) - len(part.shape), 0), len(prior.batch_shape) * may_be_batch
+    )
+    if prior.shape()[leading:] not in ((), part.shape):
         raise ValueError(
             f"The prior of {name} has shape {prior.shape()}, but {name} has {part.shape}."
         )
+
+
+def narrowed(part: Coordinate, support: Constraint) -> Coordinate:
+    """To the support of its prior."""
+    name = part.name
     if not part.range.is_elementwise:
         return part
-    if entrywise(prior.support).event_dim:
+    if entrywise(support).event_dim:
         raise ValueError(
-            f"The prior of {name} ties its entries together, on {prior.support!r}. Give one whose "
+            f"The prior of {name} ties its entries together, on {support!r}. Give one whose "
             "support is an interval for each entry."
         )
-    (own_low, own_high), (prior_low, prior_high) = part.range.bounds, bounds_of(prior.support)
+    (own_low, own_high), (prior_low, prior_high) = part.range.bounds, bounds_of(support)
     low, high = np.maximum(own_low, prior_low), np.minimum(own_high, prior_high)
     if np.any(low >= high):
         raise ValueError(

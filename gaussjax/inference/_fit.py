@@ -163,12 +163,16 @@ def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
     return dataclasses.replace(run, chains=chains, state=state)
 
 
-def check_model(model: Model, y: Data) -> None:
+def check_is_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ValueError(
             "model must be a model, such as GaussianProcess(kernel, x) or latent.Model(fields), "
             f"but is a {type(model).__name__}."
         )
+
+
+def check_model(model: Model, y: Data) -> None:
+    check_is_model(model)
     if not is_concrete((model, y)):
         raise ValueError(
             "A fit needs concrete data and starting values, so it cannot run under jit or vmap."

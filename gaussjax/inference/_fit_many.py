@@ -1,6 +1,7 @@
 """Separate fits of many series."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jax.sharding import Mesh
 from gaussjax._core.checks import as_count, check_choice, warn
 from gaussjax._core.devices import Devices, in_threads, mesh_of
 from gaussjax._core.progress import progress_bar
+from gaussjax._data.long_table import read_series
 from gaussjax._data.names import in_one_order, is_column, is_frame
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Stack
@@ -16,7 +18,7 @@ from gaussjax._model.protocol import Model
 from gaussjax.inference._coordinates import Coordinates, Priors, read_priors
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.stacked import StackOptimiser
-from gaussjax.inference._fit import check_model, fit
+from gaussjax.inference._fit import check_is_model, check_model, fit
 from gaussjax.inference._recipe import Recipe, as_a_step
 from gaussjax.inference._results.many_fits import (
     ManyFits,
@@ -31,6 +33,9 @@ def fit_many(
     model: Model,
     series: Iterable[Data] | Mapping[Hashable, Data],
     *,
+    by: Hashable | None = None,
+    time: Hashable | None = None,
+    values: Hashable | Sequence[Hashable] | None = None,
     priors: Priors | None = None,
     method: str = "ml",
     max_steps: int = 100,
@@ -46,21 +51,36 @@ def fit_many(
         model: if it is a `GaussianProcess` on a 1-D grid, the series may have any lengths, and
             start where the grid starts. Otherwise each has the model's shape.
         series: a list, an array with a row for each, or a dict by name, which `loc` then looks
-            up. NaN marks a missing value.
+            up. NaN marks a missing value. With `by`, a long table with a row for each series and
+            time, in any order, as trackpy and TrackMate write it.
+        by: the column of labels, such as `"particle"`. The series are sorted by them.
+        time: the column of frame numbers, or of times or dates that are whole steps of the grid
+            apart. Skipped ones are gaps. Without it, a series' rows are successive steps.
+        values: the column to fit, or a list with one for each component of the kernel.
         devices: `"all"`, a number or a list of devices, among which to divide the series.
 
     The other arguments are those of `fit`.
+
+    Returns:
+        A `ManyFits`. Its `y` holds the series, which `gj.fit` takes as replicates.
+
+    Example:
+        gp = gj.GaussianProcess(kernels.Independent(kernels.FBM(), 2), gj.Grid(300, step=1 / 24))
+        gj.fit_many(gp, table, by="particle", time="frame", values=["x", "y"]).loc[17]
     """
+    if any(name is not None for name in (by, time, values)):
+        series = _from_table(model, series, by, time, values)
     check_choice(method, "method", ("ml", "reml"))
     if not isinstance(series, Iterable) or (is_frame(series) and not hasattr(series, "ngroups")):
         raise ValueError(
             "series must be a list, a dict or an array of series. For the columns of a data frame, "
-            "pass dict(frame)."
+            "pass dict(frame). For a long table, pass by= and values=."
         )
     names, data = _labelled(series)
     if not data or all(np.isscalar(y) or getattr(y, "ndim", None) == 0 for y in data):
         raise ValueError("series must hold one or more series. For a single one, use gj.fit.")
     check_model(model, data)
+    data = [model._adapter.arranged(y) for y in data]
     priors, mesh = read_priors(priors), mesh_of(devices)
     max_steps = as_count(max_steps, "max_steps")
     coordinates = Coordinates.of(model, priors)  # type: ignore[arg-type]
@@ -86,6 +106,25 @@ def fit_many(
     if (result.status == "failed").all():
         warn(f"No series could be fitted. The first: {result.reason[0]}")
     return result
+
+
+def _from_table(model: Model, table: Any, by: Any, time: Any, values: Any) -> dict:
+    check_is_model(model)
+    if by is None or values is None or not (is_frame(table) or isinstance(table, Mapping)):
+        raise ValueError(
+            "A long table is a data frame, with by= for its column of labels and values= for "
+            "those to fit."
+        )
+    if (axis := model._adapter.time_axis) is None:
+        raise ValueError("A long table needs a GaussianProcess on a 1-D Grid, of any length.")
+    names = list(values) if np.ndim(values) else [values]
+    if len(names) != (components := math.prod(model.shape[1:])):
+        raise ValueError(
+            f"values names {len(names)} column(s), but the kernel has {components} component(s). "
+            "kernels.Independent(kernel, p) gives p columns the same parameters."
+        )
+    series = read_series(table, by, time, names, axis)
+    return {label: y.reshape(len(y), *model.shape[1:]) for label, y in series.items()}
 
 
 def _labelled(series: Any) -> tuple[list | None, list]:

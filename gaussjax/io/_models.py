@@ -10,6 +10,8 @@ from numpyro.distributions import constraints
 from scipy import sparse
 
 from gaussjax import kernels, latent
+from gaussjax._data.axes import Raster
+from gaussjax._data.clock import Clock
 from gaussjax._data.columns import Column
 from gaussjax._data.sphere import LonLat
 from gaussjax.io._codec import Call, Given
@@ -30,6 +32,8 @@ CLASSES: dict[str, type] = {
     "Grid": Grid,
     "LonLat": LonLat,
     "column": Column,
+    "clock": Clock,
+    "raster": Raster,
     "kernels.Scaled": Scaled,
     **_classes(kernels, "kernels"),
     **_classes(latent, "latent"),
@@ -46,7 +50,7 @@ def describe_model(value: Any) -> Call | None:
         return Call("sparse", {name: getattr(matrix, name) for name in names})
     if isinstance(value, Formula):
         return Call("formula", value._arguments())
-    if isinstance(value, latent.Field | latent.Varying | Grid | Column):
+    if isinstance(value, latent.Field | latent.Varying | Grid | Column | Clock | Raster):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif isinstance(value, GaussianProcess):
         arguments = _process_arguments(value)
@@ -69,13 +73,14 @@ def _process_arguments(model: GaussianProcess) -> dict[str, Any]:
     spec, own = model._spec, model._spec.parameters._arguments()
     return {
         "kernel": model.kernel,
-        "x": model.x,
+        "x": spec.labelling.raster or spec.where.on_globe or spec.where.source,
         "mean": model.mean if own["mean"] is None else own["mean"],
         **{name: own[name] for name in ("noise", "beta")},
         **{name: getattr(spec, name) for name in ("covariates", "solver", "neighbours")},
         **({} if spec.errors is None else {"errors": model.errors}),
         "_names": spec.names,
         "_columns": spec.columns,
+        **({"_clocks": spec.labelling.clocks} if spec.labelling.clocks else {}),
     }
 
 

@@ -99,7 +99,7 @@ _BUILDERS: dict[str, Callable] = {
 
 
 def _build(builder: Callable, /, **arguments: Any) -> Any:
-    return builder(import_extra("pandas", "formula"), **arguments)
+    return builder(import_extra("pandas", "pandas"), **arguments)
 
 
 PANDAS_BUILDERS = {f"pandas.{k}": functools.partial(_build, v) for k, v in _BUILDERS.items()}

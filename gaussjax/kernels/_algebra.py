@@ -1,5 +1,6 @@
-"""Sums, products and multiples of kernels."""
+"""Sums, products, multiples and independent copies of kernels."""
 
+import abc
 import functools
 import itertools
 import math
@@ -13,9 +14,11 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
+from gaussjax._core.checks import as_count
 from gaussjax._core.module import AnyArray
 from gaussjax.kernels._base import Kernel, Kind, Scales
 from gaussjax.kernels._markov import Dynamics, added, multiplied
+from gaussjax.linalg._indexing import product
 from gaussjax.params import Range, Slot, Value, read_value
 
 _MOST_CANDIDATES = 64
@@ -109,7 +112,7 @@ class Composite(Kernel):
 
 
 def _label(kernel: Kernel) -> str:
-    return _label(kernel.kernel) if isinstance(kernel, Scaled) else type(kernel).__name__.lower()
+    return _label(kernel.kernel) if isinstance(kernel, _Wrapper) else type(kernel).__name__.lower()
 
 
 class Sum(Composite):
@@ -150,8 +153,17 @@ class Sum(Composite):
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
         return functools.reduce(added, (part._dynamics(start, gap) for part in self.parts))
 
-    def _summands(self) -> list[Kernel]:
-        return [summand for part in self.parts for summand in part._summands()]
+    def _named_summands(self) -> dict[str, Kernel]:
+        return {
+            f"{name}.{inner}" if inner else name: summand
+            for name, part in zip(self.names, self.parts, strict=True)
+            for inner, summand in part._named_summands().items()
+        }
+
+    @property
+    def _of_each_component(self) -> Kernel | None:
+        parts: list[Any] = [part._of_each_component for part in self.parts]
+        return None if any(part is None for part in parts) else self._with_parts(parts)
 
     def _amplitudes(self) -> list[str]:
         by_part = self._amplitudes_by_part()
@@ -203,26 +215,20 @@ class Product(Multiplied):
         return functools.reduce(multiplied, (part._dynamics(start, gap) for part in self.parts))
 
 
-class Scaled(Kernel):
-    """`factor * kernel`: the covariance times a positive constant, which is not estimated."""
+class _Wrapper(Kernel):
+    """A kernel whose covariance is a linear map of another's, with the same parameters."""
 
     kernel: Kernel
-    factor: Value
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.factor = read_value(self.factor, "A kernel's factor", Range(constraints.positive))
+    @abc.abstractmethod
+    def _mapped(self, covariance: Array) -> Array: ...
 
     def _around(self, kernel: Kernel) -> Self:
-        return eqx.tree_at(lambda scaled: scaled.kernel, self, kernel)
+        return eqx.tree_at(lambda wrapper: wrapper.kernel, self, kernel)
 
     @property
     def _kind(self) -> Kind:
         return self.kernel._kind
-
-    @property
-    def _components(self) -> int | None:
-        return self.kernel._components
 
     @property
     def _is_isotropic(self) -> bool:
@@ -236,33 +242,22 @@ class Scaled(Kernel):
         return self.kernel._stepped_axes(dimension)
 
     def _between(self, x1: Array, x2: Array) -> Array:
-        return self.factor * self.kernel._between(x1, x2)
+        return self._mapped(self.kernel._between(x1, x2))
 
     def _at_lag(self, lag: Array) -> Array:
-        return self.factor * self.kernel._at_lag(lag)
+        return self._mapped(self.kernel._at_lag(lag))
 
     def _change(self, lag: Array, shift: Array) -> Array:
-        return self.factor * self.kernel._change(lag, shift)
+        return self._mapped(self.kernel._change(lag, shift))
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
-        return self.factor * self.kernel._increment_covariance(count, step)
-
-    @property
-    def _state_size(self) -> int:
-        return self.kernel._state_size
-
-    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
-        return self.kernel._dynamics(start, gap).scaled(self.factor)
+        return self._mapped(self.kernel._increment_covariance(count, step))
 
     def _on_grid(self, step: AnyArray) -> Kernel:
         return self._around(self.kernel._on_grid(step))
 
-    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
-        (axes, first), *rest = self.kernel.separable_factors(dimension)
-        return [(axes, self._around(first)), *rest]
-
-    def _summands(self) -> list[Kernel]:
-        return [self._around(summand) for summand in self.kernel._summands()]
+    def _named_summands(self) -> dict[str, Kernel]:
+        return {name: self._around(own) for name, own in self.kernel._named_summands().items()}
 
     def _check_dimension(self, dimension: int) -> None:
         self.kernel._check_dimension(dimension)
@@ -279,8 +274,81 @@ class Scaled(Kernel):
     def _candidates(self, scales: Scales) -> list[Self]:
         return [self._around(kernel) for kernel in self.kernel._candidates(scales)]
 
+    def _advice(self) -> str | None:
+        return self.kernel._advice()
+
+
+class Scaled(_Wrapper):
+    """`factor * kernel`: the covariance times a positive constant, which is not estimated."""
+
+    factor: Value
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.factor = read_value(self.factor, "A kernel's factor", Range(constraints.positive))
+
+    def _mapped(self, covariance: Array) -> Array:
+        return self.factor * covariance
+
+    @property
+    def _components(self) -> int | None:
+        return self.kernel._components
+
+    @property
+    def _of_each_component(self) -> Kernel | None:
+        return None if (own := self.kernel._of_each_component) is None else self._around(own)
+
+    @property
+    def _state_size(self) -> int:
+        return self.kernel._state_size
+
+    def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
+        return self.kernel._dynamics(start, gap).scaled(self.factor)
+
+    def separable_factors(self, dimension: int) -> list[tuple[int, Kernel]]:
+        (axes, first), *rest = self.kernel.separable_factors(dimension)
+        return [(axes, self._around(first)), *rest]
+
     def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
         return self._around(self.kernel._with_variance(variance / float(self.factor), scales))
 
-    def _advice(self) -> str | None:
-        return self.kernel._advice()
+
+class Independent(_Wrapper):
+    """Independent components with one kernel, such as the x, y and z of a track. Data are (n, p).
+
+    They share the kernel's parameters, under the same names, and one factorisation.
+
+    Args:
+        kernel: that of each component.
+        components: how many there are.
+
+    Example:
+        gj.GaussianProcess(kernels.Independent(kernels.FBM(), 2), gj.Grid(300, step=1 / 24))
+    """
+
+    components: int = eqx.field(static=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.kernel, Kernel) or self.kernel._components is not None:
+            raise ValueError(
+                f"Independent takes a kernel of one component, but got {self.kernel!r}."
+            )
+        self.components = as_count(self.components, "components")
+
+    def _mapped(self, covariance: Array) -> Array:
+        return product(covariance[..., None, None], jnp.eye(self.components))
+
+    @property
+    def _components(self) -> int:
+        return self.components
+
+    @property
+    def _of_each_component(self) -> Kernel:
+        return self.kernel
+
+    def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
+        return self._around(self.kernel._with_variance(float(np.mean(variance)), scales))
+
+    def __repr__(self) -> str:
+        return f"Independent({self.kernel!r}, {self.components})"

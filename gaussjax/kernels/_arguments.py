@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -40,7 +41,8 @@ def formula(**ranges: Constraint) -> Callable[[Callable[..., Array]], Callable[.
             bound.apply_defaults()
             arrays = {name: as_numbers(value, name) for name, value in bound.arguments.items()}
             for name, constraint in ranges.items():
-                check_range(arrays[name], name, Range(constraint))
+                is_array = isinstance(bound.arguments[name], jax.Array)
+                check_range(arrays[name], name, Range(constraint), may_be_drawn=is_array)
             try:
                 np.broadcast_shapes(*(array.shape for array in arrays.values()))
             except ValueError:

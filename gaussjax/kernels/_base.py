@@ -357,7 +357,16 @@ class Kernel(Parameterised):
 
     def _summands(self) -> "list[Kernel]":
         """Independent processes whose sum is this one."""
-        return [self]
+        return list(self._named_summands().values())
+
+    def _named_summands(self) -> "dict[str, Kernel]":
+        """By the prefix of their parameters, which is empty if it is no sum."""
+        return {"": self}
+
+    @property
+    def _of_each_component(self) -> "Kernel | None":
+        """The kernel that its components share, if they are independent."""
+        return None
 
     @property
     def _state_size(self) -> int:

@@ -1,13 +1,8 @@
-"""Fractional Brownian motion, its increments, and fractionally integrated noise."""
-
-import math
+"""Fractional Brownian motion, and its increments."""
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
-from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_numbers, is_concrete
 from gaussjax._core.module import AnyArray
@@ -23,13 +18,10 @@ from gaussjax.kernels._markov import Dynamics, brownian_dynamics
 from gaussjax.params import Guesses, Value, parameter
 from gaussjax.special._series import horner
 
-_MEMORY = constraints.open_interval(-0.5, 0.5)
 HURST_GUESSES = (0.2, 0.5, 0.8)
 
 SERIES_FROM = 8
 _SERIES_TERMS = 9
-_ASYMPTOTIC_FROM = 16
-_BERNOULLI = (1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0, -691 / 2730, 0)
 
 
 @formula(hurst=HURST)
@@ -70,32 +62,6 @@ def second_difference_series(k: Array, hurst: Array) -> Array:
         ratio = (2 * j - 2 * hurst) * (2 * j + 1 - 2 * hurst) / ((2 * j + 1) * (2 * j + 2))
         coefficients.append(coefficients[-1] * ratio)
     return jnp.exp((2 * hurst - 2) * jnp.log(k)) * horner(coefficients, 1 / k**2)
-
-
-def arfima(lag: Numbers, d: Numbers) -> Float[Array, "*shape"]:
-    """The autocovariance of ARFIMA(0, d, 0) with unit innovation variance, at whole lags."""
-    lags = as_numbers(lag, "lag")
-    if is_concrete(lags) and np.any(np.abs(lags - np.round(lags)) > 1e-6):
-        raise ValueError("ARFIMA is a discrete-time model, so each lag must be a whole number.")
-    return _arfima(lags, d)
-
-
-@formula(d=_MEMORY)
-def _arfima(lag: Array, d: Array) -> Array:
-    k = jnp.round(jnp.abs(lag))
-    # Gamma(k + d) / Gamma(k + 1 - d): by its asymptotic series, and below 16 down from there.
-    far = jnp.maximum(k, _ASYMPTOTIC_FROM)
-    corrections = [_bernoulli(2 * m + 1, d) / (m * (2 * m + 1)) for m in range(1, 7)]
-    ratio = jnp.exp((2 * d - 1) * jnp.log(far) - horner(corrections, 1 / far**2) / far**2)
-    for j in range(1, _ASYMPTOTIC_FROM):
-        ratio = ratio * jnp.where(k <= j, (j + 1 - d) / (j + d), 1)
-    common = gammaln(1 - 2 * d) - gammaln(1 - d)
-    variance = jnp.exp(common - gammaln(1 - d))
-    return jnp.where(k == 0, variance, d * jnp.exp(common - gammaln(1 + d)) * ratio)
-
-
-def _bernoulli(order: int, x: Array) -> Array:
-    return horner([math.comb(order, j) * _BERNOULLI[order - j] for j in range(order + 1)], x)
 
 
 class FBM(StationaryIncrements):
@@ -152,7 +118,7 @@ class FBM(StationaryIncrements):
         )
 
 
-class _DiscreteTime(Stationary):
+class DiscreteTime(Stationary):
     """A model whose lag counts the steps of the grid, whatever their length."""
 
     def _stepped_axes(self, dimension: int) -> set[int]:
@@ -173,13 +139,13 @@ class _InSteps(Stationary):
         return self.kernel.autocovariance(jnp.round(jnp.asarray(lag) / self.step[0]))
 
 
-_LOOKS_NON_STATIONARY = (
+LOOKS_NON_STATIONARY = (
     "at the top of its range: the data look like a path rather than its increments. "
     "Fit kernels.FBM, or take differences first."
 )
 
 
-class FGN(_DiscreteTime):
+class FGN(DiscreteTime):
     """Fractional Gaussian noise, the increments of `FBM`, with standard deviation `sigma`.
 
     Its lag counts grid steps.
@@ -196,24 +162,4 @@ class FGN(_DiscreteTime):
 
     def _advice(self) -> str | None:
         hurst = float(self.hurst)
-        return f"hurst is {hurst:.4f}, {_LOOKS_NON_STATIONARY}" if hurst > 0.99 else None
-
-
-class ARFIMA(_DiscreteTime):
-    """ARFIMA(0, d, 0) with |d| < 1/2, whose innovations have standard deviation `sigma`.
-
-    Its lag counts grid steps. It decays like `FGN` with hurst = d + 1/2 (Hosking 1981).
-    """
-
-    d: Value = parameter(_MEMORY, 0.0)
-    sigma: Value = sigma_parameter()
-
-    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
-        return self.sigma**2 * arfima(lag, self.d)
-
-    def guess_parameters(self, scales: Scales) -> Guesses:
-        return [{"d": hurst - 0.5} for hurst in HURST_GUESSES]
-
-    def _advice(self) -> str | None:
-        d = float(self.d)
-        return f"d is {d:.4f}, {_LOOKS_NON_STATIONARY}" if d > 0.49 else None
+        return f"hurst is {hurst:.4f}, {LOOKS_NON_STATIONARY}" if hurst > 0.99 else None

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from gaussjax._core.checks import as_finite, as_numbers, is_concrete, outside_jit
+from gaussjax._core.checks import as_finite, as_numbers, is_concrete, is_rejecting, outside_jit
 from gaussjax._core.programs import compiled
 from gaussjax.kernels._antisymmetric import antisymmetric
 from gaussjax.kernels._arguments import HURST, Numbers, abs_power
@@ -201,7 +201,7 @@ class MultivariateFBM(Kernel):
         if is_concrete((self.hurst, self.rho, self.eta)):
             with outside_jit():
                 least = float(_margin(self))
-            if least < 0:
+            if least < 0 and not is_rejecting():
                 raise ValueError(
                     f"No process has hurst = {self.hurst.tolist()} with this rho and eta: they "
                     "are not valid together (the coherence matrix has the eigenvalue "

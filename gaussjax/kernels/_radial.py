@@ -63,6 +63,46 @@ def cosine(lag: Array, period: Array) -> Float[Array, "*shape"]:
     return jnp.cos(2 * jnp.pi * lag / period)
 
 
+@formula(period=constraints.positive, lengthscale=constraints.positive)
+def periodic(lag: Array, period: Array, lengthscale: Array) -> Float[Array, "*shape"]:
+    """exp(-2 sin²(pi lag / period) / lengthscale²).
+
+    Args:
+        lag: of any shape. All three broadcast together.
+        period: in the units of the lag.
+        lengthscale: without a unit, as in `Periodic`.
+
+    Returns:
+        One correlation for each lag.
+
+    Example:
+        kernels.periodic([0, 6, 12], period=12, lengthscale=1.3)
+    """
+    return jnp.exp(-2 * (jnp.sin(jnp.pi * lag / period) / lengthscale) ** 2)
+
+
+@formula(lengthscale=constraints.positive, alpha=constraints.positive)
+def rational_quadratic(distance: Array, lengthscale: Array, alpha: Array) -> Float[Array, "*shape"]:
+    """(1 + r² / (2 alpha))^-alpha, where r = distance / lengthscale.
+
+    Args:
+        distance: of any shape. All three broadcast together.
+        lengthscale: in the units of the distance.
+        alpha: the smaller, the heavier the tail.
+
+    Returns:
+        One correlation for each distance.
+
+    Example:
+        kernels.rational_quadratic([0.0, 1.0], lengthscale=1.2, alpha=0.78)
+    """
+    return _rational_quadratic((distance / lengthscale) ** 2, alpha)
+
+
+def _rational_quadratic(square: Array, alpha: Array) -> Array:
+    return jnp.exp(-alpha * jnp.log1p(square / (2 * alpha)))
+
+
 @formula()
 def white_noise(distance: Array) -> Float[Array, "*shape"]:
     """1 at distance 0, and 0 elsewhere."""
@@ -186,6 +226,29 @@ class SquaredExponential(Radial):
         return self._lengthscale_guesses(scales, 12)
 
 
+class RationalQuadratic(Radial):
+    """sigma² (1 + distance² / (2 alpha lengthscale²))^-alpha: squared exponentials of all lengths.
+
+    Args:
+        lengthscale: one number, or one for each axis.
+        alpha: the smaller, the wider the mix of lengths. A large one gives `SquaredExponential`.
+        sigma: the standard deviation.
+
+    Example:
+        kernels.RationalQuadratic(lengthscale=1.2, alpha=0.78, sigma=0.66)
+    """
+
+    lengthscale: Value = lengthscale_parameter()
+    alpha: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+
+    def radial_correlation(self, scaled: Array) -> Array:
+        return _rational_quadratic(squared_length(scaled), self.alpha)
+
+    def guess_parameters(self, scales: Scales) -> Guesses:
+        return [{**guess, "alpha": 1.0} for guess in self._lengthscale_guesses(scales, 8)]
+
+
 class Spherical(Radial):
     """The spherical model of geostatistics, which reaches zero at the range `lengthscale`.
 
@@ -207,7 +270,42 @@ class Spherical(Radial):
         return self._lengthscale_guesses(scales, 32)
 
 
-class Cosine(Stationary):
+class Cyclic(Stationary):
+    """A kernel in one dimension whose `period` a fit reads from the periodogram."""
+
+    def _check_dimension(self, dimension: int) -> None:
+        require_dimension(self, dimension, at_most=1)
+
+    def guess_parameters(self, scales: Scales) -> Guesses:
+        return [{"period": period} for period in scales.periods() or scales.lengths(8)]
+
+
+class Periodic(Cyclic):
+    """sigma² exp(-2 sin²(pi lag / period) / lengthscale²): a season of any shape, in one dimension.
+
+    It repeats exactly, so give the model noise. Multiply by a kernel that decays to let it change.
+
+    Args:
+        period: in the units of x. Wrap a known one in `gj.fixed`.
+        lengthscale: without a unit. The smaller, the more detail there is within a period.
+        sigma: the standard deviation.
+
+    Example:
+        kernels.Periodic(gj.fixed(12.0)) * kernels.SquaredExponential(1000.0)
+    """
+
+    period: Value = parameter(constraints.positive)
+    lengthscale: Value = parameter(constraints.positive)
+    sigma: Value = sigma_parameter()
+
+    def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
+        return self.sigma**2 * periodic(lag, self.period, self.lengthscale)
+
+    def guess_parameters(self, scales: Scales) -> Guesses:
+        return [{**guess, "lengthscale": 1.0} for guess in super().guess_parameters(scales)]
+
+
+class Cosine(Cyclic):
     """sigma² cos(2 pi lag / period), in one dimension.
 
     Alone it has rank two. Give the model noise, or multiply by a kernel that decays.
@@ -225,12 +323,6 @@ class Cosine(Stationary):
 
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
         return rotation_dynamics(2 * jnp.pi * gap / self.period).scaled(self.sigma**2)
-
-    def _check_dimension(self, dimension: int) -> None:
-        require_dimension(self, dimension, at_most=1)
-
-    def guess_parameters(self, scales: Scales) -> Guesses:
-        return [{"period": period} for period in scales.periods() or scales.lengths(8)]
 
 
 class WhiteNoise(Stationary):

@@ -6,11 +6,12 @@ import functools
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from gaussjax._core.module import AnyArray
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Problem
-from gaussjax._model.protocol import Adapter, Draws
+from gaussjax._model.protocol import Adapter, Draws, NonCentred, Request
 from gaussjax.latent._assembly.diffuse import free_design, system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import QueryReader
@@ -20,6 +21,9 @@ from gaussjax.latent._gaussian.problem import gaussian_problem
 from gaussjax.latent._gaussian.singular import repeated_rows, why_singular
 from gaussjax.latent._gibbs.batches import in_batches
 from gaussjax.latent._gibbs.problem import stochastic_problem
+from gaussjax.latent._non_centred import non_centred
+from gaussjax.latent._predictive import QueryDistribution, prior_nodes
+from gaussjax.latent._residuals import one_step_residuals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +58,24 @@ class LatentAdapter(Adapter):
         kriging = matched_kriging(parameters, system.sharing("coefficients"), observed)
         return np.asarray(least_squares_of(kriging, rows, has_data=True)[1], float)
 
+    def residuals(self, y: Data) -> Float[Array, " n"]:
+        return one_step_residuals(self.spec, y)
+
+    def moments(self) -> tuple[AnyArray, AnyArray]:
+        structure, query = self.spec.structure, self.spec(Request(include_noise=True))
+        prior = QueryDistribution(prior_nodes(self.spec.parameters, structure), query, structure)
+        return prior.mean(), prior.variance()
+
+    def non_centred(self, request: Request | None, enlarge: int) -> NonCentred:
+        return non_centred(self.spec, request)
+
     @property
     def is_gaussian(self) -> bool:
         return self.spec.parameters.is_gaussian
+
+    @property
+    def has_unknown_level(self) -> bool:
+        return any(self.spec.structure.polynomials)
 
     def condition_on_draws(
         self, y: Data, draws: Draws, key: PRNGKeyArray | None, num_draws: int = DRAWS

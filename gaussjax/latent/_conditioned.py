@@ -1,25 +1,29 @@
 """A latent model given its data."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gaussjax._core.checks import is_concrete, outside_jit
+from gaussjax._core.checks import as_count, is_concrete, outside_jit
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.types import Data, Labels, Places
-from gaussjax._model.prediction import GaussianPrediction, NoTargets, Prediction, SampledPrediction
+from gaussjax._model.prediction import Certain, GaussianPrediction, Prediction, SampledPrediction
 from gaussjax._model.protocol import Request, Shifts
 from gaussjax._model.universal import Universal, draw_moves, trend_changes
 from gaussjax.latent._assembly.diffuse import system_given, warn_of_unknown_levels
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Query, QueryReader, Targets
+from gaussjax.latent._assembly.structure import Structure
 from gaussjax.latent._assembly.system import System
+from gaussjax.latent._field import Field
 from gaussjax.latent._gaussian.kriging import (
     Kriging,
     draw_nodes,
@@ -30,6 +34,7 @@ from gaussjax.latent._gaussian.kriging import (
 from gaussjax.latent._gibbs.draws import Stretch, run_sampler
 from gaussjax.latent._predictive import QueryDistribution, sampled_prediction
 from gaussjax.latent._tails import conditional_moments
+from gaussjax.latent._time import future, own_labels
 from gaussjax.linalg._operator import check_positive_definite
 
 DRAWS, WARMUP = 1000, 100
@@ -49,6 +54,8 @@ class _Given(NamedTuple):
     key: PRNGKeyArray | None
     num_draws: int
     num_warmup: int
+    # That of any coefficients which were estimated.
+    design: np.ndarray | None
 
 
 class ConditionedModel:
@@ -125,16 +132,72 @@ class ConditionedModel:
         request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
         return self._answer(request)
 
+    def forecast(
+        self,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        part: str | None = None,
+    ) -> Prediction:
+        """`predict` at the next steps of evenly spaced times. The fields get the nodes they need.
+
+        Args:
+            steps: how many.
+            covariates: their values at the new rows, if the model has any.
+            include_noise, part: as for `predict`.
+
+        Returns:
+            A prediction with a row for each step and, within that, for each group, replicate and
+            site of the data. Its `to_frame()` labels them.
+
+        Example:
+            model.condition(y).forecast(12).to_frame()
+        """
+        request = Request(None, covariates, part, include_noise, steps=as_count(steps, "steps"))
+        return self._answer(request)
+
+    def _forecast(self, request: Request) -> Prediction:
+        fields, request, labels = future(self._reader.structure, request)
+        prediction = (self if fields is None else self._with_fields(fields))._answer(request)
+        prediction._index = labels.copy
+        return prediction
+
+    def _with_fields(self, fields: list[Field]) -> "ConditionedModel":
+        """The same data and parameters, on more nodes."""
+        given, old = self._given, self._reader.structure
+        structure = Structure(fields, *old.labels, old.partner, old.errors)
+        try:
+            placed = structure.place(given.reader.parameters.noise)
+        except ValueError as error:
+            raise ValueError(
+                "A forecast needs more nodes, and what is given for each node does not reach "
+                f"them. Build the model with those times from the start. {error}"
+            ) from None
+        longer = eqx.tree_at(lambda own: own.fields, given.reader.parameters, placed)
+        parameters, *settings = (
+            longer._with_values(own.parameters)
+            for own in (given.reader.parameters, *given.settings)
+        )
+        reader = dataclasses.replace(given.reader, parameters=parameters, structure=structure)
+        system = system_given(parameters, structure, given.observed, given.design)
+        return _conditioned(given._replace(reader=reader, system=system, settings=settings))
+
     def _answer(self, request: Request) -> Prediction:
         if request.steps is not None:
-            raise ValueError("forecast is for a GaussianProcess. With a latent model, use predict.")
+            return self._forecast(request)
         if request.part not in (None, "fixed") and self._with_shares is not None:
             return self._with_shares._answer(request)
         query = self._reader(request)
         if request.part is None:
             warn_of_unknown_levels(self._given.system, query.reads)
         if not query.targets.count:
-            return GaussianPrediction(NoTargets(), np.zeros(0), None, (0,))
+            return GaussianPrediction(Certain(0), np.zeros(0), None, (0,))
+        prediction = self._of(query, request)
+        prediction._index = own_labels(self._reader.structure, request)
+        return prediction
+
+    def _of(self, query: Query, request: Request) -> Prediction:
         moves = functools.partial(self._moves, query.targets, request.shifts)
         if not isinstance(self._nodes, Kriging):
             return self._sampled(self._nodes, query, moves() if request.shifts else None)
@@ -204,11 +267,13 @@ def condition(
     """
     values, mask = reader.read(y, observed)
     system = system_given(reader.parameters, reader.structure, mask, design)
-    return _conditioned(_Given(reader, system, settings, values, mask, key, num_draws, num_warmup))
+    return _conditioned(
+        _Given(reader, system, settings, values, mask, key, num_draws, num_warmup, design)
+    )
 
 
 def _conditioned(given: _Given) -> ConditionedModel:
-    reader, system, settings, values, mask, key, num_draws, num_warmup = given
+    reader, system, settings, values, mask, key, num_draws, num_warmup, _ = given
     if reader.parameters.is_gaussian:
         nodes = krige(settings[0], system, detrended(settings[0], reader.covariates, values), mask)
         check_positive_definite(

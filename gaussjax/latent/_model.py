@@ -326,6 +326,52 @@ class Model(protocol.Model):
         given = self.condition(y, observed, key=key, num_draws=num_draws)
         return given._answer(_request(at, covariates, where))
 
+    def forecast(
+        self,
+        y: Data,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        part: str | None = None,
+        key: PRNGKeyArray | None = None,
+        num_draws: int = DRAWS,
+    ) -> Prediction:
+        """The distribution at the next `steps` times, given y.
+
+        Args:
+            y: the data.
+            steps, covariates, include_noise, part: see `ConditionedModel.forecast`.
+            key, num_draws: see `condition`.
+
+        Returns:
+            A `Prediction`, with a row for each step of each series.
+
+        Example:
+            latent.Model(latent.Field(latent.AR1(100, 0.8), np.arange(100))).forecast(y, 12)
+        """
+        given = self.condition(y, key=key, num_draws=num_draws)
+        return given.forecast(steps, covariates, include_noise=include_noise, part=part)
+
+    def residuals(self, y: Data) -> Float[Array, " n"]:
+        """Standardised one-step prediction errors, which are white noise if the model is right.
+
+        Rows are taken in order of time, and at one time as given. Under noise that is not Gaussian
+        they are the errors of the best linear predictor: uncorrelated, but not normal. The cost is
+        one sparse solve for each row.
+
+        Args:
+            y: the data.
+
+        Returns:
+            One for each row. NaN where y is missing, and at the first rows of a random walk, which
+            only tell its level and slope.
+
+        Example:
+            gj.plot.residuals(model.residuals(y))
+        """
+        return self._adapter.residuals(y)
+
     def __repr__(self) -> str:
         return f"Model({self._structure.count:,} rows: {self._describe_values()})"
 

@@ -78,7 +78,7 @@ class Varied(Parameterised):
         for name, variation in self._variations.items():
             basis, names, beta = variation._arguments().values()
             if names:
-                basis = import_extra("pandas", "formula").DataFrame(np.array(basis), columns=names)
+                basis = import_extra("pandas", "pandas").DataFrame(np.array(basis), columns=names)
             arguments[name] = Varying(basis, arguments[name], beta)
         return arguments
 

@@ -8,7 +8,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gaussjax._core.checks import as_finite, as_sample_shape, check_key, is_concrete, is_false
+from gaussjax._core.checks import (
+    as_finite,
+    as_sample_shape,
+    check_key,
+    is_concrete,
+    is_false,
+    is_rejecting,
+)
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
 from gaussjax.linalg._factor import Factor
@@ -32,7 +39,7 @@ def check_positive_definite(
     valid: ArrayLike, result: object, what: str, remedy: str = _REMEDY
 ) -> None:
     """Raise unless `result` is traced. Under `grad` it is, though `valid` is still known."""
-    if is_concrete(result) and is_false(valid):
+    if is_concrete(result) and is_false(valid) and not is_rejecting():
         raise ValueError(f"{what} is not positive definite, to working precision. {remedy}")
 
 

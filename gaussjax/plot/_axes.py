@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gaussjax._core.checks import import_extra
+from gaussjax._core.checks import as_finite, import_extra
+from gaussjax._data.types import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,3 +63,16 @@ def add_colorbar(ax: Axes, artist: Any, label: str | None) -> None:
     # An inset keeps the bar as tall as axes that an equal aspect has shrunk.
     bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label(literal(label or ""))
+
+
+def read_times(x: Data, name: str) -> np.ndarray:
+    x = getattr(x, "dt", x).to_timestamp() if hasattr(getattr(x, "dtype", None), "freq") else x  # type: ignore[union-attr]
+    times = np.asarray(x)
+    is_dated = times.dtype.kind == "M" or (times.size and hasattr(times.flat[0], "toordinal"))
+    times = times if is_dated else as_finite(x, name)
+    if times.shape[1:] not in ((), (1,)) or not times.size:
+        raise ValueError(
+            f"{name} must hold points on a line, but has shape {times.shape}. For a plane, use "
+            "plot.field."
+        )
+    return times.ravel()

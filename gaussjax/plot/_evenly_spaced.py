@@ -31,7 +31,9 @@ def model_and_data(
         )
     if y is None:
         raise ValueError("Pass the data y, or a fit that holds them.")
-    return model, np.asarray(read_values(y, model.shape)).reshape(model.shape)
+    return model, np.asarray(read_values(model._adapter.arranged(y), model.shape)).reshape(
+        model.shape
+    )
 
 
 def lagged_sums(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

@@ -7,10 +7,14 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.special import ndtri
 
+from gaussjax import latent
 from gaussjax._core.checks import as_count, as_finite
+from gaussjax._data.axes import shown_columns
+from gaussjax._data.labels import factorise
 from gaussjax.inference import Fit, Posterior
+from gaussjax.latent._time import row_times
 from gaussjax.params import HasParameters
-from gaussjax.plot._axes import Axes, legend, panels
+from gaussjax.plot._axes import Axes, legend, literal, panels, read_times
 from gaussjax.plot._evenly_spaced import lagged_sums, model_and_data
 from gaussjax.process import GaussianProcess
 
@@ -18,7 +22,7 @@ _SCORE = float(ndtri(0.975))
 
 
 def residuals(
-    fit: Fit | Posterior | GaussianProcess,
+    fit: Fit | Posterior | GaussianProcess | latent.Model,
     y: ArrayLike | None = None,
     *,
     max_lag: int = 30,
@@ -30,8 +34,8 @@ def residuals(
     dashed lines. Gaps are closed up, since the residuals on either side are independent too.
 
     Args:
-        fit: a fit or a posterior of a `GaussianProcess`, or the model. It may also be an array
-            of standardised residuals, of shape (n,) or (n, components).
+        fit: a fit, a posterior or a model. A latent one needs a time axis. It may also be an
+            array of standardised residuals, of shape (n,) or (n, components).
         y: the data, and by default those of the fit.
         max_lag: the last lag, counted in residuals.
         axes: three axes. By default, a new figure.
@@ -63,17 +67,14 @@ def residuals(
     return axes
 
 
-def _read(
-    fit: Fit | Posterior | GaussianProcess, y: ArrayLike | None
-) -> tuple[np.ndarray, str, np.ndarray]:
+def _read(fit: Any, y: Any) -> tuple[np.ndarray, str, np.ndarray]:
     """Where the residuals lie, what that is called, and a column of them for each component."""
     if isinstance(fit, Fit | Posterior | HasParameters):
-        model, data = model_and_data(fit, y)
-        errors = np.asarray(model.residuals(data)).reshape(-1, model.kernel._components or 1)
-        times = np.asarray(model.x).ravel()
-        if len(times) == len(errors):
-            order = np.argsort(times, kind="stable")
-            return times[order], "x", errors[order]
+        is_latent = isinstance(getattr(fit, "model", fit), latent.Model)
+        errors, (name, times), *others = (_of_latent if is_latent else _of_process)(fit, y)
+        if not others:
+            order = np.argsort(times := read_times(times, "x"), kind="stable")
+            return times[order], literal(name), errors[order]
     else:
         errors = as_finite(fit, "The residuals", allow_nan=True)
         if errors.ndim not in (1, 2) or not errors.size:
@@ -81,6 +82,29 @@ def _read(
                 f"The residuals must have shape (n,) or (n, components), but have {errors.shape}."
             )
     return np.arange(len(errors)), "index", errors.reshape(len(errors), -1)
+
+
+def _of_process(fit: Any, y: Any) -> tuple:
+    """The residuals, and then the name and the values of each coordinate."""
+    model, data = model_and_data(fit, y)
+    errors, spec = (
+        np.reshape(model.residuals(data), (-1, model.kernel._components or 1)),
+        model._spec,
+    )
+    points = np.asarray(spec.where.source).reshape(len(errors), -1)
+    return np.asarray(errors), *shown_columns(points, spec.labelling.clocks, spec.names)
+
+
+def _of_latent(fit: Any, y: Any) -> tuple:
+    """Likewise, with a column for each group."""
+    model, y = getattr(fit, "model", fit), getattr(fit, "y", None) if y is None else y
+    if y is None:
+        raise ValueError("Pass the data y, or a fit that holds them.")
+    errors = np.asarray(model.residuals(y))[:, None]
+    if (groups := model._adapter.groups) is not None:
+        which = factorise(groups)[1]
+        errors = np.where(which[:, None] == np.arange(which.max() + 1), errors, np.nan)
+    return errors, ("time", row_times(model._structure, "residuals"))
 
 
 def _limits(ax: Axes, limit: float) -> None:

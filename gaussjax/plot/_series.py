@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from gaussjax._core.checks import as_finite, check_level
 from gaussjax._data.types import Data
 from gaussjax._model.prediction import Prediction
-from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, literal, one_panel
+from gaussjax.plot._axes import DATA_COLOUR, Axes, legend, literal, one_panel, read_times
 
 # More dots than this merge into a blot, and are slow to draw.
 _MOST_DOTS = 300
@@ -23,7 +23,7 @@ def paths(x: Data, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axe
         ax: where to draw. By default, a new figure.
         style: passed to `Axes.plot`.
     """
-    times, values = _read_times(x, "x"), as_finite(y, "y", allow_nan=True)
+    times, values = read_times(x, "x"), as_finite(y, "y", allow_nan=True)
     if values.ndim == 2 and values.shape[1] == len(times):
         values = values.T
     values, order = _columns(values, len(times), "y"), np.argsort(times, kind="stable")
@@ -35,8 +35,8 @@ def paths(x: Data, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axe
 
 
 def prediction(
-    x: Data,
-    prediction: Prediction,
+    x: Data | Prediction,
+    prediction: Prediction | None = None,
     data: tuple[Data, Data] | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -46,20 +46,23 @@ def prediction(
     """The mean of a prediction and its central band, in one colour for each component.
 
     Args:
-        x: where the prediction was made: a 1-D `Grid`, or numbers or dates in any order.
+        x: where the prediction was made: a 1-D `Grid`, or numbers or dates in any order. It may
+            be left out, as in `plot.prediction(fit.forecast(12), data=(dates, y))`.
         prediction: from `predict` or `forecast`.
         data: the observations, as a pair (x, y). NaN marks a missing value.
         level: the probability inside the band.
         ax: where to draw. By default, a new figure.
         label: the name in the legend.
     """
+    if isinstance(x, Prediction):
+        x, prediction = _times_of(x), x
     if not isinstance(prediction, Prediction):
         raise ValueError(
             "prediction must be the result of predict or forecast, but is a "
             f"{type(prediction).__name__}."
         )
     check_level(level)
-    times = _read_times(x, "x")
+    times = read_times(x, "x")
     order = np.argsort(times, kind="stable")
     mean, low, high = (
         _columns(np.asarray(values), len(times), "prediction")[order]
@@ -85,6 +88,16 @@ def prediction(
     return ax
 
 
+def _times_of(prediction: Prediction) -> Any:
+    if prediction._raster is not None:
+        columns = prediction._raster.ticks
+    else:
+        columns = tuple(own for _, own in prediction._index()) if prediction._index else ()
+    if len(columns) != 1:
+        raise ValueError("This prediction is not of one series. Pass its points first, as x.")
+    return columns[0]
+
+
 def _draw_data(ax: Axes, x: np.ndarray, y: np.ndarray, colour: Any, label: str | None) -> None:
     seen = np.pad(~np.isnan(y), 1)
     if seen.sum() <= _MOST_DOTS:
@@ -98,7 +111,7 @@ def _draw_data(ax: Axes, x: np.ndarray, y: np.ndarray, colour: Any, label: str |
 def _read_data(data: Any, components: int) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise ValueError("data must be a pair (x, y) of the observed points and their values.")
-    times = _read_times(data[0], "The data's x")
+    times = read_times(data[0], "The data's x")
     values = _columns(
         as_finite(data[1], "The data's y", allow_nan=True), len(times), "The data's y"
     )
@@ -108,18 +121,6 @@ def _read_data(data: Any, components: int) -> tuple[np.ndarray, np.ndarray]:
         )
     order = np.argsort(times, kind="stable")
     return times[order], values[order]
-
-
-def _read_times(x: Data, name: str) -> np.ndarray:
-    times = np.asarray(x)
-    is_dated = times.dtype.kind == "M" or (times.size and hasattr(times.flat[0], "toordinal"))
-    times = times if is_dated else as_finite(x, name)
-    if times.shape[1:] not in ((), (1,)) or not times.size:
-        raise ValueError(
-            f"{name} must hold points on a line, but has shape {times.shape}. For a plane, use "
-            "plot.field."
-        )
-    return times.ravel()
 
 
 def _columns(values: np.ndarray, count: int, name: str) -> np.ndarray:

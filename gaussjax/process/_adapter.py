@@ -11,16 +11,21 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gaussjax._core.checks import warn
+from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled
-from gaussjax._data.index import uneven_index
+from gaussjax._data.index import other_dates, uneven_index
+from gaussjax._data.long_table import TimeAxis
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data
 from gaussjax._model.problem import Problem, Stack
-from gaussjax._model.protocol import Adapter, DensePrecision
+from gaussjax._model.protocol import Adapter, DensePrecision, NonCentred, Request
 from gaussjax.linalg._operator import check_positive_definite
+from gaussjax.process._covariance import Sites, between
 from gaussjax.process._fitting.many import replicated_problem, separate_problems
 from gaussjax.process._fitting.problem import make_problem
 from gaussjax.process._fitting.singular import repeated_rows, why_singular
+from gaussjax.process._layout import points_of
+from gaussjax.process._non_centred import non_centred
 from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._prediction.conditioned import ConditionedProcess
 from gaussjax.process._prediction.residuals import one_step_residuals
@@ -35,9 +40,22 @@ class ProcessAdapter(Adapter):
     spec: Specification
 
     def problem(self, y: Any, mesh: Mesh | None = None) -> Problem:
-        if self.holds_replicates(y):
-            return replicated_problem(self.spec, in_one_order(list(y)), mesh)
-        return make_problem(self.spec, y)
+        if self.holds_replicates(y := self.arranged(y)):
+            problem = replicated_problem(self.spec, in_one_order(list(y)), mesh)
+        else:
+            problem = make_problem(self.spec, y)
+        description = f"{problem.description}{self.spec.labelling}"
+        return dataclasses.replace(problem, description=description)
+
+    def arranged(self, y: Any) -> Any:
+        return self.spec.labelling.arranged(y, "y")
+
+    @property
+    def time_axis(self) -> TimeAxis | None:
+        layout, clocks = self.spec.layout, self.spec.labelling.clocks
+        if layout is None or layout.grid is None or not layout.is_whole_series:
+            return None
+        return TimeAxis(layout.grid.start[0], layout.grid.step[0], clocks[0] if clocks else None)
 
     def condition(
         self,
@@ -48,8 +66,19 @@ class ProcessAdapter(Adapter):
     ) -> ConditionedProcess:
         spec, (values, mask) = self.spec, self.spec.read(y, observed)
         self.warn_about(y)
-        data = spec.plan(mask, for_prediction=True), values, spec.regressors, spec.neighbours
-        return ConditionedProcess(spec.parameters, *data, _names=spec.names, _columns=spec.columns)
+        return ConditionedProcess._of(spec, values, mask)
+
+    def non_centred(self, request: Request | None, enlarge: int) -> NonCentred:
+        return non_centred(self.spec, request, enlarge)
+
+    def moments(self) -> tuple[AnyArray, AnyArray]:
+        spec, parameters = self.spec, self.spec.parameters
+        sites = Sites.of_all(points_of(spec.where), spec.kernel._components)
+        variance = between(parameters.covariance, sites, sites) + sites.noise_variance(
+            parameters.noise
+        )
+        trend = parameters.trend(spec.regressors, math.prod(spec.point_shape))
+        return trend, variance if spec.errors is None else variance + spec.errors**2
 
     def trend(self) -> np.ndarray:
         spec = self.spec
@@ -70,7 +99,7 @@ class ProcessAdapter(Adapter):
 
     def holds_replicates(self, y: Any) -> bool:
         """Whether y is a list of data sets, or an array with one more axis in front."""
-        shape = self.spec.shape
+        shape, y = self.spec.shape, self.arranged(y)
         if not isinstance(y, list | tuple) and np.asarray(y).dtype == object and np.ndim(y) == 1:
             y = list(y)  # An array of series of unequal lengths.
         if isinstance(y, list | tuple) and y:
@@ -96,7 +125,9 @@ class ProcessAdapter(Adapter):
         return DensePrecision(plan.entries, np.asarray(precision), np.asarray(weights))
 
     def data_warning(self, y: Data) -> str | None:
-        layout = self.spec.layout
+        layout, clocks = self.spec.layout, self.spec.labelling.clocks
+        if layout is not None and len(clocks) == 1 and clocks[0] is not None:
+            return other_dates(y, clocks[0], np.asarray(layout.source))
         # Times from pandas are those of y's own rows, whatever its index is.
         if layout is None or self.spec.names is not None or not layout.is_whole_series:
             return None
@@ -112,9 +143,11 @@ class ProcessAdapter(Adapter):
     def repeated_rows(self, y: Any) -> str | None:
         if not self.spec.where.has_repeats:
             return None
+        y = self.arranged(y)
         return repeated_rows(self.spec, y[0] if self.holds_replicates(y) else y)
 
     def why_singular(self, y: Any) -> str | None:
+        y = self.arranged(y)
         y = max(y, key=len) if self.holds_replicates(y) else y
         return why_singular(self.spec.for_data(y), y)
 

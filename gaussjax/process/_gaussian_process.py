@@ -14,6 +14,7 @@ from gaussjax._core.devices import Devices
 from gaussjax._core.eager import array_module, is_eager, local, on_device
 from gaussjax._core.module import AnyArray
 from gaussjax._core.programs import compiled, compiled_lightly
+from gaussjax._data.axes import Clocks
 from gaussjax._data.covariates import (
     Columns,
     coefficient_names,
@@ -40,6 +41,7 @@ from gaussjax.process._initial_value import check_start
 from gaussjax.process._layout import Layout, Mask
 from gaussjax.process._observed import NOT_DEFINITE, Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._points import Labelling
 from gaussjax.process._prediction.conditioned import ConditionedProcess
 from gaussjax.process._sampling.draws import draw_data, noise_of
 from gaussjax.process._sampling.marginals import Quantiles, to_marginal
@@ -59,8 +61,11 @@ class GaussianProcess(Model):
         kernel: the covariance of X.
         x: a `Grid`, a `LonLat`, or points of shape (n,) or (n, d). Evenly spaced points count as a
             grid, in any order and with holes. Data have the grid's shape, or (n,), and then one
-            more axis if the kernel has several components. NaN marks a missing value.
-        mean: the intercept. `fixed(0.0)` drops it.
+            more axis if the kernel has several components. NaN marks a missing value. Times may
+            be dates, which are counted in `time_unit`. An xarray `DataArray` of the data gives
+            its axes, and predictions then come back as one.
+        mean: the intercept. `fixed(0.0)` drops it. Several components share it, unless it holds
+            one for each.
         noise: the standard deviation of independent measurement errors, or None for none. Its
             square is the nugget. With several components it may hold one for each.
         covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
@@ -90,6 +95,7 @@ class GaussianProcess(Model):
         neighbours: int = 30,
         _names: Names = None,
         _columns: Columns = (),
+        _clocks: Clocks = (),
     ):
         if not isinstance(kernel, Kernel):
             raise ValueError(
@@ -101,8 +107,9 @@ class GaussianProcess(Model):
             )
         check_choice(solver, "solver", solver_names())
         neighbours, layout = as_count(neighbours, "neighbours"), None
+        labelling, points = Labelling(), None
         if is_concrete(x):
-            layout, points = Layout.of(x), None
+            labelling, layout = Labelling.of(x, kernel._components, _clocks)
             dimension, shape = layout.dimension, layout.shape
         else:
             points = as_points(x, "x").astype(float)
@@ -110,20 +117,23 @@ class GaussianProcess(Model):
         kernel._check_dimension(dimension)
         warn_of_degrees(x)
         check_start(kernel, layout or points)  # type: ignore[arg-type]
+        covariates = labelling.arranged(covariates, "covariates", others_last=True)
         design, columns = read_covariates(covariates, shape)
         components = () if kernel._components is None else (kernel._components,)
         beta = read_beta(beta, design, components)
-        if noise is not None and np.shape(unmarked(noise)) not in ((), components):
-            raise ValueError(
-                "noise must be a scalar, or one for each component, but has shape "
-                f"{np.shape(unmarked(noise))}."
-            )
-        level: Value = read_value(mean, "mean", Range(constraints.real))
+        for name, value in {"mean": mean, "noise": noise}.items():
+            if np.shape(unmarked(value)) not in ((), components):
+                raise ValueError(
+                    f"{name} must be a scalar, or one for each component, but has shape "
+                    f"{np.shape(unmarked(value))}."
+                )
+        level: Value = read_value(mean, "mean", Range(constraints.real), (0, 1))
         level, mean = (level, None) if kernel._kind is Kind.INTRINSIC else (None, mean)
         step = _step_for(kernel, layout, dimension)
         parameters = ProcessParameters(kernel, step, level, mean, beta, noise)
-        seen = _names or names_of(x), _columns or columns
-        known = read_errors(errors, shape + components)
+        names = names_of(x) if labelling.raster is None else labelling.raster.names
+        seen = _names or names, _columns or columns, labelling
+        known = read_errors(labelling.arranged(errors, "errors"), shape + components)
         self._spec = Specification(
             parameters, layout, points, design, known, solver, neighbours, *seen
         )
@@ -133,12 +143,24 @@ class GaussianProcess(Model):
         return self._spec.kernel
 
     @property
-    def x(self) -> Grid | LonLat | Float[np.ndarray | Array, "n *d"]:
-        layout = self._spec.layout
-        return self._spec.where if layout is None else layout.on_globe or layout.source
+    def x(self) -> Any:
+        """The points, as they were given. For a `DataArray`, one of zeros."""
+        spec = self._spec
+        if spec.layout is None:
+            return spec.where
+        return spec.labelling.given(spec.layout, spec.names, spec.shape)
 
     @property
-    def mean(self) -> Float[Array, ""]:
+    def time_unit(self) -> str | None:
+        """The unit in which dates are counted, such as `"month"`. None for a model without dates.
+
+        Example:
+            gj.GaussianProcess(kernels.OU(), series.index).time_unit
+        """
+        return next((clock.unit for clock in self._spec.labelling.clocks if clock), None)
+
+    @property
+    def mean(self) -> Float[Array, "*components"]:
         parameters = self._spec.parameters
         return parameters.level if parameters.mean is None else parameters.mean
 
@@ -238,15 +260,23 @@ class GaussianProcess(Model):
         *,
         include_noise: bool = False,
         observed: Data | None = None,
+        part: str | None = None,
     ) -> Prediction:
         """The distribution of the process at `x_new`, given y. See `ConditionedProcess.predict`."""
-        return self.condition(y, observed).predict(x_new, covariates, include_noise=include_noise)
+        given = self.condition(y, observed)
+        return given.predict(x_new, covariates, include_noise=include_noise, part=part)
 
     def forecast(
-        self, y: Data, steps: int, covariates: Data | None = None, *, include_noise: bool = False
+        self,
+        y: Data,
+        steps: int,
+        covariates: Data | None = None,
+        *,
+        include_noise: bool = False,
+        part: str | None = None,
     ) -> Prediction:
         """The distribution of the next `steps` values of a series on a 1-D grid, given y."""
-        return self.condition(y).forecast(steps, covariates, include_noise=include_noise)
+        return self.condition(y).forecast(steps, covariates, include_noise=include_noise, part=part)
 
     def residuals(self, y: Data) -> Float[Array, "..."]:
         """Standardised one-step prediction errors, which are white noise if the model is right.
@@ -260,7 +290,10 @@ class GaussianProcess(Model):
 
     def __repr__(self) -> str:
         count = math.prod(self._spec.point_shape)
-        where = self.x if isinstance(self.x, Grid | LonLat) else f"{count:,} points"
+        layout = self._spec.layout
+        given = None if layout is None else layout.on_globe or layout.source
+        where = given if isinstance(given, Grid | LonLat) else f"{count:,} points"
+        where = f"{where}{self._spec.labelling}"
         kernel = type(self.kernel).__name__
         return f"GaussianProcess({kernel} on {where}: {self._describe_values()})"
 
@@ -295,10 +328,10 @@ def _step_for(kernel: Kernel, layout: Layout | None, dimension: int) -> np.ndarr
     step = np.ones(dimension, jnp.result_type(float))
     for axis in (axes := kernel._stepped_axes(dimension)):
         if layout is None:
-            raise ValueError("FGN and ARFIMA count grid steps, but x is traced. Pass a Grid.")
+            raise ValueError("ARMA, FGN and ARFIMA count grid steps, but x is traced. Pass a Grid.")
         if (grid := layout.along(axis).grid) is None:
             raise ValueError(
-                "FGN and ARFIMA count grid steps, but x is not evenly spaced. Use FBM, FOU1 "
+                "ARMA, FGN and ARFIMA count grid steps, but x is not evenly spaced. Use FBM, FOU1 "
                 "or another kernel of continuous time."
             )
         step[axis] = grid.step[0]

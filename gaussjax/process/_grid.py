@@ -18,7 +18,8 @@ class Grid:
     """The points start + k step, for k from 0 to shape - 1, along one axis or several.
 
     `Grid(5000, step=1 / 60)` is a series. `Grid((200, 300), step=(0.5, 1.0))` is a field, whose
-    data have that shape. A single `step` or `start` serves every axis.
+    data have that shape. A single `step` or `start` serves every axis. An axis of a field may run
+    backwards, with a negative step.
     """
 
     shape: tuple[int, ...]
@@ -39,8 +40,10 @@ class Grid:
                     f"Grid's {name} must be one number, or one for each of {self.ndim} axes."
                 )
             object.__setattr__(self, name, tuple(np.broadcast_to(values, self.ndim).tolist()))
-        if min(self.step) <= 0:
-            raise ValueError(f"Grid's step must be positive, but is {step}.")
+        if 0 in self.step or (self.ndim == 1 and self.step[0] < 0):
+            raise ValueError(
+                f"Grid's step must be positive, or for a field not zero, but is {step}."
+            )
 
     @property
     def ndim(self) -> int:

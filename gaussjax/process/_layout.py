@@ -37,12 +37,13 @@ class Layout:
     tolerance: float | np.ndarray = 0.0
     # What the points were given as, if they lie on the sphere.
     on_globe: LonLat | None = None
+    # The shape of the data, if the points are all combinations of some uneven axes.
+    lattice: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, x: Data, name: str = "x") -> "Layout":
         if isinstance(x, Grid):
-            reach = np.abs(x.start) + np.multiply(x.step, x.shape)
-            return cls(x, x, tolerance=_rounding(reach, np.array(x.step), np.dtype(float)))
+            return cls._of_grid(x)
         points = np.array(as_points(x, name))
         if isinstance(x, LonLat):
             return cls(points, None, on_globe=x)
@@ -56,10 +57,43 @@ class Layout:
             return cls(source, None)
         return cls(source, Grid(shape, step, start), np.stack(places, axis=1), np.array(tolerance))
 
+    @classmethod
+    def _of_grid(cls, x: Grid) -> "Layout":
+        step, last = np.abs(x.step), np.subtract(x.shape, 1)
+        tolerance = _rounding(np.abs(x.start) + step * x.shape, step, np.dtype(float))
+        if not (is_backward := np.less(x.step, 0)).any():
+            return cls(x, x, tolerance=tolerance)
+        index = np.indices(x.shape).reshape(x.ndim, -1).T
+        forward = Grid(x.shape, step, np.minimum(x.start, x._at(last)))
+        return cls(x, forward, np.where(is_backward, last - index, index), tolerance)
+
+    @classmethod
+    def of_axes(cls, axes: list[np.ndarray]) -> "Layout":
+        """Every combination of these coordinates, with the last running fastest."""
+        each = [cls.of(axis) for axis in axes]
+        if len(each) == 1:
+            return each[0]
+        tidied = [own.points[:, 0] for own in each]
+        grids = [own.grid for own in each if own.grid is not None and own._is_monotone_grid]
+        if len(grids) == len(each):
+            steps = [
+                np.copysign(g.step[0], t[-1] - t[0]) for g, t in zip(grids, tidied, strict=True)
+            ]
+            found = cls.of(Grid(tuple(map(len, tidied)), steps, [own[0] for own in tidied]))
+        else:
+            found = cls.of(lattice_points(tidied))
+        tolerance = np.maximum(found.tolerance, [np.max(own.tolerance) for own in each])
+        return dataclasses.replace(found, tolerance=tolerance, lattice=tuple(map(len, axes)))
+
+    @property
+    def _is_monotone_grid(self) -> bool:
+        return set(np.diff(self.cells).tolist()) in (set(), {1}, {-1})
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one value for each point."""
-        return self.source.shape if isinstance(self.source, Grid) else self.source.shape[:1]
+        is_grid = isinstance(self.source, Grid)
+        return self.lattice or (self.source.shape if is_grid else self.source.shape[:1])
 
     @property
     def size(self) -> int:
@@ -144,6 +178,7 @@ class Layout:
         return (
             self.on_globe is None,
             self.source.shape,
+            self.lattice,
             hashlib.blake2b(self.source.tobytes()).digest(),
         )
 
@@ -156,6 +191,10 @@ class Layout:
 
 # A layout, or the points themselves if they are traced.
 Where: TypeAlias = Layout | Float[Array, "n d"]
+
+
+def lattice_points(axes: list[np.ndarray]) -> Float[np.ndarray, "n d"]:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def points_of(x: Where | np.ndarray) -> Float[AnyArray, "n d"]:

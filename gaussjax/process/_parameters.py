@@ -35,7 +35,7 @@ class ProcessParameters(Parameterised):
     step: Float[Any, " d"] | None
     # An intrinsic process has no mean to estimate. Its level only shifts its samples.
     level: Value
-    mean: Value = parameter(default=None)
+    mean: Value = parameter(default=None, ndim=(0, 1))
     beta: Value = parameter(default=None, ndim=(1, 2))
     noise: Value = parameter(constraints.nonnegative, None, amplitude=True, ndim=(0, 1))
 
@@ -57,7 +57,7 @@ class ProcessParameters(Parameterised):
     def trend(self, regressors: Regressors, size: int) -> Float[AnyArray, " entries"]:
         """The mean of every entry of the flattened data."""
         xp, (covariates, times) = array_module(), local(regressors)
-        total = local(self.level if self.mean is None else self.mean)
+        total = local(self.level if self.mean is None else self.mean).reshape(1, -1)
         if times is not None:
             kernel: Any = self.kernel
             total = total + (local(kernel.initial) - total) * kernel._memory(times[:, None])

@@ -22,6 +22,7 @@ from gaussjax.process._initial_value import starts_from_value, without_initial
 from gaussjax.process._layout import Layout, Mask
 from gaussjax.process._observed import Observed
 from gaussjax.process._parameters import ProcessParameters, Regressors
+from gaussjax.process._points import Labelling
 from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.choice import make_plan
 
@@ -39,6 +40,7 @@ class Specification(Module):
     # What new points and new covariates are matched to.
     names: Names = eqx.field(static=True)
     columns: Columns = eqx.field(static=True)
+    labelling: Labelling = eqx.field(static=True)
 
     @property
     def kernel(self) -> Kernel:
@@ -75,7 +77,8 @@ class Specification(Module):
     ) -> tuple[Float[Any, "*batch entries"], Mask]:
         """The flattened data, and the mask of the entries that are random and observed."""
         warn_if_float32()
-        values = read_values(y, self.shape, batch=batch)
+        values = read_values(self.labelling.arranged(y, "y"), self.shape, batch=batch)
+        observed = self.labelling.arranged(observed, "observed")
         return values, self.without_initial(read_mask(values, observed, self.shape), values)
 
     def without_initial(self, mask: Mask, values: np.ndarray | None = None) -> Mask:
@@ -125,4 +128,7 @@ class Specification(Module):
             errors = local(errors)[: n * (self.kernel._components or 1)]
         layout = Layout.of(Grid(n, layout.grid.step, layout.grid.start))
         covariates = None if covariates is None else covariates[:n]
-        return dataclasses.replace(self, layout=layout, covariates=covariates, errors=errors)
+        own: Any = {"covariates": covariates, "errors": errors}
+        return dataclasses.replace(
+            self, layout=layout, labelling=Labelling(self.labelling.clocks), **own
+        )

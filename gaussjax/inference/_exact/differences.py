@@ -253,7 +253,7 @@ def minimise_by_values(
     found = _descents(objective, starts, max_steps, report, _done(objective))
     if not found or not all(optimum.is_finite for optimum, _ in found):
         return None
-    rough, search = found[int(first_lowest(np.array([optimum.value for optimum, _ in found])))]
+    rough, search = found[int(first_lowest(np.array([optimum.merit for optimum, _ in found])))]
     if (best := search.refined(rough)) is None:
         return None
     if best.decrement < CONVERGED:

@@ -58,6 +58,11 @@ class OptimiserResult:
         return self.expansion.value[()]
 
     @property
+    def merit(self) -> Any:
+        """What ranks several minima."""
+        return self.value + self.objective.handicap(self.vector)
+
+    @property
     def vector(self) -> np.ndarray:
         return np.asarray(self.expansion.point.vector)
 

@@ -21,6 +21,8 @@ from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
 from gaussjax.params import HasParameters
 
 _INSIDE_EDGE = 1e-9
+# Half the 95% quantile of chi-squared, and the logit of a hundredth.
+_SIGNIFICANT, _NEAR_LOWER_BOUND = 1.92, -4.6
 
 
 class Point(NamedTuple):
@@ -99,6 +101,13 @@ class Objective(Module):
     @property
     def has_scores(self) -> bool:
         return len(self.searched) >= self.likelihood.scored_from and self.across_edge is None
+
+    def handicap(self, vectors: Float[AnyArray, "*batch size"]) -> Float[np.ndarray, "*batch"]:
+        """By how much a maximum here must beat the others. One at an alias must clearly do so."""
+        aliased = {(s.name, s.range) for s in self.likelihood.parameters._slots() if s.has_alias}
+        names = [part.name for part in self.coordinates.parts if (part.name, part.range) in aliased]
+        own = np.asarray(vectors)[..., self.coordinates.index(names)]
+        return _SIGNIFICANT * np.any(own < _NEAR_LOWER_BOUND, axis=-1)
 
     def __call__(
         self, searched: Float[Array, " s"], start: Float[Array, " size"]

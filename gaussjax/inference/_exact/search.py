@@ -66,7 +66,7 @@ def find_starts(
                 optima = roughly_by_values(rough, starts, max_steps, report)
             else:
                 optima = [(minimise(rough, own, max_steps, report, ROUGH), own) for own in starts]
-            optimum, start = min(optima, key=lambda pair: pair[0].value)
+            optimum, start = min(optima, key=lambda pair: pair[0].merit)
             if optimum.is_finite:
                 # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
                 covariance, far = optimum.covariance()
@@ -96,7 +96,7 @@ def maximise(
         raise no_derivatives(problem.diagnose(objective.coordinates.to_values(starts[0])))
     if not optima:
         raise no_valid_start(problem.diagnose({}), bool(objective.priors))
-    best = optima[int(first_lowest(np.array([optimum.value for optimum in optima])))]
+    best = optima[int(first_lowest(np.array([optimum.merit for optimum in optima])))]
     if best.decrement < CONVERGED or problem.likelihood.parameters._margin() is None:
         return best
     return _follow_edge(best, max_steps, report)

@@ -64,7 +64,7 @@ class StackOptimiser:
             max_steps,
             _DONE,
         )
-        values = np.where(found.is_finite, found.value, np.inf).reshape(len(self.stack.indices), -1)
+        values = np.where(found.is_finite, found.merit, np.inf).reshape(len(self.stack.indices), -1)
         return found.take(first_lowest(values) + values.shape[1] * np.arange(len(values)))
 
     def _best_starts(self) -> tuple[Int[np.ndarray, " runs"], Expansion]:

@@ -129,12 +129,12 @@ def with_defaults(
 
     def default(part: Coordinate) -> distributions.Distribution:
         own = spread[coordinates.index([part.name])]
-        return _default_prior(part, np.asarray(values[part.name]), own)
+        return default_prior(part, np.asarray(values[part.name]), own)
 
     return {p.name: given[p.name] if p.name in given else default(p) for p in coordinates.parts}
 
 
-def _default_prior(
+def default_prior(
     part: Coordinate, value: np.ndarray, spread: np.ndarray
 ) -> distributions.Distribution:
     """`spread` is what one observation would leave of the parameter's uncertainty."""

@@ -257,7 +257,9 @@ class Fit(Tabular):
             covariates: their values there, if the model has any.
             at: another name for `x_new`.
             include_noise: whether to predict new measurements, rather than the process itself.
-            part, groups, replicates, noise_basis: see `latent.ConditionedModel.predict`.
+            part: one part of a kernel sum or one field, by name, or `"fixed"` for the mean and
+                the covariates alone.
+            groups, replicates, noise_basis: see `latent.ConditionedModel.predict`.
             known_coefficients: whether to take `mean` and `beta` as the truth too, which is simple
                 kriging. The predicted means are the same.
 
@@ -267,7 +269,7 @@ class Fit(Tabular):
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
-        return self._conditioned._answer(self._allowing(request, known_coefficients))
+        return self._conditioned._answer(self._allowing(request, known_coefficients))._shown()
 
     def forecast(
         self,
@@ -275,11 +277,12 @@ class Fit(Tabular):
         covariates: Data | None = None,
         *,
         include_noise: bool = False,
+        part: str | None = None,
         known_coefficients: bool = False,
     ) -> Prediction:
-        """`predict` at the next `steps` points of a series on a 1-D grid."""
-        request = forecast_request(steps, covariates, include_noise)
-        return self._conditioned._answer(self._allowing(request, known_coefficients))
+        """`predict` at the next `steps` times of an evenly spaced series, in either family."""
+        request = forecast_request(steps, covariates, include_noise, part)
+        return self._conditioned._answer(self._allowing(request, known_coefficients))._shown()
 
     def _allowing(self, request: Request, known_coefficients: bool) -> Request:
         if known_coefficients:
@@ -293,7 +296,7 @@ class Fit(Tabular):
         return of_replicate(self, k)
 
     def residuals(self) -> Float[Array, "..."]:
-        """Standardised one-step prediction errors. See `GaussianProcess.residuals`."""
+        """Standardised one-step prediction errors. See the `residuals` of the model."""
         return self.model._adapter.residuals(one_data_set(self.y))
 
     @functools.cached_property
@@ -382,7 +385,7 @@ def plain(value: Any) -> Estimate:
 
 def kept_data(model: Model, y: Any) -> Any:
     """A copy of y. Replicates become a tuple of arrays."""
-    if model._adapter.holds_replicates(y):
+    if model._adapter.holds_replicates(y := model._adapter.arranged(y)):
         return tuple(copy.copy(as_numbers(part, "y")) for part in in_one_order(list(y)))
     return copy.copy(as_numbers(y, "y"))
 
@@ -408,8 +411,10 @@ def one_of(x_new: Places | None, at: Places | None) -> Places | None:
     return x_new if at is None else at
 
 
-def forecast_request(steps: int, covariates: Data | None, include_noise: bool) -> Request:
-    return Request(None, covariates, include_noise=include_noise, steps=as_count(steps, "steps"))
+def forecast_request(
+    steps: int, covariates: Data | None, include_noise: bool, part: str | None
+) -> Request:
+    return Request(None, covariates, part, include_noise, steps=as_count(steps, "steps"))
 
 
 @compiled_lightly

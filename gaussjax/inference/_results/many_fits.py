@@ -102,7 +102,8 @@ class ManyFits(Tabular):
             raise ValueError(f"Series {self.names[k]!r} has no fit. {self.reason[k]}")
         model = self.model._for_data(self.y[k])
         estimate = self._vectors[k], self._covariances[k], self._undetermined[k]
-        log_likelihood = float(self.log_likelihood[k])
+        log_likelihood, axis = float(self.log_likelihood[k]), model._adapter.time_axis
+        clock = f", in {axis.clock.unit}s" if axis and axis.clock else ""
         return Fit(
             **estimated(model, self.model, self._coordinates, *estimate),
             y=self.y[k],
@@ -113,7 +114,7 @@ class ManyFits(Tabular):
             solver=str(self.solver[k]),
             num_observations=int(self.num_observations[k]),
             num_steps=int(self.num_steps[k]),
-            _description=f"Series {self.names[k]!r}",
+            _description=f"Series {self.names[k]!r}{clock}",
             _recipe=self._recipe,
         )
 

@@ -110,10 +110,11 @@ class Posterior(Tabular):
         covariates: Data | None = None,
         *,
         include_noise: bool = False,
+        part: str | None = None,
         num_draws: int = 100,
     ) -> Prediction:
         """As `Fit.forecast`, but averaged like `predict`."""
-        return self._mixture(forecast_request(steps, covariates, include_noise), num_draws)
+        return self._mixture(forecast_request(steps, covariates, include_noise, part), num_draws)
 
     def _mixture(self, request: Request, num_draws: int) -> Prediction:
         total, y = self.diverging.size, one_data_set(self.y)
@@ -124,7 +125,7 @@ class Posterior(Tabular):
             return self.model._adapter.condition_on_draws(y, draws, None, sweeps)._answer(request)
         # The parts are made again later, and must not see the user's edits in between.
         part = functools.partial(_predict_at, self.model, y, copy.deepcopy(request), draws)
-        return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])
+        return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])._shown()
 
     def replicate(self, k: int) -> "Posterior":
         """The same draws with the data of one replicate, to predict from."""

@@ -37,9 +37,9 @@ class Tabular(abc.ABC):
         """The numbers of the table. The first column labels the rows."""
 
     def to_frame(self) -> "DataFrame":
-        """The table as a pandas data frame. It needs the `formula` extra."""
+        """The table as a pandas data frame. It needs the `pandas` extra."""
         columns = self._columns()
-        return import_extra("pandas", "formula").DataFrame(columns).set_index(next(iter(columns)))
+        return import_extra("pandas", "pandas").DataFrame(columns).set_index(next(iter(columns)))
 
     def __repr__(self) -> str:
         table = self._table()

@@ -248,6 +248,9 @@ def _read_models(models: Any, y: Data | None) -> tuple[dict[str, Any], np.ndarra
         np.array_equal(one_data_set(item.y), fits[0].y, equal_nan=True) for item in fits
     ):
         raise ValueError("The fits are of different data, so their scores cannot be compared.")
+    first = next(iter(given.values()))
+    if isinstance(first := getattr(first, "model", first), Model):
+        y = first._adapter.arranged(y)
     data = np.asarray(as_finite(fits[0].y if y is None else y, "y", allow_nan=True), float)
     named = {str(name): item for name, item in given.items()}
     for name, item in named.items():

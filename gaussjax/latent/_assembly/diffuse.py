@@ -9,7 +9,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.linalg import block_diag
 
@@ -123,15 +123,35 @@ def aliased_design(
     return aliased
 
 
+def first_readings(structure: Structure, order: Int[np.ndarray, " m"]) -> list[int]:
+    """The rows that, taken in this order, each tell a level or a slope for the first time."""
+    observed = np.isin(np.arange(structure.count), order)
+    flat = _at_data(structure, _walks(structure), observed)[3]
+    rank = flat.shape[1] - _inverse_and_null((flat.T @ flat).toarray())[1].shape[1]
+    known = np.zeros((0, flat.shape[1]))
+    firsts: list[int] = []
+    for row, place in zip(order, np.argsort(np.argsort(order)), strict=True):
+        if len(firsts) == rank:
+            break
+        new = reading = flat[[place]].toarray()[0]
+        for _ in range(2):
+            new = new - known.T @ (known @ new)
+        if np.linalg.norm(new) > _ALIASED**1.5 * np.linalg.norm(reading):
+            known = np.vstack([known, new / np.linalg.norm(new)])
+            firsts.append(row)
+    return firsts
+
+
 def system_given(
-    parameters: LatentParameters,
+    parameters: LatentParameters | None,
     structure: Structure,
     observed: Bool[np.ndarray, "*batch n"],
     design: Float[np.ndarray, "n p"] | None = None,
 ) -> System:
     """The system for these data. The coefficients of `design` may share the walks' polynomials.
 
-    A batch of masks suits only a model without a diffuse start.
+    A batch of masks suits only a model without a diffuse start. With `parameters`, it falls back
+    on constraints if too few data would be left to estimate them.
     """
     if not any(structure.polynomials):
         return structure.system
@@ -140,7 +160,7 @@ def system_given(
     gram = (flat.T @ flat).toarray()
     inverse, null = _inverse_and_null(gram)
     dimension = len(gram) - null.shape[1]
-    if _leaves_too_little(parameters, len(rows), dimension, len(set(walks.field))):
+    if parameters and _leaves_too_little(parameters, len(rows), dimension, len(set(walks.field))):
         return structure.system
 
     # Each field's polynomial is its least-squares fit at the data, or else over all its nodes.

@@ -69,7 +69,7 @@ class Placement:
         subset: Bool[np.ndarray, " n"] | None = None,
     ) -> SparseMatrix:
         count = rows_of(at, self.name)
-        rows = np.flatnonzero(_applies(self.name, self.only, labels.groups, subset, count))
+        rows = np.flatnonzero(applies(self.name, self.only, labels.groups, subset, count))
         try:
             if is_matrix(at):
                 own = self._matrix(operator, at, rows)
@@ -114,7 +114,7 @@ class Placement:
         return design
 
 
-def _applies(name: str, only: tuple | None, groups: Any, subset: Any, count: int) -> np.ndarray:
+def applies(name: str, only: tuple | None, groups: Any, subset: Any, count: int) -> np.ndarray:
     if only is not None and groups is None:
         raise ValueError(f"The field {name!r} applies to some groups only, so pass groups=.")
     chosen = np.ones(count, bool) if subset is None else subset
@@ -138,15 +138,17 @@ def place(
     check_length(rows_of(field.at, name), f"the field {name!r}", count)
     subset = read_subset(field.subset, name, count)
     if field.replicates is not None:
-        own = None if field.replicates is False else field.replicates
-        labels = labels._replace(replicates=read_row_labels(own, f"replicates of {name!r}", count))
+        given = None if field.replicates is False else field.replicates
+        labels = labels._replace(
+            replicates=read_row_labels(given, f"replicates of {name!r}", count)
+        )
     only = None if field.group is None else distinct(np.asarray(field.group).ravel(), "group")
-    if not (applies := _applies(name, only, labels.groups, subset, count)).any():
+    if not (rows := applies(name, only, labels.groups, subset, count)).any():
         raise ValueError(f"The field {name!r} applies to no row. Check its subset and its group.")
 
     operator, replicates = operators[0], None
     if labels.replicates is not None:
-        found = distinct(labels.replicates[applies], "replicates")
+        found = distinct(labels.replicates[rows], "replicates")
         replicates = tuple(field.operator) if isinstance(field.operator, Mapping) else found
     if len(operators) > 1 and len(operators) != len(replicates or ()):
         raise ValueError(
@@ -158,16 +160,16 @@ def place(
 
     components = operator._groups
     if components == ():
-        components = () if labels.groups is None else distinct(labels.groups[applies])
+        components = () if labels.groups is None else distinct(labels.groups[rows])
         if len(components) != operator._components and not is_matrix(field.at):
             raise ValueError(
                 f"The field {name!r} has {operator._components} components, but its rows have "
                 f"{len(components)} groups. Pass groups= to the model."
             )
-    noise, rows, height = field.noise, operator.build_rows(), outline(operator).operator.shape[0]
-    if rows.mass.shape != (height,) or is_false(rows.mass > 0):
+    noise, own, height = field.noise, operator.build_rows(), outline(operator).operator.shape[0]
+    if own.mass.shape != (height,) or is_false(own.mass > 0):
         raise ValueError(f"build_rows of {name!r} must give {height} positive masses, one a row.")
-    noise._check_shapes(rows, operator._components, "node")
+    noise._check_shapes(own, operator._components, "node")
     if operator._components:
         noise = noise._for_components(operator._components)
     parameters = FieldParameters(name, operator, noise)

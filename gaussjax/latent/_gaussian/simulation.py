@@ -8,7 +8,7 @@ from gaussjax._core.programs import compiled
 from gaussjax.distributions._gig_sampler import sample_gig
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.queries import Errors, Targets
-from gaussjax.latent._assembly.system import System
+from gaussjax.latent._assembly.system import Equations, System
 from gaussjax.latent._gaussian.gmrf import GMRF
 from gaussjax.latent._noises.families import RowDistribution
 from gaussjax.linalg._indexing import take
@@ -49,11 +49,23 @@ def draw_prior(
     equations = system.equations(parameters, unseen)
     error_key, *keys = jax.random.split(key, len(equations.dists))
     noise = [_draw_noise(*pair, count) for pair in zip(equations.dists, keys, strict=False)]
-    data = -jnp.concatenate([*noise, jnp.zeros((count, system.observations))], axis=1).T
-    prior = GMRF(system, equations, equations.moments()[1], unseen)
-    nodes = prior.refined_minimiser(data)[0]
-    nodes = nodes if system.fixed_values is None else nodes + system.fixed_values[:, None]
-    draws = targets.trend(parameters)[None] + targets.read(equations.filter, nodes).T
+    (draws,) = driven(parameters, system, equations, jnp.concatenate(noise, axis=1), [targets])
     if targets.errors is not None:
         draws += draw_errors(targets.errors, parameters.rho, error_key, count)
-    return jnp.where(prior.factor.valid, draws, jnp.nan)
+    return draws
+
+
+def driven(
+    parameters: LatentParameters,
+    system: System,
+    equations: Equations,
+    noise: Float[Array, "count latent"],
+    targets: list[Targets],
+) -> list[Float[Array, "count _"]]:
+    """The linear predictor at each set of targets, given the noise of the fields' rows."""
+    data = -jnp.pad(noise, ((0, 0), (0, system.observations))).T
+    prior = GMRF(system, equations, equations.moments()[1], jnp.zeros(system.observations, bool))
+    nodes = prior.refined_minimiser(data)[0]
+    nodes = nodes if system.fixed_values is None else nodes + system.fixed_values[:, None]
+    each = (own.trend(parameters)[None] + own.read(equations.filter, nodes).T for own in targets)
+    return [jnp.where(prior.factor.valid, draws, jnp.nan) for draws in each]

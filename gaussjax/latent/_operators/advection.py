@@ -82,6 +82,13 @@ class AdvectionDiffusion(Operator):
     def _width(self) -> int:
         return 1 + self.mesh.dimension
 
+    @property
+    def _time_column(self) -> int | None:
+        return 0
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        return self._with_later_times(self.times, times)
+
     def _steps(self) -> tuple[Float[Any, " s"], Float[Array, "s ..."]]:
         """The length and the advection of each step, or of one if all are the same."""
         gaps, gamma = self.times._measures, jnp.add(*same_rank(self.gamma, self._change("gamma")))

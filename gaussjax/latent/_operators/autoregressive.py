@@ -13,17 +13,17 @@ from gaussjax._core.checks import as_count
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import as_mesh
 from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
-from gaussjax.latent._operators.constraints import (
+from gaussjax.latent._places import indicator, read_steps
+from gaussjax.linalg import SparseMatrix
+from gaussjax.linalg._sparse.matrix import from_blocks, full, identity
+from gaussjax.linalg._sparse.pattern import Indices
+from gaussjax.linalg._stationarity import (
     invertible,
     lower_orders,
     stable,
     stationary,
     stationary_covariance,
 )
-from gaussjax.latent._places import indicator, read_steps
-from gaussjax.linalg import SparseMatrix
-from gaussjax.linalg._sparse.matrix import from_blocks, full, identity
-from gaussjax.linalg._sparse.pattern import Indices
 from gaussjax.params import Guesses, Value, parameter, unmarked
 
 correlation = constraints.open_interval(-1.0, 1.0)
@@ -51,6 +51,13 @@ class _Steps(Operator):
     def __post_init__(self) -> None:
         self.n = as_count(self.n, "n")
         super().__post_init__()
+
+    @property
+    def _time_column(self) -> int | None:
+        return 0
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        return self._with(n=round(times[-1]) + 1) if round(times[-1]) >= self.n else self
 
     def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return indicator(read_steps(at, self.n), self.n)
@@ -204,6 +211,13 @@ class OU(Operator):
     def __post_init__(self) -> None:
         self.times = as_mesh(self.times, "times")
         super().__post_init__()
+
+    @property
+    def _time_column(self) -> int | None:
+        return 0
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        return self._with_later_times(self.times, times)
 
     def _diagonal(self) -> Array:
         decay = 2 * self.theta * self.mass

@@ -308,6 +308,28 @@ class Operator(Varied):
         return 1
 
     @property
+    def _time_column(self) -> int | None:
+        """The column of `at` that holds a time, along which `_reaching` can add nodes."""
+        return None
+
+    @property
+    def _is_line(self) -> bool:
+        """Whether `at` is a place on a line, which serves as a time if nothing else does."""
+        return False
+
+    def _reaching(self, times: np.ndarray) -> "Operator":
+        """With nodes for these later times too, and the same distribution at the present ones."""
+        return self
+
+    def _with(self, **arguments: Any) -> "Operator":
+        return type(self)(**(self._arguments() | arguments))
+
+    def _with_later_times(self, mesh: Any, times: np.ndarray) -> "Operator":
+        """`_reaching`, for an operator whose argument `times` is this mesh."""
+        later = times[times > mesh.vertices[-1]]
+        return self._with(times=np.append(mesh.vertices, later)) if len(later) else self
+
+    @property
     def _components(self) -> int | None:
         return None
 

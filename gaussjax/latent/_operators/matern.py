@@ -133,6 +133,10 @@ class Matern(Operator):
     def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
         return self.mesh.interpolation(at)
 
+    @property
+    def _is_line(self) -> bool:
+        return self._width == 1
+
     def guess_parameters(self) -> Guesses:
         ranges = np.geomspace(4 * self.mesh._spacing, self.mesh._extent / 2, 3)[[1, 0, 2]]
         nu = float(self.alpha) - self.mesh.dimension / 2

@@ -144,6 +144,19 @@ class Multivariate(Operator):
     def build_design(self, at: Data, component: Any) -> SparseMatrix:
         return side_by_side(self.operators, component, at, None)
 
+    @property
+    def _time_column(self) -> int | None:
+        columns = {part._time_column for part in self.operators}
+        return columns.pop() if len(columns) == 1 else None
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        longer = [part._reaching(times) for part in self.operators]
+        if all(new is old for new, old in zip(longer, self.operators, strict=True)):
+            return self
+        given = self._arguments()["operators"]
+        is_named = isinstance(given, Mapping)
+        return self._with(operators=dict(zip(given, longer, strict=True)) if is_named else longer)
+
     def guess_parameters(self) -> Guesses:
         guesses = {name: part.guess_parameters() for name, part in self._named().items()}
         return joint_guesses(guesses)

@@ -93,6 +93,17 @@ class Tensor(Operator):
         return self.first._width + self.second._width
 
     @property
+    def _time_column(self) -> int | None:
+        if self.first._time_column is not None:
+            return self.first._time_column
+        return None if (column := self.second._time_column) is None else self.first._width + column
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        name = "second" if self.first._time_column is None else "first"
+        longer = self._parts[name]._reaching(times)
+        return self if longer is self._parts[name] else self._with(**{name: longer})
+
+    @property
     def _components(self) -> int | None:
         return self.first._components or self.second._components
 

@@ -109,6 +109,19 @@ class _RandomWalk(Operator):
         rows = Rows.plain(self._parts.mass)
         return rows.at_nodes(rows.site + (self.period is None), self.times.size)
 
+    @property
+    def _time_column(self) -> int | None:
+        return 0 if self.period is None else None
+
+    def _reaching(self, times: np.ndarray) -> Operator:
+        longer = self._with_later_times(self.times, times)
+        if self.constrained and longer is not self:
+            raise ValueError(
+                "A walk with constrained=True sums to zero over its nodes, so more nodes would "
+                "change it. Give it the times of the forecast from the start, or drop constrained."
+            )
+        return longer
+
     def _constraints(self) -> np.ndarray | None:
         return self._parts.constraints
 

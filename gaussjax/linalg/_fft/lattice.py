@@ -7,13 +7,16 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gaussjax._core.checks import is_concrete, outside_jit
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled
+from gaussjax.linalg._fallback import with_fallback
 from gaussjax.linalg._fft.embedding import clipped_sqrt, draw_pairs, only_rounding_is_negative
 from gaussjax.linalg._fft.fourier import fast_length
 
@@ -86,6 +89,38 @@ def draw_lattice(key: PRNGKeyArray, roots: Array, shape: Shape, count: int) -> A
         return _corner(_fftn(roots[None] * noise, len(shape)), shape)
 
     return draw_pairs(key, count, roots, transform).reshape(count, math.prod(shape))
+
+
+@compiled
+def colour_lattice(
+    column: Array, white: Float[Array, " size"], shape: Shape, mend: Callable | None
+) -> Float[Array, " cells"]:
+    """A draw from real white noise, by Hartley's transform. It is continuous in the covariance.
+
+    If the embedding is not valid, it draws from one close by, and `mend` turns that draw into an
+    exact one. The two agree where the least eigenvalue passes zero. Without `mend` it is NaN.
+    """
+    eigenvalues = _fftn(column).real
+    valid = only_rounding_is_negative(eigenvalues)
+    squares = jnp.where(valid, 1, eigenvalues**2 + eigenvalues.min() ** 2)
+    lifted = jnp.where(valid, eigenvalues, jnp.sqrt(squares))
+    spectrum = _corner(
+        _fftn(clipped_sqrt(lifted / column.size) * white.reshape(column.shape)), shape
+    )
+    draw = spectrum.real + spectrum.imag
+    if mend is None:
+        return jnp.where(valid, draw, jnp.nan).ravel()
+    slowly = jax.checkpoint(lambda: mend(draw, _fftn(lifted).real / column.size, column))
+    return with_fallback(valid, draw, slowly).ravel()
+
+
+def recoloured(draw: Array, drawn: Array, wanted: Array) -> Array:
+    """A draw from the embedding `drawn`, as one from `wanted`. It costs O(N³)."""
+    cells = jnp.indices(draw.shape).reshape(draw.ndim, -1)
+    lags = tuple((own[:, None] - own[None]) % n for own, n in zip(cells, drawn.shape, strict=True))
+    rounding = 64 * jnp.finfo(draw.dtype).eps * jnp.abs(wanted).sum() * jnp.eye(draw.size)
+    white = solve_triangular(jnp.linalg.cholesky(drawn[lags] + rounding), draw.ravel(), lower=True)
+    return (jnp.linalg.cholesky(wanted[lags] + rounding) @ white).reshape(draw.shape)
 
 
 class LatticeCovariance(Module):

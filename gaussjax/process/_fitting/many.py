@@ -16,7 +16,7 @@ from gaussjax._model.identifiability import check_enough
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem, Stack, joined
 from gaussjax._model.regression import LeastSquares, Regression
-from gaussjax.kernels import Cosine
+from gaussjax.kernels._radial import Cyclic
 from gaussjax.process._fitting import problem
 from gaussjax.process._fitting.buckets import Member, in_buckets, planner
 from gaussjax.process._fitting.problem import Exact, advice_of, amplitudes_of
@@ -103,8 +103,8 @@ def _starts(
     parameters: ProcessParameters, members: list[Member], rows: list[np.ndarray], own: Exact
 ) -> dict[str, np.ndarray]:
     """Values of shape (series, candidates, ...). All but the cycles come from the first series."""
-    parts = jax.tree.leaves(parameters.kernel, lambda part: isinstance(part, Cosine))
-    has_cycles = any(isinstance(part, Cosine) for part in parts)
+    parts = jax.tree.leaves(parameters.kernel, lambda part: isinstance(part, Cyclic))
+    has_cycles = any(isinstance(part, Cyclic) for part in parts)
     pairs = list(zip(members, rows, strict=True))
     read = pairs if has_cycles else pairs[:1]
     lists = [[c.parameters for c in candidates(parameters, m.plan, r[0])] for m, r in read]

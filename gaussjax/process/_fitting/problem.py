@@ -192,7 +192,8 @@ def design_of(
 ) -> dict[str, np.ndarray]:
     rows, component = np.divmod(plan.entries, (p := plan.kernel._components) or 1)
     indicators = None if p is None else np.eye(p)[component]
-    return design_blocks(rows, covariates, indicators, has_mean=parameters.mean is not None)
+    blocks = design_blocks(rows, covariates, indicators, has_mean=parameters.mean is not None)
+    return blocks | {"mean": np.eye(p or 1)[component]} if np.ndim(parameters.mean) else blocks
 
 
 def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any, Any]:

@@ -36,7 +36,8 @@ def candidates(
     if p is None:
         variance = squares.mean()
     else:
-        component = plan.entries[successive_pairs(plan.entries, p)[1]] % p
+        ends = successive_pairs(plan.entries, p)[1] if is_intrinsic else slice(None)
+        component = plan.entries[ends] % p
         counts = np.bincount(component, minlength=p)
         variance = np.bincount(component, squares, p) / np.maximum(counts, 1)
 

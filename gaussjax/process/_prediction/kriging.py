@@ -17,7 +17,7 @@ from gaussjax._core.chunks import map_in_chunks, map_in_pieces
 from gaussjax._core.eager import local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled, compiled_lightly
-from gaussjax.kernels import Kernel
+from gaussjax.kernels import Kernel, Sum
 from gaussjax.kernels._base import Kind
 from gaussjax.linalg._factor import Factor, Rows
 from gaussjax.linalg._indexing import same_rank
@@ -25,6 +25,31 @@ from gaussjax.process._covariance import Sites, between, between_increments, wit
 from gaussjax.process._solvers.conjugate_gradients import Lattice
 
 _NEIGHBOURS = 64
+
+
+class Part(NamedTuple):
+    """The terms of a sum that a name stands for, and the others."""
+
+    kernel: Kernel
+    rest: tuple[Kernel, ...]
+
+    @classmethod
+    def of(cls, whole: Kernel, name: str) -> "Part":
+        terms = whole._named_summands()
+        own = [k for k in terms if k and f"{k}.".startswith(f"{name}.")]
+        if not own:
+            known = (
+                f"one of the kernel's parts {', '.join(terms)}" if all(terms) else "a part of a sum"
+            )
+            raise ValueError(f"part must be 'fixed' or {known}; got {name!r}.")
+        part = cls(Sum([terms[k] for k in own]), tuple(v for k, v in terms.items() if k not in own))
+        kinds = [term._kind for term in (whole, part.kernel, *part.rest)]
+        if kinds[0] is kinds[1] is Kind.INTRINSIC and Kind.INTRINSIC in kinds[2:]:
+            raise ValueError(
+                f"The part {name!r} and another each have an unknown level, so the data cannot "
+                "tell them apart. Put them in one named kernels.Sum, and predict that."
+            )
+        return part
 
 
 class Kriging(Module):
@@ -36,6 +61,8 @@ class Kriging(Module):
     sites: Sites
     factor: Factor
     targets_at_once: int = eqx.field(static=True)
+    # If the targets are of some terms of a sum alone.
+    part: Part | None = None
 
     def _map(self, function: Callable[[Any], Any], targets: Any) -> Any:
         return map_in_pieces(function, targets, self.targets_at_once, len(self.sites.x))
@@ -47,7 +74,7 @@ class Kriging(Module):
 
     @property
     def _geometry(self) -> "_Geometry":
-        return _Geometry(self.kernel, self.noise, self.sites)
+        return _Geometry(self.kernel, self.noise, self.sites, self.part)
 
     def weights(self, rows: Rows) -> Rows:
         return weights_of(self.factor, rows)
@@ -135,6 +162,15 @@ class _Geometry(NamedTuple):
     kernel: Kernel
     noise: Array | None
     sites: Sites
+    part: Part | None
+
+    @property
+    def _wanted(self) -> Kernel:
+        return self.kernel if self.part is None else self.part.kernel
+
+    def _of_rest(self, a: Sites, b: Sites) -> Any:
+        """To a part that has the unknown level, the other terms are noise at its reference."""
+        return sum(between(term, a, b) for term in (self.part.rest if self.part else ()))
 
     @compiled
     def of(self, targets: Sites) -> _Covariances:
@@ -144,14 +180,16 @@ class _Geometry(NamedTuple):
     def cross(self, targets: Sites) -> tuple[Float[Array, "t n"], Int[Array, " t"] | None]:
         """The covariance of each target with the data, and its reference, if it has one."""
         column = targets.as_column()
-        if self.kernel._kind is not Kind.INTRINSIC:
-            return between(self.kernel, self.sites, column), None
+        if not (self.kernel._kind is self._wanted._kind is Kind.INTRINSIC):
+            return between(self._wanted, self.sites, column), None
         distance = jnp.sum((column.x - self.sites.x[None]) ** 2, axis=-1)
         if column.component is not None:
             is_own = column.component == self.sites.take(None).component
             distance = jnp.where(is_own, distance, jnp.inf)
         reference = jnp.argmin(distance, axis=1)
-        cross = with_increment(self.kernel, self.sites, self.sites.take(reference[:, None]), column)
+        start = self.sites.take(reference[:, None])
+        cross = with_increment(self._wanted, self.sites, start, column)
+        cross -= self._of_rest(self.sites, start)
         own_noise = jnp.arange(len(self.sites.x))[None] == reference[:, None]
         return cross - own_noise * self.sites.noise_variance(self.noise)[None], reference
 
@@ -159,8 +197,8 @@ class _Geometry(NamedTuple):
         self, a: Sites, a_reference: Array | None, b: Sites, b_reference: Array | None
     ) -> Array:
         if a_reference is None or b_reference is None:
-            return between(self.kernel, a, b)
+            return between(self._wanted, a, b)
         start_a, start_b = self.sites.take(a_reference), self.sites.take(b_reference)
         is_shared = jnp.equal(*same_rank(a_reference, b_reference))
-        shared_noise = is_shared * start_a.noise_variance(self.noise)
-        return between_increments(self.kernel, (start_a, a), (start_b, b)) + shared_noise
+        shared = is_shared * start_a.noise_variance(self.noise) + self._of_rest(start_a, start_b)
+        return between_increments(self._wanted, (start_a, a), (start_b, b)) + shared

@@ -31,7 +31,7 @@ _FFT_FROM = 2e7
 
 
 class ExactPredictive:
-    """`known` is false when the points are traced, so that no structure can be read from them."""
+    """`kernel` is that of the targets. `known` is false if the points are traced."""
 
     def __init__(
         self,
@@ -48,7 +48,8 @@ class ExactPredictive:
         self.residual, self.weights, self.targets, self.known = residual, weights, targets, known
         # The short cut at an observed site cancels if its error is far larger than the others'.
         is_even = sites.errors is None or (is_concrete(sites.errors) and not np.ptp(sites.errors))
-        match = matches(sites, targets) if known and is_even else np.full(len(targets.x), -1)
+        may_match = known and is_even and kriging.part is None
+        match = matches(sites, targets) if may_match else np.full(len(targets.x), -1)
         self.at_data, self.new = match[match >= 0], np.flatnonzero(match < 0)
         self.unsort = np.argsort(np.argsort(match < 0, kind="stable"))
 
@@ -79,7 +80,8 @@ class ExactPredictive:
         kernel, size = self.kernel, len(self.targets.x)
         few = size <= min(count, _FEW_TARGETS) or size + len(self.sites.x) <= _FEW_TARGETS
         few = few and size * len(self.sites.x) <= DENSE_LIMIT**2
-        if few or not self.known or not has_fast_draws(Task(kernel, self._joint)):
+        is_plain = self.known and self.kriging.part is None
+        if few or not is_plain or not has_fast_draws(Task(kernel, self._joint)):
             return _draw(key, self.covariance(), count)
         # Matheron's rule: the error of kriging an unconditional draw is a conditional deviation.
         process_key, noise_key = jax.random.split(key)

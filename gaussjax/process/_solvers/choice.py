@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from gaussjax.kernels import Kernel
 from gaussjax.process._layout import Layout, Mask, Where
 from gaussjax.process._solvers.base import Draws, Plan, Solver, Task, each_error
+from gaussjax.process._solvers.components import EachComponent, interleaved
 from gaussjax.process._solvers.conjugate_gradients import Iterative
 from gaussjax.process._solvers.dense import Dense, dense_plan
 from gaussjax.process._solvers.equal_errors import WithEqualErrors
@@ -48,7 +49,13 @@ def make_plan(kernel: Kernel, x: Where, observed: Mask, name: str, **options: An
         return dense_plan(
             kernel, x, entries if observed is None else entries[observed], name, errors
         )
-    task = Task(kernel, x, observed, name, **options)
+    return _plan(Task(kernel, x, observed, name, **options))
+
+
+def _plan(task: Task) -> Plan:
+    name = task.name
+    if name not in Vecchia.names and (shared := EachComponent.around(task, _plan)):
+        return shared
     solvers = [solver for solver in SOLVERS if name in ("auto", *solver.names)]
     if not (able := [solver for solver in solvers if _takes_errors(solver, task)]):
         raise ValueError(f'solver="{name}" needs errors that are all equal. Leave it as "auto".')
@@ -62,6 +69,8 @@ def make_plan(kernel: Kernel, x: Where, observed: Mask, name: str, **options: An
 
 def padded_plan(task: Task) -> Plan | None:
     """None if no solver can pad it. One that the user named is never replaced."""
+    if shared := EachComponent.around(task, padded_plan):
+        return shared
     able = (solver for solver in SOLVERS if task.name == "auto" and _takes_errors(solver, task))
     found = next(filter(None, (solver.pad(task) for solver in able)), None)
     return found and _with_errors(found, task)
@@ -83,13 +92,22 @@ def _summands(task: Task) -> list[Task]:
     return [dataclasses.replace(task, kernel=part) for part in task.kernel._summands()]
 
 
+def _of_one_component(task: Task) -> Task | None:
+    kernel = task.kernel._of_each_component
+    return None if kernel is None else dataclasses.replace(task, kernel=kernel)
+
+
 def has_fast_draws(task: Task) -> bool:
     """Whether draws need no dense matrix of all the points."""
+    task = _of_one_component(task) or task
     return all(any(solver.has_fast_draws(part) for solver in SOLVERS) for part in _summands(task))
 
 
 def sample_process(task: Task, key: PRNGKeyArray, count: int) -> Draws:
     """Zero-mean draws without noise. A sum is drawn term by term, if every term is then fast."""
+    if one := _of_one_component(task):
+        draws = sample_process(one, key, count * task.stride)
+        return interleaved(draws.reshape(task.stride, count, task.x.size))
     parts = _summands(task)
     if len(parts) > 1 and has_fast_draws(task):
         pairs = zip(parts, jax.random.split(key, len(parts)), strict=True)

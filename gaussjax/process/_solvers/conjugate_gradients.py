@@ -47,7 +47,7 @@ class Lattice(Module):
 
     def covariance(self, kernel: Kernel) -> fft.LatticeCovariance:
         halves = fft.embedding_halves(self.shape, kernel._is_even)
-        return fft.LatticeCovariance(_on_lattice(kernel, halves, self.step), self.shape)
+        return fft.LatticeCovariance(on_lattice(kernel, halves, self.step), self.shape)
 
 
 class Iterative(Solver):
@@ -111,7 +111,7 @@ class Iterative(Solver):
 
 
 @compiled
-def _on_lattice(kernel: Kernel, halves: tuple[int, ...], step: Array) -> Array:
+def on_lattice(kernel: Kernel, halves: tuple[int, ...], step: Array) -> Array:
     return fft.on_torus(kernel._at_lag, halves, step, kernel._is_even)
 
 
@@ -121,7 +121,7 @@ def _draw_field(task: Task, key: PRNGKeyArray, count: int) -> Draws | None:
     assert grid is not None
     fits_densely = x.size <= DENSE_LIMIT
     largest = min(x.size**2 // 8, _LARGEST_EMBEDDING) if fits_densely else _LARGEST_EMBEDDING
-    covariance = functools.partial(_on_lattice, kernel, step=x.step)
+    covariance = functools.partial(on_lattice, kernel, step=x.step)
     roots, valid = fft.find_embedding(
         covariance, fft.embedding_halves(grid.shape, kernel._is_even), largest
     )

@@ -43,7 +43,7 @@ class Kronecker(Solver):
         kernel, seen = task.kernel, task.seen
         if len(kernel.separable_factors(seen.dimension)) < 2 or seen.has_repeats:
             return None
-        parts = _Product.of(kernel, seen)
+        parts = Factors.of(kernel, seen)
         size, longest = math.prod(parts.sizes), int(np.argmax(parts.sizes))
         if size > seen.size + DENSE_LIMIT:
             return None
@@ -71,21 +71,21 @@ class Kronecker(Solver):
         if len(kernel.separable_factors(x.dimension)) < 2:
             return False
         is_whole_grid = x.places is None and x.grid is not None
-        return is_whole_grid or math.prod(_Product.of(kernel, x).sizes) <= 16 * x.size
+        return is_whole_grid or math.prod(Factors.of(kernel, x).sizes) <= 16 * x.size
 
     @classmethod
     def draw(cls, task: Task, key: PRNGKeyArray, count: int, sample: Sampler) -> Draws | None:
         """Draw the longest factor by its own best method, and mix the draws along the others."""
         if not cls.has_fast_draws(task):
             return None
-        factors, layouts, _ = parts = _Product.of(task.kernel, task.x)
+        factors, layouts, _ = parts = Factors.of(task.kernel, task.x)
         longest = int(np.argmax(parts.sizes))
         others = [k for k in range(len(factors)) if k != longest]
         sizes = [parts.sizes[k] for k in others]
         check_dense(max(sizes), A_DRAW)
         draws = sample(Task(factors[longest], layouts[longest]), key, count * math.prod(sizes))
         roots = [dense_root(factors[k], layouts[k].points) for k in others]
-        return _mix(roots, draws, parts.positions(longest))
+        return mix(roots, draws, parts.positions(longest))
 
     @property
     def name(self) -> str:
@@ -113,7 +113,7 @@ class Kronecker(Solver):
         return KroneckerToeplitzFactor(functools.reduce(jnp.kron, matrices), acf, nugget(noise))
 
 
-class _Product(NamedTuple):
+class Factors(NamedTuple):
     """For each factor of a kernel: its distinct points, and which of them each point has."""
 
     factors: list[Kernel]
@@ -121,7 +121,7 @@ class _Product(NamedTuple):
     which: list[np.ndarray]
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Layout) -> "_Product":
+    def of(cls, kernel: Kernel, x: Layout) -> "Factors":
         found, first = cls([], [], []), 0
         for axes, factor in kernel.separable_factors(x.dimension):
             columns = x.points[:, first] if axes == 1 else x.points[:, first : first + axes]
@@ -143,7 +143,7 @@ class _Product(NamedTuple):
 
 
 @compiled
-def _mix(roots: list[Array], draws: Array, positions: Array) -> Array:
+def mix(roots: list[Array], draws: Array, positions: Array) -> Array:
     shape = (*map(len, roots), draws.shape[1])
     tensor = draws.reshape(len(draws) // math.prod(shape[:-1]), *shape)
     mixed = multiply_axes([*roots, None], tensor)

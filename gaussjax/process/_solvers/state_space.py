@@ -1,5 +1,6 @@
 """The state-space solver: exact and O(N) for a Markov kernel, at any times."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -183,3 +184,15 @@ def _draw(key: PRNGKeyArray, kernel: Kernel, steps: _Steps, size: int, count: in
         return draw(chain, jax.vmap(lambda own: jax.random.normal(own, shape), out_axes=1)(keys))
 
     return map_in_chunks(some, jnp.arange(count), shape[0] * size)
+
+
+def colouring(kernel: Kernel, points: np.ndarray) -> tuple[int, Callable[[Array], Array]]:
+    """How many standard normal numbers give a draw at these sorted times, and how."""
+    steps = _Steps.of(points[:, 0], None)
+    return kernel._state_size * len(points), lambda white: _coloured(kernel, steps, white)
+
+
+@compiled
+def _coloured(kernel: Kernel, steps: _Steps, white: Array) -> Array:
+    chain = _Process(steps, kernel, None, is_anchored=True)
+    return draw(chain, white.reshape(kernel._state_size, 1, -1))[0]

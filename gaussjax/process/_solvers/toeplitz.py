@@ -19,10 +19,11 @@ from gaussjax.linalg._factor import Differenced, Factor
 from gaussjax.linalg._indexing import product
 from gaussjax.linalg._toeplitz.block_factor import BlockFactor
 from gaussjax.linalg._toeplitz.block_schur import block_sweep
-from gaussjax.linalg._toeplitz.cholesky import whiten
+from gaussjax.linalg._toeplitz.cholesky import colour, whiten
 from gaussjax.linalg._toeplitz.factor import METHODS, factorise, resolve_method
 from gaussjax.linalg._toeplitz.sampling import sample_series
 from gaussjax.process._covariance import Sites, between_increments, with_increment
+from gaussjax.process._grid import Grid
 from gaussjax.process._layout import Layout
 from gaussjax.process._solvers.base import Draws, Plan, Sampler, Solver, Task
 from gaussjax.process._solvers.gaps import with_gaps
@@ -153,18 +154,36 @@ def _draw_series(key: PRNGKeyArray, kernel: Kernel, x: Layout, count: int) -> Dr
 
     if kernel._kind is Kind.STATIONARY:
         return stationary(key, n).reshape(count, n)
-    # An intrinsic process is zero at time 0. If that is a grid point nearby, the grid reaches it.
-    zero = whole_steps(-x.grid.start[0], x.grid.step[0])
-    if zero is not None and -n <= -x.grid.start[0] / x.grid.step[0] <= 2 * n:
-        first, last = min(zero, 0), max(zero, n - 1)
-        return _integrate(stationary(key, last - first), zero - first, -first, n)
+    if (span := span_with_zero(x.grid)) is not None:
+        return integrate(stationary(key, span[0]), *span[1:], n)
     increment_key, level_key = jax.random.split(key)
-    draws = _integrate(stationary(increment_key, n - 1), 0, 0, n)
-    return _anchor(level_key, kernel, draws, step, np.array(x.grid.start))
+    draws = integrate(stationary(increment_key, n - 1), 0, 0, n)
+    white = jax.random.normal(level_key, (count, kernel._components or 1), draws.dtype)
+    return anchor(white, kernel, draws, step, np.array(x.grid.start))
+
+
+def span_with_zero(grid: Grid) -> tuple[int, int, int] | None:
+    """An intrinsic process is zero at time 0. If that is a grid point nearby, a draw reaches it.
+
+    The number of increments then, and the places of time 0 and of the grid's start among them.
+    """
+    n, zero = grid.size, whole_steps(-grid.start[0], grid.step[0])
+    if zero is None or not -n <= zero <= 2 * n:
+        return None
+    first, last = min(zero, 0), max(zero, n - 1)
+    return last - first, zero - first, -first
+
+
+def recoloured(draw: Float[Array, " n"], drawn: Array, wanted: Array) -> Float[Array, " n"]:
+    """A draw with the autocovariance `drawn`, as one with that `wanted`. It costs O(N²)."""
+    drawn, wanted = drawn[: len(draw)], wanted[: len(draw)]
+    # Rounding leaves a singular matrix with eigenvalues just below zero, which stop the recursion.
+    rounding = 64 * jnp.finfo(draw.dtype).eps * jnp.sum(jnp.abs(wanted))
+    return colour(wanted.at[0].add(rounding), whiten(drawn.at[0].add(rounding), draw[None]))[0]
 
 
 @compiled
-def _integrate(increments: Float[Array, "count m *p"], zero: int, first: int, n: int) -> Draws:
+def integrate(increments: Float[Array, "count m *p"], zero: int, first: int, n: int) -> Draws:
     draws = jnp.cumsum(increments, axis=1)
     draws = jnp.concatenate([jnp.zeros_like(draws[:, :1]), draws], axis=1)
     draws = draws[:, first : first + n] - draws[:, zero, None]
@@ -172,7 +191,7 @@ def _integrate(increments: Float[Array, "count m *p"], zero: int, first: int, n:
 
 
 @compiled
-def _anchor(key: PRNGKeyArray, kernel: Kernel, draws: Draws, step: Array, start: Array) -> Draws:
+def anchor(white: Array, kernel: Kernel, draws: Draws, step: Array, start: Array) -> Draws:
     """Draw X(0) given draws that are zero at `start`, and subtract it."""
     p = kernel._components
     n = draws.shape[1] // (p or 1)
@@ -182,5 +201,5 @@ def _anchor(key: PRNGKeyArray, kernel: Kernel, draws: Draws, step: Array, start:
     weights = Series(step, n - 1, p, "auto").factorise(kernel, None).solve(cross)
     prior = between_increments(kernel, (first.as_column(), zero.as_column()), (first, zero))
     root = square_root(prior - weights @ cross.T, trusted=True)
-    level = draws @ weights.T + jax.random.normal(key, (len(draws), p or 1), draws.dtype) @ root.T
+    level = draws @ weights.T + white @ root.T
     return draws - jnp.tile(level, n)

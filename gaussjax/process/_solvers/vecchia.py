@@ -5,6 +5,7 @@ See Vecchia (1988), and Guinness (2018) for the effect of the order.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -216,6 +217,12 @@ def _earlier(sites: Sites, kernel: Kernel, count: int) -> Int[np.ndarray, "n cou
 
 
 def _draw_in_turn(task: Task, key: PRNGKeyArray, count: int, points: np.ndarray) -> Draws:
+    size, apply = colouring(task, points)
+    return apply(jax.random.normal(key, (size, count)))
+
+
+def colouring(task: Task, points: np.ndarray) -> tuple[int, Callable[[Array], Draws]]:
+    """How many standard normal numbers give a draw at distinct points, and how: one a column."""
     kernel, p = task.kernel, task.stride
     units = axis_units(points, kernel)
     order = coarse_to_fine(points / units)
@@ -226,8 +233,12 @@ def _draw_in_turn(task: Task, key: PRNGKeyArray, count: int, points: np.ndarray)
     scaled, n = sites._replace(x=sites.x / units), len(sites.x)
     earlier = with_own_component(earlier_neighbours(scaled.x, task.neighbours), scaled)[known:]
     given = kernel, sites, np.zeros(n), np.arange(known, n), earlier
-    weights, variances = local_regressions(*given, with_level=not known, for_draws=True)
-    noise = jax.random.normal(key, (n - known, count))
-    values = simulate_in_turn(jnp.zeros((known, count)), earlier, weights, variances, noise)
     entries = (p * drawn[:, None] + np.arange(p)).ravel()
-    return jnp.zeros((count, len(points) * p)).at[:, entries].set(values.T)
+
+    def apply(white: Array) -> Draws:
+        weights, variances = local_regressions(*given, with_level=not known, for_draws=True)
+        count = (noise := white.reshape(n - known, -1) if white.ndim == 1 else white).shape[1]
+        values = simulate_in_turn(jnp.zeros((known, count)), earlier, weights, variances, noise)
+        return jnp.zeros((count, len(points) * p)).at[:, entries].set(values.T)
+
+    return n - known, apply

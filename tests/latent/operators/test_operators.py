@@ -8,8 +8,8 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import gaussjax as gj
 from gaussjax import latent
-from gaussjax.latent._operators.constraints import invertible, stable, stationary
 from gaussjax.latent._operators.rational import rational_power
+from gaussjax.linalg._stationarity import invertible, stable, stationary
 from tests.latent.cases import (
     CASES,
     LINE,

@@ -1,0 +1,142 @@
+"""Dates as numbers, and back."""
+
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+from gaussjax._core.checks import import_extra
+from gaussjax._data.dates import Dates, holds_dates, read_dates
+
+_UNITS = {
+    name: np.timedelta64(1, code)  # type: ignore[call-overload]
+    for name, code in {"day": "D", "hour": "h", "minute": "m", "second": "s"}.items()
+}
+_MONTHS = {"year": 12, "month": 1}
+
+
+def _time_of_day(dates: Any) -> Any:
+    return dates - dates.astype("M8[D]")
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """Counts from the earliest date, in the longest unit of which all dates are whole steps apart.
+
+    Months and years are those of the calendar, so that monthly data are evenly spaced.
+    """
+
+    origin: np.datetime64
+    unit: str
+    at_month_end: bool = False
+    # Zones of dateutil cannot be hashed.
+    zone: datetime.tzinfo | None = dataclasses.field(default=None, hash=False)
+    # Whether it counts UTC. Otherwise a daily series stays daily when the clocks change.
+    in_utc: bool = False
+    resolution: str = "us"
+    period: str | None = None
+
+    @classmethod
+    def of(cls, dates: np.ndarray) -> "Clock":
+        origin = dates.min()
+        whole = (unit for unit, length in _UNITS.items() if not ((dates - origin) % length).any())
+        unit = next(whole, "second")
+        if unit == "day":
+            months = dates.astype("datetime64[M]")
+            at_end = bool(np.ptp(months + 1 - dates) == np.timedelta64(0))
+            at_same_day = bool(np.ptp(dates - months) == np.timedelta64(0))
+            if at_end or at_same_day:
+                unit = "month" if np.ptp(months.astype(np.int64) % 12) else "year"
+                return cls(origin, unit, not at_same_day)
+        return cls(origin, unit)
+
+    @classmethod
+    def counting(cls, dates: Dates) -> "Clock":
+        """One that also gives dates back as they were held."""
+        in_utc = dates.utc is not None and bool(np.ptp(_time_of_day(dates.local)))
+        plain = cls.of(dates.utc if dates.utc is not None and in_utc else dates.local)
+        held: Any = {name: getattr(dates, name) for name in ("zone", "resolution", "period")}
+        return dataclasses.replace(plain, in_utc=in_utc, **held)
+
+    def __str__(self) -> str:
+        zone = " UTC" if self.in_utc else "" if self.zone is None else f" {self.zone}"
+        return f"{self.unit}s since {self.labels(np.zeros(1))[0]}{zone}"
+
+    def times(self, dates: np.ndarray) -> np.ndarray:
+        if self.unit not in _MONTHS:
+            return (dates - self.origin) / _UNITS[self.unit]
+        months = (dates.astype("M8[M]") - self.origin.astype("M8[M]")).astype(np.int64)
+        months -= dates < self._after(months)
+        start = self._after(months)
+        return (months + (dates - start) / (self._after(months + 1) - start)) / _MONTHS[self.unit]
+
+    def dates(self, times: np.ndarray) -> np.ndarray:
+        if self.unit not in _MONTHS:
+            return _moved(self.origin, times, _UNITS[self.unit], times)
+        months = np.round(times * _MONTHS[self.unit], 10)
+        whole = np.floor(months).astype(np.int64)
+        start = self._after(whole)
+        return _moved(start, months - whole, self._after(whole + 1) - start, 1e5)
+
+    def _after(self, months: np.ndarray) -> np.ndarray:
+        """The origin, so many calendar months later. A short month ends sooner."""
+        first = self.origin.astype("M8[M]")
+        last_day = (first + months + 1).astype("M8[D]") - 1 + _time_of_day(self.origin)
+        same_day = first + months + (self.origin - first)
+        return last_day if self.at_month_end else np.minimum(same_day, last_day)
+
+    def labels(self, times: np.ndarray) -> list[str]:
+        dates = self.dates(times)
+        exact: Any = (unit for unit in ("D", "s") if np.all(dates.astype(f"M8[{unit}]") == dates))
+        return np.datetime_as_string(dates, unit=next(exact, "us")).tolist()
+
+    def read(self, values: Any, name: str) -> np.ndarray:
+        """The times of a user's dates."""
+        if not np.size(values):
+            return np.zeros(0)
+        if not holds_dates(values):
+            raise ValueError(
+                f"The model was built on dates, so {name} must hold dates too, and not numbers or "
+                "text. pandas.to_datetime converts text."
+            )
+        dates = read_dates(values, name)
+        if (dates.zone is None) != (self.zone is None):
+            has, had = ("no", self.zone) if dates.zone is None else ("a", "none")
+            raise ValueError(
+                f"{name} has {has} time zone, but the model's dates have {had}. Use tz_localize."
+            )
+        if dates.utc is None or self.in_utc:
+            return self.times(dates.local if dates.utc is None else dates.utc)
+        local = self._in_zone(dates.utc).tz_localize(None).to_numpy()
+        # A fixed offset from UTC knows nothing of summer time, but the dates' own offsets do.
+        is_own = _time_of_day(dates.local) == _time_of_day(self.origin)
+        is_own &= isinstance(self.zone, datetime.timezone) and self.zone != datetime.UTC
+        is_own &= np.abs(local - dates.local) <= _UNITS["hour"]
+        return self.times(np.where(is_own, dates.local, local))
+
+    def shown(self, times: np.ndarray) -> Any:
+        """The reverse of `read`: NumPy's dates, or pandas' if they have a zone or are periods."""
+        dates = self.dates(times)
+        dates = held if np.all((held := dates.astype(f"M8[{self.resolution}]")) == dates) else dates
+        if self.zone is None and self.period is None:
+            return dates
+        if self.in_utc:
+            return self._in_zone(dates)
+        index = import_extra("pandas", "pandas").DatetimeIndex(dates)
+        if self.zone is None:
+            periods = index.to_period(self.period)
+            return periods if np.all(periods.to_timestamp() == index) else index
+        return index.tz_localize(self.zone, np.ones(len(index), bool), "shift_forward")
+
+    def _in_zone(self, utc: np.ndarray) -> Any:
+        return import_extra("pandas", "pandas").DatetimeIndex(utc, tz="UTC").tz_convert(self.zone)
+
+
+def _moved(start: Any, count: np.ndarray, length: Any, size: Any) -> np.ndarray:
+    """So many lengths later. Within rounding error of a count of this size, seconds are whole."""
+    tick = np.timedelta64(1, np.datetime_data(start.dtype)[0])  # type: ignore[call-overload]
+    second, ticks = _UNITS["second"] / tick, count * (length / tick)
+    whole = np.round(ticks / second) * second
+    is_whole = np.abs(ticks - whole) <= 1e-15 * np.abs(size) * (length / tick)
+    return start + np.round(np.where(is_whole, whole, ticks)).astype(np.int64) * tick
