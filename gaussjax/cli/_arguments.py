@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from gaussjax import __version__
@@ -12,7 +12,9 @@ from gaussjax.cli._series import DECIMALS, SEPARATORS
 from gaussjax.cli._tables.text import MOST_BYTES, MOST_ROWS
 
 _MOST_FORECAST = 100_000
+_MOST_ORDER = 50
 _MODELS = ", ".join(KERNELS)
+_ORDERS = "the autoregressive and moving-average orders of arma or arfima, such as 2,1"
 
 
 class UsageError(Exception):
@@ -50,6 +52,19 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See {self.prog} --help.")
 
 
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    args = make_parser().parse_args(argv)
+    if "file" not in args:
+        return args
+    for names in args.column[::-1]:
+        if args.file is None and len(names) > 1:
+            args.file = names.pop()
+    if args.file is None:
+        raise UsageError("the following arguments are required: FILE. See gaussjax --help.")
+    args.column = [name for names in args.column for name in names]
+    return args
+
+
 def make_parser() -> argparse.ArgumentParser:
     # An abbreviation would stop working when a later flag shares its start.
     parser = _Parser("gaussjax", description="Gaussian processes for series.", allow_abbrev=False)
@@ -72,9 +87,16 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, type=_model, help=f"one of {_MODELS}")
+    parser.add_argument(
+        "--order", metavar="P,Q", type=lambda text: [_orders(text)], default=[], help=_ORDERS
+    )
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", required=True, type=_model, help=f"one of {_MODELS}")
+    _add_model(parser)
     _add_shared(parser)
     add("--by", metavar="NAME", help="a column of labels: fit each label's rows on their own")
     add("--forecast", metavar="N", type=_whole(1, _MOST_FORECAST), help="predict N more steps")
@@ -93,6 +115,14 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
         type=lambda text: [_model(name) for name in text.split(",") if name],
         help=f"two or more of {_MODELS}; by default {', '.join(_compare.USUAL)}",
     )
+    parser.add_argument(
+        "--order",
+        metavar="P,Q",
+        type=_orders,
+        action="append",
+        default=[],
+        help=f"{_ORDERS}; may be repeated",
+    )
     _add_shared(parser)
     parser.set_defaults(by=None)
 
@@ -100,8 +130,17 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     limits = f"{MOST_BYTES // 10**6} MB and {MOST_ROWS:,} rows"
-    add("file", metavar="FILE", help=f"a text table of at most {limits}, or - for standard input")
-    add("--column", metavar="NAME", help="the values, by name or by place from 1")
+    text = f"a text table of at most {limits}, or - for standard input"
+    add("file", metavar="FILE", help=text).required = False  # `parse` looks after --column too.
+    add(
+        "--column",
+        "--columns",
+        metavar="NAME",
+        nargs="+",
+        action="append",
+        default=[],
+        help="the values, by name or by place from 1; several, as x y, share one model",
+    )
     add("--time", metavar="NAME", help="the times or dates; without it, each row is one step")
     add("--step", type=_step, help="the time between observations, such as 0.5 or 1/60")
     add("--noise", action="store_true", help="estimate measurement noise too, as noise.sigma")
@@ -120,7 +159,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", required=True, type=_model, help=f"one of {_MODELS}")
+    _add_model(parser)
     _add_assignments(parser, "--set", "a parameter, such as hurst=0.7, mean=5 or noise.sigma=0.1")
     size = _whole(1, MOST_ROWS)
     add("-n", "--length", metavar="N", type=size, default=1000, help="of each series (1000)")
@@ -171,11 +210,22 @@ def _level(text: str) -> float:
     return value
 
 
-def _assignment(text: str) -> tuple[str, float]:
+def _orders(text: str) -> tuple[int, int]:
+    if len(parts := text.strip("() ").split(",")) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not P,Q, such as 2,1 or 1,0")
+    p, q = (_whole(0, _MOST_ORDER)(part.strip()) for part in parts)
+    return p, q
+
+
+def _assignment(text: str) -> tuple[str, float | list[float]]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as hurst=0.7")
-    return name.strip().lower(), _real(value)
+    name = name.strip().lower()
+    # Elsewhere a comma is more likely a decimal one.
+    if name in ("phi", "theta") and "," in value:
+        return name, [_real(part) for part in value.split(",")]
+    return name, _real(value)
 
 
 def _whole(least: int, most: int) -> Callable[[str], int]:

@@ -1,10 +1,11 @@
 """`gaussjax compare`."""
 
 import argparse
+import itertools
 from typing import Any
 
-from gaussjax.cli._models import build, check_parameters, is_intrinsic
-from gaussjax.cli._output import in_flags, report, show_progress
+from gaussjax.cli._models import build, check_parameters, is_intrinsic, with_orders
+from gaussjax.cli._output import entries, in_flags, report, show_progress
 from gaussjax.cli._series import Data, read_data
 from gaussjax.cli._spacing import place
 from gaussjax.inference import fit
@@ -16,7 +17,7 @@ _REPORTED = ("estimates", "stderr", "log_likelihood", "aic", "converged", "num_p
 
 
 def run(args: argparse.Namespace) -> None:
-    models = list(dict.fromkeys(name for names in args.model or [USUAL] for name in names))
+    models = with_orders(itertools.chain(*args.model or [USUAL]), args.order, dict(args.fix))
     if len(models) < 2:
         raise ValueError("compare needs two or more models, such as --model fgn arfima.")
     check_parameters(dict(args.fix), models, "--fix")
@@ -51,7 +52,8 @@ def _fit_one(
     model: str, data: Data, args: argparse.Namespace, of_increments: bool
 ) -> dict[str, Any]:
     (series,) = place(data, args, model)
-    gp = build(model, series.x, {name: fixed(value) for name, value in args.fix}, args.noise)
+    values, columns = {name: fixed(value) for name, value in args.fix}, len(data.columns)
+    gp = build(model, series.x, values, args.noise, columns)
     # An intrinsic process has a density for its n - 1 increments alone, and one of n levels has
     # other units. Integrating a stationary model's mean out, as REML does, leaves exactly the
     # density of the increments. The mean is then no parameter of it.
@@ -59,8 +61,8 @@ def _fit_one(
     found = fit(gp, series.y, method="reml" if drops_mean else "ml", progress=show_progress())
     assert found.log_likelihood is not None
     row = {"model": model, **{name: getattr(found, name) for name in _REPORTED}}
-    row["num_observations"] = found.num_observations - drops_mean
-    row["num_parameters"] -= drops_mean
+    row["num_observations"] = found.num_observations - drops_mean * columns
+    row["num_parameters"] -= drops_mean * columns
     row["aic"] = 2 * row["num_parameters"] - 2 * found.log_likelihood
     for name in ("estimates", "stderr") if drops_mean else ():
         row[name] = {key: value for key, value in row[name].items() if key != "mean"}
@@ -81,7 +83,9 @@ def _text(result: dict[str, Any]) -> str:
         render(header, cells) + "\n",
     ]
     for row in rows:
-        values = ", ".join(f"{name} {number(value)}" for name, value in row["estimates"].items())
+        values = ", ".join(
+            f"{name} {number(value)}" for name, value in entries(row["estimates"]).items()
+        )
         lines.append(f"{row['model']}: {values}")
         lines += [f"  warning: {message}" for message in row["warnings"]]
     lines += [f"{model} failed: {reason}" for model, reason in result["failed"].items()]

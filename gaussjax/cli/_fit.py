@@ -7,8 +7,8 @@ import numpy as np
 
 import gaussjax as gj
 from gaussjax.cli._files import check_outputs, save_csv
-from gaussjax.cli._models import build, check_parameters
-from gaussjax.cli._output import in_flags, printable, report, say, show_progress
+from gaussjax.cli._models import build, check_parameters, with_orders
+from gaussjax.cli._output import entries, in_flags, printable, report, say, show_progress
 from gaussjax.cli._series import Data, read_data
 from gaussjax.cli._spacing import Placed, place, shared_points
 from gaussjax.cli._tables.column import quoted
@@ -18,6 +18,7 @@ _REPORTED = ("estimates", "stderr", "log_likelihood", "converged", "aic", "bic",
 
 
 def run(args: argparse.Namespace) -> None:
+    (args.model,) = with_orders([args.model], args.order, dict(args.fix))
     check_parameters(dict(args.fix), [args.model], "--fix")
     check_outputs({"--plot": args.plot, "--save": args.save, "--output": args.output}, args.file)
     if args.plot:
@@ -27,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
     data = read_data(args)
     placed = place(data, args, args.model)
     fixed = {name: gj.fixed(value) for name, value in args.fix}
-    gp = build(args.model, shared_points(placed), fixed, args.noise)
+    gp = build(args.model, shared_points(placed), fixed, args.noise, len(data.columns))
     fits, result, text = (_fit_each if data.by else _fit_one)(gp, placed, data)
     result = {"model": args.model, **result, "fixed": _held(gp, result["estimates"])}
 
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         forecasts = {k: _forecast(fits[k], placed[k], data, args) for k in fitted}
         result["forecast"] = [forecasts.get(k) for k in range(len(placed))]
         result["forecast"] = result["forecast"] if data.by else forecasts[0]
-        text += "".join(_forecast_text(forecasts[k], data.series[k].label) for k in fitted)
+        text += "".join(_forecast_text(forecasts[k], data.series[k].label, data) for k in fitted)
     if args.plot:
         _picture.draw(args, data, placed, fits, fitted)
     report(args, data, result, text)
@@ -51,8 +52,8 @@ def run(args: argparse.Namespace) -> None:
         say("warning", message)
 
 
-def _held(gp: gj.GaussianProcess, estimates: dict) -> dict[str, float]:
-    return {name: float(value) for name, value in gp.parameters.items() if name not in estimates}
+def _held(gp: gj.GaussianProcess, estimates: dict) -> dict[str, Any]:
+    return {name: own.tolist() for name, own in gp.parameters.items() if name not in estimates}
 
 
 def _fit_one(gp: gj.GaussianProcess, placed: list[Placed], data: Data) -> tuple[Any, dict, str]:
@@ -77,14 +78,16 @@ def _fit_each(gp: gj.GaussianProcess, placed: list[Placed], data: Data) -> tuple
 
     header = [printable(data.by or ""), "n"]
     columns = [list(map(printable, labels)), list(map(str, many.num_observations))]
-    for name in many.estimates:
+    estimates, errors = entries(many.estimates, 1), entries(many.stderr, 1)
+    for name in estimates:
         header += [name, "std. error"]
-        columns += [list(map(number, part[name])) for part in (many.estimates, many.stderr)]
+        columns += [list(map(number, part[name])) for part in (estimates, errors)]
     columns += [list(map(number, many.aic)), result["status"]]
     counts = ", ".join(f"{np.sum(many.status == s):,} {s}" for s in ("ok", "warning", "failed"))
     reasons = zip(columns[0], result["reason"], strict=True)
+    kernel = type(gp.kernel._of_each_component or gp.kernel).__name__
     lines = [
-        f"{type(gp.kernel).__name__} on {len(many):,} series: {counts}\n",
+        f"{kernel} on {len(many):,} series: {counts}\n",
         render([*header, "AIC", "status"], list(zip(*columns, strict=True))),
         *(f"{label}: {reason}" for label, reason in reasons if reason),
     ]
@@ -93,8 +96,9 @@ def _fit_each(gp: gj.GaussianProcess, placed: list[Placed], data: Data) -> tuple
 
 def _columns(result: dict[str, Any], data: Data) -> dict[str, list]:
     columns = {"n": result["num_observations"]}
-    for name, estimate in result["estimates"].items():
-        columns |= {name: estimate, f"{name}_stderr": result["stderr"][name]}
+    estimates, errors = (entries(result[k], int(bool(data.by))) for k in ("estimates", "stderr"))
+    for name, estimate in estimates.items():
+        columns |= {name: estimate, f"{name}_stderr": errors[name]}
     rest = ("log_likelihood", "aic", "converged", "status", "reason")
     columns |= {name: result[name] for name in rest if name in result}
     lists = {name: np.atleast_1d(values).tolist() for name, values in columns.items()}
@@ -114,11 +118,15 @@ def _forecast(fit: gj.Fit, series: Placed, data: Data, args: argparse.Namespace)
     }
 
 
-def _forecast_text(forecast: dict[str, Any], label: str | None) -> str:
-    tail = 50 * (1 - forecast["level"])
-    rows = []
-    for k, time in enumerate(forecast["time"]):
-        cells = [number(forecast[n][k], forecast["sd"][k]) for n in ("mean", "sd", "low", "high")]
-        rows.append([time if isinstance(time, str) else f"{time:.14g}", *cells])
-    title = "Forecast" if label is None else f"Forecast for {printable(label)}"
-    return f"\n\n{title}\n" + render(["time", "mean", "sd", f"{tail:g}%", f"{100 - tail:g}%"], rows)
+def _forecast_text(forecast: dict[str, Any], label: str | None, data: Data) -> str:
+    tail, text = 50 * (1 - forecast["level"]), ""
+    times = [time if isinstance(time, str) else f"{time:.14g}" for time in forecast["time"]]
+    parts = [forecast[name].reshape(len(times), -1) for name in ("mean", "sd", "low", "high")]
+    for column, table in zip(data.columns, np.transpose(parts), strict=True):
+        pairs = zip(times, table, strict=True)
+        rows = [[time, *(number(value, row[1]) for value in row)] for time, row in pairs]
+        title = "Forecast" + f" of {printable(column)}" * (len(data.columns) > 1)
+        title += "" if label is None else f" for {printable(label)}"
+        header = ["time", "mean", "sd", f"{tail:g}%", f"{100 - tail:g}%"]
+        text += f"\n\n{title}\n{render(header, rows)}"
+    return text

@@ -36,6 +36,17 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def entries(values: dict[str, Any], leading: int = 0) -> dict[str, Any]:
+    """A vector becomes phi[0], phi[1] and so on. `leading` axes count the series."""
+    found = {}
+    for name, value in values.items():
+        if np.ndim(value) == leading:
+            found[name] = value
+        else:
+            found |= {f"{name}[{k}]": own for k, own in enumerate(np.transpose(value))}
+    return found
+
+
 def say(kind: str, message: str) -> None:
     print(f"gaussjax: {kind}: {printable(in_flags(message))}", file=sys.stderr)
 
@@ -51,12 +62,14 @@ def report(args: Any, data: Data, result: dict[str, Any], text: str) -> None:
         say("note", note)
     unit = data.clock.unit if data.clock else None
     if args.json:
-        source = {"column": data.column, "time": data.time, "time_unit": unit, "notes": notes}
+        column = data.columns if len(data.columns) > 1 else data.columns[0]
+        source = {"column": column, "time": data.time, "time_unit": unit, "notes": notes}
         print(json.dumps(_strict(result | source), allow_nan=False, indent=2))
         return
     times = f"against {data.time!r}" + (f" in {unit}s" if unit else "") if data.time else "by row"
     groups = f", for each {data.by!r}" if data.by else ""
-    print(f"Column {data.column!r}, {times}{groups}\n{text}")
+    columns = "s" * (len(data.columns) > 1) + " " + " and ".join(map(repr, data.columns))
+    print(f"Column{columns}, {times}{groups}\n{text}")
 
 
 def _strict(value: Any) -> Any:

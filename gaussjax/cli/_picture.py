@@ -42,7 +42,7 @@ def draw(
         _draw_one(ax, fits[k], placed[k], data, args)
         label = data.series[k].label
         title = args.model if label is None else f"{args.model}, {data.by} {label}"
-        texts = {"title": title, "xlabel": data.time or "time", "ylabel": data.column}
+        texts = {"title": title, "xlabel": data.time or "time", "ylabel": ", ".join(data.columns)}
         ax.set(**{place: literal(printable(text)) for place, text in texts.items()})
     with replacing(args.plot) as draft:
         figure.savefig(draft, dpi=150)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 
 from gaussjax._core.cache import enable_cache, has_own_setting
-from gaussjax.cli._arguments import UsageError, make_parser
+from gaussjax.cli._arguments import UsageError, parse
 from gaussjax.cli._output import say
 
 
@@ -19,7 +19,7 @@ def run(argv: Sequence[str] | None) -> int:
         # A name that the terminal cannot show must not cost the result.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        args = make_parser().parse_args(argv)
+        args = parse(argv)
         if not (args.no_cache or has_own_setting()):
             enable_cache()
         # Fits keep their warnings, and the commands report them from there.

@@ -20,7 +20,10 @@ _SAMPLE = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """Values in order of time, with NaN for gaps, and the row of the file that each came from."""
+    """Values in order of time, with NaN for gaps, and the row of the file that each came from.
+
+    Several columns of values make a second axis.
+    """
 
     label: str | None
     times: np.ndarray
@@ -31,7 +34,7 @@ class Series:
 @dataclasses.dataclass(frozen=True)
 class Data:
     series: list[Series]
-    column: str
+    columns: list[str]
     time: str | None
     by: str | None
     clock: Clock | None
@@ -39,34 +42,38 @@ class Data:
 
 
 def read_data(args: argparse.Namespace) -> Data:
-    names = [args.column, args.time, args.by]
+    names = [args.time, args.by]
+    wanted = [part for name in args.column for part in dict.fromkeys([name, *name.split(",")])]
     decimal = DECIMALS.get(args.decimal)
     table = read_table(
         args.file,
-        [name for name in names if name is not None],
+        wanted + [name for name in names if name is not None],
         encoding=args.encoding,
         separator=SEPARATORS.get(args.separator),
         decimal=decimal,
         header=args.header,
     )
-    value, time, by = (None if name is None else table.find(name) for name in names)
-    taken = [index for index in (value, time, by) if index is not None]
+    time, by = (None if name is None else table.find(name) for name in names)
+    fitted = [index for name in dict.fromkeys(args.column) for index in _find_all(table, name)]
+    taken = [index for index in (*fitted, time, by) if index is not None]
     if len(set(taken)) < len(taken):
         raise ValueError("--column, --time and --by must name different columns.")
-    column = table.column(_only_series(table, taken) if value is None else value)
-    values = _read_values(column, table.layout.separator, decimal, args.missing)
-    present = ~np.isnan(values)
-    if not present.any():
-        raise ValueError(
-            f"Column {quoted(column.name)} has no values, from row {table.rows[0]} on."
-        )
+    fitted, each = fitted or [_only_series(table, taken)], []
+    for column in map(table.column, fitted):
+        each.append(_read_values(column, table.layout.separator, decimal, args.missing))
+        if np.isnan(each[-1]).all():
+            raise ValueError(
+                f"Column {quoted(column.name)} has no values, from row {table.rows[0]} on."
+            )
+    values = np.column_stack(each) if len(each) > 1 else each[0]
+    present = np.asarray(~np.isnan(each).all(axis=0))
 
     times, clock, kept = None, None, np.arange(len(values))
     if time is not None:
         times, clock = _read_times(table.column(time), present, table, decimal, args.dates)
         kept = np.flatnonzero(~np.isnan(times))
     elif by is None:
-        _note_unused_times(table, column.name)
+        _note_unused_times(table, fitted)
     groups = {None: kept} if by is None else _groups(table.column(by), kept, present)
     series = []
     for label, members in groups.items():
@@ -77,7 +84,17 @@ def read_data(args: argparse.Namespace) -> Data:
             where = times[members]
         series.append(Series(label, where, values[members], table.rows[members]))
     time_name, by_name = (None if index is None else table.name(index) for index in (time, by))
-    return Data(series, column.name, time_name, by_name, clock, table.notes)
+    return Data(series, list(map(table.name, fitted)), time_name, by_name, clock, table.notes)
+
+
+def _find_all(table: Table, name: str) -> list[int]:
+    """Commas separate names, unless a column has them in its own."""
+    try:
+        return [table.find(name)]
+    except ValueError:
+        if "," not in name:
+            raise
+    return [table.find(part.strip()) for part in name.split(",")]
 
 
 def _read_values(
@@ -131,9 +148,9 @@ def _steps(column: Column) -> np.ndarray | None:
     return steps if is_counter or folded(column.name) in _TIME_NAMES else None
 
 
-def _note_unused_times(table: Table, fitted: str) -> None:
+def _note_unused_times(table: Table, fitted: list[int]) -> None:
     for index in table.layout.typed[:3]:
-        if index >= table.width or table.name(index) == fitted:
+        if index >= table.width or index in fitted:
             continue
         steps = _steps(table.column(index, _SAMPLE))
         if steps is not None and len(steps) and not 0 < steps.max() < 1.5 * steps.min():

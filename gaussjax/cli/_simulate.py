@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gaussjax.cli._files import check_outputs, save_csv
-from gaussjax.cli._models import build, check_parameters
+from gaussjax.cli._models import build, check_parameters, with_orders
 from gaussjax.cli._tables.text import MOST_ROWS
 from gaussjax.cli._tables.writer import write_csv
 from gaussjax.process import Grid
@@ -15,12 +15,13 @@ from gaussjax.process import Grid
 
 def run(args: argparse.Namespace) -> None:
     values, count = dict(args.set), args.count or 1
-    check_parameters(values, [args.model], "--set", fitted=False)
+    (model,) = with_orders([args.model], args.order, values)
+    check_parameters(values, [model], "--set", fitted=False)
     check_outputs({"--output": args.output})
     if count * args.length > MOST_ROWS:
         raise ValueError(f"--count times --length must be at most {MOST_ROWS:,}.")
     grid = Grid(args.length, args.step)
-    draws = np.asarray(build(args.model, grid, values).sample(jax.random.key(args.seed), (count,)))
+    draws = np.asarray(build(model, grid, values).sample(jax.random.key(args.seed), (count,)))
     if not np.isfinite(draws).all():
         raise ValueError("The draws overflow. Choose a smaller sigma or --step.")
     # Fifteen digits write 0.3 for three steps of 0.1.

@@ -84,7 +84,7 @@ def _places(series: Series, step: float, data: Data, *, checked: bool) -> np.nda
 
 
 def _fill(series: Series, places: np.ndarray, step: float) -> Placed:
-    y = np.full(int(places[-1]) + 1, np.nan)
+    y = np.full((int(places[-1]) + 1, *series.values.shape[1:]), np.nan)
     y[places.astype(int)] = series.values
     return Placed(Grid(len(y), step, series.times[0]), y)
 

@@ -84,7 +84,7 @@ def _default(model: Model, part: Coordinate) -> Distribution:
         )
     if part.is_real:
         return _Flat(part.range.constraint, value)
-    low, high = part.range.bounds
+    (low, high), value = part.range.bounds, np.asarray(value)
     inside = (
         np.where(value == low, low + 1, np.where(value == high, high - 1, value))
         if part.range.is_elementwise

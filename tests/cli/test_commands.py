@@ -205,3 +205,46 @@ def test_a_new_process_reads_the_nile_from_a_pipe_in_float64():
     result = json.loads(done.stdout)
     assert result["estimates"]["hurst"] == pytest.approx(0.83147, abs=1e-5)
     assert result["log_likelihood"] + 663 * np.log(100) == pytest.approx(-704.23473, abs=1e-5)
+
+
+def test_orders_reach_fits_comparisons_and_simulations(run):
+    gp = gj.GaussianProcess(kernels.ARMA([0, 0], [0]), gj.Grid(N))
+    found = run("fit data.csv --model arma --order 2,1 --json --output out.csv")
+    assert found["log_likelihood"] == pytest.approx(gj.fit(gp, Y).log_likelihood)
+    (row,) = csv.DictReader(Path("out.csv").read_text().splitlines())
+    assert float(row["phi[1]"]) == found["estimates"]["phi"][1]
+    ranked = run("compare data.csv --model arma --order 2,1 --order 0,0 --json")["models"]
+    assert {row["model"]: row["num_parameters"] for row in ranked} == {
+        "arma(2,1)": 5,
+        "arma(0,0)": 2,
+    }
+    assert "phi[1]" in run("compare data.csv --model arma --order 2,1 --order 0,0")
+    drawn = run("simulate --model arfima --set d=0.2 --set phi=0.5,0.2 -n 60").split()[1:]
+    gp = gj.GaussianProcess(kernels.ARFIMA(0.2, phi=[0.5, 0.2]), gj.Grid(N))
+    expected = gp.sample(jax.random.key(0), (1,))[0]
+    np.testing.assert_allclose([float(row.split(",")[1]) for row in drawn], expected)
+    assert "--order is for" in run("fit data.csv --model fgn --order 1,1", 1)
+    assert "P,Q" in run("fit data.csv --model arma --order 1", 2)
+    assert "2 value(s)" in run("fit data.csv --model arma --order 2,0 --fix phi=0.5", 1)
+
+
+def test_several_columns_share_a_model(run):
+    rows = [f"{k},{t},{Y[t] + k},{Y[-t] - 5}" for t in range(N) for k in (1, 2)]
+    Path("tracks.csv").write_text("\n".join(["particle,frame,x,y", *rows[::-1]]))
+    flags = "--model fgn --by particle --time frame --forecast 2 --json"
+    for start in (
+        "tracks.csv --column x,y",
+        "--column x y tracks.csv",
+        "--column x --column y tracks.csv",
+    ):
+        found = run(f"fit {start} {flags}")
+        hurst, sigma, mean = (found["estimates"][name][1] for name in ("hurst", "sigma", "mean"))
+        columns = Y + 1 - mean[0], Y[-np.arange(N)] - 5 - mean[1]
+        expected = sum(log_density(own, covariance(hurst, sigma)) for own in columns)
+        assert found["log_likelihood"][1] == pytest.approx(expected)
+        assert (found["column"], np.shape(found["forecast"][0]["mean"])) == (["x", "y"], (2, 2))
+    text = run(f"fit tracks.csv --column x y {flags[:-7]} --plot both.png --output out.csv")
+    assert "Forecast of y for 2" in text
+    assert "mean[1]" in text
+    assert "'z'" in run("fit tracks.csv --model fgn --column x,z", 1)
+    assert "FILE" in run("fit --model fgn --column x", 2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gaussjax import Grid
-from gaussjax.cli._arguments import UsageError, make_parser
+from gaussjax.cli._arguments import UsageError, parse
 from gaussjax.cli._series import read_data
 from gaussjax.cli._spacing import place, shared_points
 
@@ -15,7 +15,7 @@ NAN = np.nan
 def load(tmp_path):
     def load(text, flags="", model="fgn"):
         (path := tmp_path / "data.csv").write_text(text)
-        args = make_parser().parse_args(["fit", str(path), "--model", model, *flags.split()])
+        args = parse(["fit", str(path), "--model", model, *flags.split()])
         data = read_data(args)
         return data, place(data, args, model)
 
@@ -71,7 +71,7 @@ def test_dates_count_in_their_own_unit(load, dates, unit, step, following):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--column t --column y",
+        "--time t --time y",
         "--model fbm",
         "--level 0.95 --level 0.9",
         "--separator comma --separator tab",
@@ -85,7 +85,7 @@ def test_a_second_value_does_not_replace_the_first(load, flags):
 
 def test_a_flag_may_be_repeated_with_the_same_value(load):
     data, _ = load(timed(range(3)), "--column y --column y --model FGN --fix mean=0 --fix mean=0")
-    assert data.column == "y"
+    assert data.columns == ["y"]
 
 
 def test_step_undoes_rounding(load):

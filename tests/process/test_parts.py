@@ -42,7 +42,8 @@ def test_a_part_is_kriged_as_dense_algebra_has_it(name):
         assert_close(found.mean.ravel(), weights @ y.ravel()[seen], 1e-5)
         assert_close(found.covariance(), prior - weights @ cross.T, 1e-5)
         assert_close(found.variance.ravel(), np.diagonal(prior - weights @ cross.T), 1e-5)
-    assert_covariance(found.sample(KEY, (4000,)), found.covariance(), found.mean.ravel())
+    moments = np.asarray(found.covariance()), np.ravel(np.asarray(found.mean))
+    assert_covariance(found.sample(KEY, (4000,)), *moments)
 
 
 def test_the_parts_of_a_fit_add_up_and_allow_for_the_coefficients():

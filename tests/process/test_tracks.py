@@ -158,7 +158,6 @@ def test_a_bad_table_is_refused_by_column_and_row(change, names, message, tracks
 
 @pytest.mark.slow
 def test_the_beads_diffuse_in_x_and_y():
-    gp = gj.GaussianProcess(TRACKS.kernel, TRACKS.x, noise=0.01)
     table = real_data("beads_in_water.csv").query("particle < 150")
-    many = gj.fit_many(gp, table, by="particle", time="frame", values=["x_um", "y_um"])
-    assert gj.fit(gp, many.y).estimates["hurst"] == pytest.approx(0.5, abs=0.05)
+    many = gj.fit_many(TRACKS, table, by="particle", time="frame", values=["x_um", "y_um"])
+    assert gj.fit(TRACKS, many.y).estimates["hurst"] == pytest.approx(0.5, abs=0.05)
