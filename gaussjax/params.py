@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
 from gaussjax._core.bounds import bounds_of
 from gaussjax._core.checks import as_finite, is_concrete, is_rejecting, outside_jit
 from gaussjax._core.eager import on_device
+from gaussjax._core.entries import Holding, completed, free_positions
 from gaussjax._core.module import Module
 
 __all__ = ["Parameterised", "fixed", "free", "parameter", "unconstrain"]
@@ -41,25 +42,90 @@ class Marked:
 
 
 def fixed(value: Numbers) -> Value:
-    """Mark a parameter as known, so that `fit` and `hmc` leave it alone."""
-    return Marked(unmarked(value), fixed=True)
+    """Mark a parameter as known, so that `fit` and `hmc` leave it alone.
+
+    Args:
+        value: a number or an array. In a list, it fixes a single entry of a vector or a matrix.
+
+    Returns:
+        A marked value, to pass in place of a plain one.
+
+    Example:
+        kernels.Matern(nu=gj.fixed(1.5))
+        kernels.ARMA(phi=[0.5, gj.fixed(0.0), 0.2])
+    """
+    return _marked(value, True)
 
 
 def free(value: Numbers) -> Value:
-    """Mark as unknown a parameter that is fixed by default."""
-    return Marked(unmarked(value), fixed=False)
+    """Mark as unknown a parameter that is fixed by default.
+
+    Args:
+        value: where a fit may start. In a list, it frees a single entry.
+
+    Returns:
+        A marked value, to pass in place of a plain one.
+
+    Example:
+        kernels.FOU2(timescale=gj.free(1.0))
+    """
+    return _marked(value, False)
+
+
+def _marked(value: Any, is_fixed: bool) -> Value:
+    """Entries that have marks of their own keep them."""
+    if not _marks_entries(value):
+        return Marked(unmarked(value), is_fixed)
+    return [part if isinstance(part, Marked) else _marked(part, is_fixed) for part in value]
+
+
+def _marks_entries(value: Value) -> bool:
+    return isinstance(value, list | tuple) and any(map(has_marks, value))
+
+
+def has_marks(value: Value) -> bool:
+    return isinstance(value, Marked) or _marks_entries(value)
 
 
 def unmarked(value: Value) -> Any:
+    if _marks_entries(value):
+        return list(map(unmarked, value))
     return value.value if isinstance(value, Marked) else value
 
 
 def with_mark_of(original: Value, value: Any) -> Value:
+    if _marks_entries(original):
+        return [with_mark_of(*pair) for pair in zip(original, value, strict=True)]
     return Marked(value, original.fixed) if isinstance(original, Marked) else value
 
 
-def is_marked_fixed(value: Value, default: bool = False) -> bool:
-    return value.fixed if isinstance(value, Marked) else default
+def fixed_entries(
+    value: Value, shape: tuple[int, ...], default: bool = False
+) -> Bool[np.ndarray, "..."]:
+    if _marks_entries(value):
+        return np.array([fixed_entries(part, shape[1:], default) for part in value])
+    return np.full(shape, value.fixed if isinstance(value, Marked) else default)
+
+
+def _with_marks(value: Any, is_fixed: Bool[np.ndarray, "..."]) -> Value:
+    if is_fixed.all() or not is_fixed.any():
+        return Marked(value, bool(is_fixed.all()))
+    return [_with_marks(*pair) for pair in zip(value, is_fixed, strict=True)]
+
+
+# The names of fixed parameters, and pairs of a name and a flat position for fixed entries.
+FixedNames: TypeAlias = tuple[str | tuple[str, int], ...]
+
+
+def _fixed_names(
+    name: str, given: Value, shape: tuple[int, ...], allowed: "Range", default: bool = False
+) -> FixedNames:
+    is_fixed = completed(fixed_entries(given, shape, default), allowed.constraint, name)
+    return (name,) if is_fixed.all() else tuple((name, int(k)) for k in np.flatnonzero(is_fixed))
+
+
+def _held(name: str, names: FixedNames) -> tuple[int, ...]:
+    return tuple(own[1] for own in names if isinstance(own, tuple) and own[0] == name)
 
 
 _DESCRIPTIONS = {"CorrMatrix": "a positive definite correlation matrix"}
@@ -177,6 +243,24 @@ class Slot(NamedTuple):
     labels: tuple[str, ...] = ()
     # Whether the model at its lower bound merely mimics one that is inside the range.
     has_alias: bool = False
+    # The flat positions of its fixed entries, if only some are.
+    held: tuple[int, ...] = ()
+    # Whether it is the baseline of values that vary by a basis.
+    varies: bool = False
+
+    @property
+    def is_free(self) -> bool:
+        """In every entry."""
+        return not (self.fixed or self.held)
+
+    def free_positions(self, module: Any) -> Int[np.ndarray, " k"]:
+        """Of the numbers that a fit estimates, in the flat array."""
+        own = free_positions(self.range.constraint, np.shape(self.get(module)), self.held)
+        return own[:0] if self.fixed else own
+
+    def varying_values(self, module: Any) -> Array:
+        """Those at each node or row."""
+        return self._replace(path=self.path[:-1]).get(module)._varying_values(self.path[-1])
 
     def get(self, module: Any) -> Value:
         """The value, or the placeholder that `eqx.tree_at` puts there."""
@@ -239,6 +323,8 @@ class HasParameters(Module):
             if not isinstance(value, jax.Array | np.ndarray) or not is_concrete(value):
                 return f"{slot.name}={value!r}"
             rounded = np.vectorize(lambda number: float(f"{number:.5g}"))(value).tolist()
+            if slot.held:
+                return f"{slot.name}={rounded} ({len(slot.held)} fixed)"
             return f"{slot.name}=fixed({rounded})" if slot.fixed else f"{slot.name}={rounded}"
 
         return ", ".join(map(show, self._slots()))
@@ -254,7 +340,7 @@ class HasParameters(Module):
         checked = {}
         for name, value in {**(values or {}), **named}.items():
             check_names([name], slots, "replace")
-            if isinstance(value, Marked):
+            if has_marks(value):
                 raise ValueError(f"replace takes plain values. To fix or free {name}, build anew.")
             shape = slots[name].get(self).shape
             checked[name] = read_value(value, name, slots[name].range, (len(shape),))
@@ -277,7 +363,7 @@ class Parameterised(HasParameters):
     A subclass that defines `__post_init__` must call this one.
     """
 
-    _fixed: tuple[str, ...] = eqx.field(static=True, init=False, repr=False)
+    _fixed: FixedNames = eqx.field(static=True, init=False, repr=False)
     # The public name of each method that the first release's manual gave under a private one.
     _released_names: ClassVar[dict[str, str]] = {}
 
@@ -291,13 +377,11 @@ class Parameterised(HasParameters):
                     setattr(cls, other, nearest[given])
 
     def __post_init__(self) -> None:
-        fixed_names = []
+        self._fixed = ()
         for name, declared in self._declared().items():
-            value = getattr(self, name)
-            if is_marked_fixed(value, declared.fixed):
-                fixed_names.append(name)
-            setattr(self, name, read_value(value, name, declared.range, declared.ndim))
-        self._fixed = tuple(fixed_names)
+            given = getattr(self, name)
+            setattr(self, name, value := read_value(given, name, declared.range, declared.ndim))
+            self._fixed += _fixed_names(name, given, value.shape, declared.range, declared.fixed)
 
     def _arguments(self) -> dict[str, Any]:
         """Those of the constructor that give this module again. Saved files hold them."""
@@ -306,6 +390,8 @@ class Parameterised(HasParameters):
         return {k: self._marked(k, v) if k in declared else v for k, v in values.items()}
 
     def _marked(self, name: str, value: Array) -> Value:
+        if held := _held(name, self._fixed):
+            return _with_marks(value, np.isin(np.arange(value.size), held).reshape(value.shape))
         return Marked(value, name in self._fixed)
 
     def _declared(self) -> dict[str, _Declaration]:
@@ -314,8 +400,10 @@ class Parameterised(HasParameters):
         return {field.name: field.metadata["parameter"] for field in present}
 
     def _slots(self) -> list[Slot]:
-        declared = self._declared().items()
-        return [Slot(k, (k,), own.range, k in self._fixed, own.amplitude) for k, own in declared]
+        return [
+            Slot(k, (k,), own.range, k in self._fixed, own.amplitude, held=_held(k, self._fixed))
+            for k, own in self._declared().items()
+        ]
 
 
 def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:
@@ -331,7 +419,7 @@ Ranges: TypeAlias = tuple[tuple[str, Range], ...]
 
 def read_named(
     values: Mapping[str, Value], given: Mapping[str, Constraint] | None
-) -> tuple[dict[str, Array], Ranges, tuple[str, ...]]:
+) -> tuple[dict[str, Array], Ranges, FixedNames]:
     """The parameters of a user's function: their values, their ranges, and those that are fixed."""
     if not (isinstance(values, Mapping) and isinstance(given, Mapping | tuple | None)):
         raise ValueError("values and constraints must each be a dict by name.")
@@ -339,7 +427,8 @@ def read_named(
     check_names(given, values, "constraints")
     allowed = {name: Range(given.get(name, constraints.real)) for name in values}
     arrays = {k: read_value(value, k, allowed[k], (0, 1, 2)) for k, value in values.items()}
-    return arrays, tuple(allowed.items()), tuple(k for k in values if is_marked_fixed(values[k]))
+    names = sum((_fixed_names(k, values[k], arrays[k].shape, allowed[k]) for k in values), ())
+    return arrays, tuple(allowed.items()), names
 
 
 def named_arguments(module: Any) -> dict[str, Any]:
@@ -348,8 +437,11 @@ def named_arguments(module: Any) -> dict[str, Any]:
     return {"values": values, "constraints": {k: own.constraint for k, own in module.constraints}}
 
 
-def named_slots(ranges: Ranges, fixed_names: tuple[str, ...]) -> list[Slot]:
-    return [Slot(name, ("values", name), allowed, name in fixed_names) for name, allowed in ranges]
+def named_slots(ranges: Ranges, fixed_names: FixedNames) -> list[Slot]:
+    return [
+        Slot(name, ("values", name), allowed, name in fixed_names, held=_held(name, fixed_names))
+        for name, allowed in ranges
+    ]
 
 
 def scaled_guesses(
@@ -372,7 +464,12 @@ def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mappi
     if not isinstance(model, HasParameters):
         raise ValueError(f"model must be a model, a kernel or an operator, but is {model!r}.")
     slots = [slot for slot in model._slots() if not slot.fixed]
-    transforms = {slot.name: biject_to(slot.range.constraint) for slot in slots}
+
+    def support(slot: Slot) -> Constraint:
+        own = slot.range.constraint
+        return Holding(own, slot.get(model), slot.held) if slot.held else own
+
+    transforms = {slot.name: biject_to(support(slot)) for slot in slots}
 
     def rebuild(values: Mapping[str, Array]) -> Any:
         return model._with_values({name: to(values[name]) for name, to in transforms.items()})

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from gaussjax._core.checks import as_finite, as_numbers, is_concrete
 from gaussjax._data.rows import BadRows
-from gaussjax.params import Marked
+from gaussjax.params import has_marks
 
 
 def read_values(
@@ -55,7 +55,7 @@ def read_errors(errors: Any, shape: tuple[int, ...]) -> Float[Any, "*entries"] |
     """Known standard deviations, flattened. One number if all are equal, and None if all are 0."""
     if errors is None:
         return None
-    if isinstance(errors, Marked):
+    if has_marks(errors):
         raise ValueError("errors are known, so pass plain numbers. To estimate one, use noise=.")
     values = as_numbers(errors, "errors")
     if values.shape not in ((), shape, (*shape, 1)):

@@ -6,12 +6,13 @@ from jaxtyping import Float
 from gaussjax.params import HasParameters
 
 
+def count_unknowns(parameters: HasParameters, *, with_matrices: bool = True) -> int:
+    slots = (s for s in parameters._slots() if with_matrices or s.range.constraint.event_dim < 2)
+    return sum(len(slot.free_positions(parameters)) for slot in slots)
+
+
 def check_enough(parameters: HasParameters, count: int, what: str = "observed values") -> None:
-    free = [slot for slot in parameters._slots() if not slot.fixed]
-    # A correlation matrix is left out: it has fewer unknowns than entries.
-    unknowns = sum(
-        slot.get(parameters).size for slot in free if slot.range.constraint.event_dim < 2
-    )
+    unknowns = count_unknowns(parameters, with_matrices=False)
     if count <= max(unknowns, 2):
         raise ValueError(
             f"y is too short: it has {count} {what}, and {unknowns} free parameter(s) need "

@@ -41,6 +41,8 @@ class LatentVariableProblem(NamedTuple):
     batches: Callable[[int], Sequence[LatentVariableLikelihood]]
     # In place of `Problem.advice`, for a sampler that follows the gradient in the latent state.
     nuts_advice: Callable[[Any], str | None]
+    # From the parameters' values, a user's nodes and mixing variables, and a key.
+    state_from: Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Least squares for the parameters that enter the mean linearly."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,26 +11,60 @@ from gaussjax._core.module import AnyArray, Module
 from gaussjax.params import HasParameters
 
 
+class Coefficients(NamedTuple):
+    """Where the free entries of `mean` and `beta` stand in one vector."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    # For each, the flat positions of its free entries.
+    positions: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, parameters: HasParameters, names: Iterable[str]) -> "Coefficients":
+        slots = {slot.name: slot for slot in parameters._slots() if not slot.fixed}
+        free = [slots[name] for name in names if name in slots]
+        return cls(
+            tuple(slot.name for slot in free),
+            tuple(slot.get(parameters).shape for slot in free),
+            tuple(tuple(slot.free_positions(parameters).tolist()) for slot in free),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.positions))
+
+    def named(self, vectors: Float[AnyArray, "*batch k"]) -> dict[str, np.ndarray]:
+        """With zeros for fixed entries."""
+        parts = np.split(np.asarray(vectors), np.cumsum([*map(len, self.positions)], dtype=int), -1)
+        found, batch = {}, vectors.shape[:-1]
+        for name, shape, positions, part in zip(*self, parts, strict=False):
+            found[name] = np.zeros((*batch, *shape), part.dtype)
+            found[name].reshape(*batch, -1)[..., positions] = part
+        return found
+
+    def vector(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+        pairs = zip(self.names, self.positions, strict=True)
+        return xp.concatenate(
+            [xp.zeros(0), *(xp.ravel(values[k])[np.array(own)] for k, own in pairs)]
+        )
+
+
 class Regression(Module):
     """The free parameters that enter the mean linearly, and their least-squares fit."""
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    coefficients: Coefficients = eqx.field(static=True)
     least_squares: Float[AnyArray, "*batch k"]
     triangle: Float[AnyArray, "*batch k k"]
     residual_norm: Float[AnyArray, "*batch"]
 
-    def units(self) -> dict[str, AnyArray]:
+    def units(self) -> dict[str, np.ndarray]:
         """The change in each coefficient that moves the mean by the residuals' size."""
-        return self.named(float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0))
+        steps = float(self.residual_norm) / np.linalg.norm(self.triangle, axis=0)
+        return self.coefficients.named(steps)
 
     @property
     def arrays(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         return self.least_squares, self.triangle, self.residual_norm
-
-    def named(self, coefficients: Float[AnyArray, "*batch k"]) -> dict[str, AnyArray]:
-        ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
-        batch, parts = coefficients.shape[:-1], zip(self.shapes, ends, ends[1:], strict=False)
-        return {k: coefficients[..., a:b].reshape((*batch, *shape)) for (k, shape), a, b in parts}
 
 
 class LeastSquares:
@@ -44,22 +78,18 @@ class LeastSquares:
         contrasts: Callable[[np.ndarray], np.ndarray] = lambda values: values,
     ):
         slots = {slot.name: slot for slot in parameters._slots()}
-        free = {name: block for name, block in blocks.items() if not slots[name].fixed}
-        self._known = sum(
-            block.reshape(count, -1) @ np.ravel(slots[name].get(parameters))
-            for name, block in blocks.items()
-            if name not in free
-        )
-        self._shapes = tuple((name, block.shape[1:]) for name, block in free.items())
-        design = np.concatenate(
-            [np.zeros((count, 0)), *(b.reshape(count, -1) for b in free.values())], 1
-        )
+        self._free = Coefficients.of(parameters, blocks)
+        self._known, columns, labels = np.zeros(count), [np.zeros((count, 0))], []
+        for name, block in blocks.items():
+            own, value = slots[name].free_positions(parameters), slots[name].get(parameters)
+            block = block.reshape(count, -1)
+            self._known += np.delete(block, own, 1) @ np.delete(np.ravel(np.asarray(value)), own)
+            columns.append(block[:, own])
+            labels += [slots[name].label(list(np.ndindex(value.shape))[k]) for k in own]
+        design = np.concatenate(columns, 1)
         basis, self._triangle = np.linalg.qr(contrasts(design))
         lost = np.abs(np.diagonal(self._triangle)) <= 1e-11 * np.linalg.norm(design, axis=0)
         if lost.any():
-            labels = [
-                slots[name].label(i) for name, shape in self._shapes for i in np.ndindex(shape)
-            ]
             raise ValueError(
                 f"The covariates are collinear: the column for {labels[np.argmax(lost)]} is "
                 "constant, or a combination of earlier ones. Drop it. The intercept is `mean`, "
@@ -85,7 +115,7 @@ class LeastSquares:
                 "fit."
             )
         regression = Regression(
-            self._shapes, coefficients, self._triangle, np.asarray(np.linalg.norm(residual))
+            self._free, coefficients, self._triangle, np.asarray(np.linalg.norm(residual))
         )
         return regression, np.concatenate([residual[None], (self._design @ self._inverse).T])
 

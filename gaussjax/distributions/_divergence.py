@@ -1,34 +1,18 @@
 """The Kullback-Leibler divergence between two scalar distributions, by quadrature."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from numpyro import distributions
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from gaussjax.distributions._gig import GammaLimit, as_gig
 from gaussjax.distributions._mixtures import SkewT
 from gaussjax.distributions._quadrature import for_each, integrate, log_range
+from gaussjax.distributions._symmetric import PlainNormal
 from gaussjax.distributions._univariate import Univariate, aligned, log_density_at
-
-
-class _Normal(Univariate):
-    arg_constraints = {"loc": constraints.real, "scale": constraints.positive}  # noqa: RUF012
-    support = constraints.real
-
-    def __init__(self, loc: ArrayLike, scale: ArrayLike):
-        super().__init__(False, loc=loc, scale=scale)
-
-    @property
-    def _origin(self) -> Array:
-        return self.loc
-
-    def _log_density(self, offset: Array) -> Array:
-        return -((offset / self.scale) ** 2 + math.log(2 * math.pi)) / 2 - jnp.log(self.scale)
 
 
 def kl_divergence(p: Distribution, q: Distribution) -> Float[Array, "*batch"]:
@@ -52,7 +36,7 @@ def _as_univariate(dist: Distribution, name: str) -> Univariate:
     if isinstance(dist, Univariate):
         return dist
     if isinstance(dist, distributions.Normal):
-        return _Normal(dist.loc, dist.scale)
+        return PlainNormal(dist.loc, dist.scale)
     if isinstance(dist, distributions.StudentT):
         return SkewT(dist.loc, 0.0, dist.scale, dist.df)
     if isinstance(dist, distributions.InverseGamma):

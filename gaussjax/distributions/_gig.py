@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
@@ -14,7 +13,14 @@ from gaussjax.distributions import _log_gig
 from gaussjax.distributions._gig_sampler import sample_gig, sample_inverse_gaussian
 from gaussjax.distributions._log_gig import NEARLY_NORMAL, LogGIG, fall, log_gig, log_mass, reach
 from gaussjax.distributions._quadrature import for_each, integrate, log_range, match_tail
-from gaussjax.distributions._univariate import Borrowed, Univariate, as_quantile, checked, require
+from gaussjax.distributions._univariate import (
+    Borrowed,
+    Univariate,
+    as_quantile,
+    checked,
+    require,
+    rough_score,
+)
 from gaussjax.linalg._indexing import same_rank
 
 
@@ -43,7 +49,7 @@ class GIGFamily(Univariate):
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         p, a, b = (jnp.broadcast_to(x, shape) for x in lax.stop_gradient(self._parameters()))
-        return as_quantile(self, jnp.zeros(()), self._exact_draw(key, p, a, b))
+        return as_quantile(self, jnp.zeros(()), jnp.array(False), self._exact_draw(key, p, a, b))
 
     def _log_density(self, offset: Array) -> Array:
         dist = self._logarithm()
@@ -51,15 +57,16 @@ class GIGFamily(Univariate):
             -fall(dist.up, dist.down, _position(dist, offset)) - self._log_mass() - jnp.log(offset)
         )
 
-    def _probability(self, offset: Array) -> Array:
+    def _near_tail(self, offset: Array) -> tuple[Array, Array]:
         dist = self._logarithm()
         s = _position(dist, offset)
-        log_tail = for_each(_log_outer_mass, dist.up, dist.down, s) - self._log_mass()
-        return jnp.where(s > 0, -jnp.expm1(log_tail), jnp.exp(log_tail))
+        return for_each(_log_outer_mass, dist.up, dist.down, s) - self._log_mass(), s > 0
 
-    def _quantile(self, q: Array) -> Array:
+    def _quantile(self, log_tail: Array, is_upper: Array) -> Array:
         dist = self._logarithm()
-        half = jnp.exp(for_each(_solve, dist.up, dist.down, self._log_mass(), q) / 2)
+        half = jnp.exp(
+            for_each(_solve, dist.up, dist.down, self._log_mass(), log_tail, is_upper) / 2
+        )
         return (dist.root * half) ** 2
 
     def _moments(self) -> tuple[Array, Array, Array, Array]:
@@ -176,11 +183,9 @@ class InverseGamma(Borrowed, numpyro.distributions.InverseGamma):
         arrays, _ = checked(self.arg_constraints, concentration=concentration, rate=rate)
         super().__init__(*map(jnp.asarray, arrays.values()), validate_args=validate_args)
 
-    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        return as_gig(self).cdf(value)
-
-    def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
-        return as_gig(self).icdf(q)
+    @property
+    def _computed_by(self) -> Univariate:
+        return as_gig(self)
 
     @property
     def skewness(self) -> Float[Array, "*batch"]:
@@ -220,13 +225,13 @@ def _log_outer_mass(up: Array, down: Array, s: Array) -> Array:
     return level + jnp.log(total)
 
 
-def _solve(up: Array, down: Array, log_total: Array, q: Array) -> Array:
+def _solve(up: Array, down: Array, log_total: Array, target: Array, side: Array) -> Array:
     def log_tail(s: Array) -> Array:
         outer = _log_outer_mass(up, down, s) - log_total
-        return jnp.where((s > 0) == (q > 0.5), outer, jnp.log1p(-jnp.exp(outer)))
+        return jnp.where((s > 0) == (side > 0), outer, jnp.log1p(-jnp.exp(outer)))
 
-    start = jnp.arcsinh(ndtri(q) / jnp.sqrt(up + down))
-    return match_tail(log_tail, jnp.minimum(q, 1 - q), q <= 0.5, start, 2 * log_range(q))
+    start = jnp.arcsinh((1 - 2 * side) * rough_score(target) / jnp.sqrt(up + down))
+    return match_tail(log_tail, target, side == 0, start, 2 * log_range(target))
 
 
 def _narrow_moments(up: Array, down: Array) -> tuple[Array, Array, Array, Array]:

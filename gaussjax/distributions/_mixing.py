@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from gaussjax.distributions._gig import GIGFamily, InverseGaussian
@@ -19,6 +19,8 @@ from gaussjax.distributions._log_gig import (
     unit_order_log_mass,
 )
 from gaussjax.distributions._quadrature import for_each, integrate, log_range, match_tail
+from gaussjax.distributions._univariate import rough_score
+from gaussjax.special._series import horner
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -63,18 +65,20 @@ def integrated_log_density(mixing: GIGFamily, m: Array, extra: Array, z: Array) 
     return for_each(_log_density, dist, z / root) - jnp.log(root)
 
 
-def probability(mixing: GIGFamily, m: Array, extra: Array | None, z: Array) -> Array:
+def near_tail(mixing: GIGFamily, m: Array, extra: Array | None, z: Array) -> tuple[Array, Array]:
+    """The log-probability beyond z, on the side away from the bulk, and whether that is above."""
     dist, root = _scaled(mixing, m, extra)
     is_upper = z / root > dist.m
     sign = jnp.where(is_upper, -1, 1)
-    tail = for_each(_lower_tail, dist._replace(m=sign * dist.m), sign * z / root)
-    return jnp.where(is_upper, 1 - tail, tail)
+    return for_each(_log_lower_tail, dist._replace(m=sign * dist.m), sign * z / root), is_upper
 
 
-def quantile(mixing: GIGFamily, m: Array, extra: Array | None, q: Array) -> Array:
+def quantile(
+    mixing: GIGFamily, m: Array, extra: Array | None, log_tail: Array, is_upper: Array
+) -> Array:
     dist, root = _scaled(mixing, m, extra)
-    sign = jnp.where(q > 0.5, -1, 1)
-    return sign * root * for_each(_solve, dist._replace(m=sign * dist.m), jnp.minimum(q, 1 - q))
+    sign = jnp.where(is_upper, -1, 1)
+    return sign * root * for_each(_solve, dist._replace(m=sign * dist.m), log_tail)
 
 
 def _scaled(mixing: GIGFamily, m: Array, extra: Array | None) -> tuple[_Scaled, Array]:
@@ -114,27 +118,37 @@ def _log_density(dist: _Scaled, z: Array) -> Array:
     return level + jnp.log(total) - dist.log_mass - _LOG_ROOT_TWO_PI
 
 
-def _lower_tail(dist: _Scaled, z: Array) -> Array:
-    def integrand(s: Array) -> tuple[Array, Array]:
-        residual = _residual(dist, z, s)
-        residual = jnp.where(jnp.abs(residual) > 40, 40 * jnp.sign(residual), residual)
-        return -fall(dist.up, dist.down, s), erfc(-residual / math.sqrt(2)) / 2
+def normal_tail(r: Array) -> tuple[Array, Array]:
+    """Φ(r) as exp(first) · second, neither of which underflows."""
+    limits = jnp.finfo(r.dtype)
+    farthest, switch = float(limits.max) ** 0.125, -20.0 if limits.bits > 32 else -8.0
+    r = jnp.where(r > 40, 40, jnp.where(r < -farthest, -farthest, r))
+    near, far = jnp.where(r > switch, r, 0), jnp.where(r > switch, switch, r)
+    series = horner([math.prod(range(1, 2 * k, 2)) * 1.0 for k in range(10)], -1 / far**2)
+    scaled = -series / (far * math.sqrt(2 * math.pi))
+    return jnp.where(r > switch, 0, -(far**2) / 2), jnp.where(r > switch, ndtr(near), scaled)
+
+
+def _log_lower_tail(dist: _Scaled, z: Array) -> Array:
+    def integrand(s: Array) -> tuple[Array, float]:
+        level, factor = normal_tail(_residual(dist, z, s))
+        return level + jnp.log(factor) - fall(dist.up, dist.down, s), 1.0
 
     level, total = integrate(integrand, _edges(dist, z))
-    return jnp.exp(level - dist.log_mass) * total
+    return level + jnp.log(total) - dist.log_mass
 
 
-def _solve(dist: _Scaled, q: Array) -> Array:
-    """For q <= 1/2. The unknown is log |z|, since quantiles crowd together at a pole."""
-    at_zero = _lower_tail(dist, jnp.zeros_like(q))
-    sign = jnp.where(q > at_zero, 1, -1)
+def _solve(dist: _Scaled, target: Array) -> Array:
+    """For a tail of at most 1/2. The unknown is log |z|, since quantiles crowd at a pole."""
+    at_zero = _log_lower_tail(dist, jnp.zeros_like(target))
+    sign = jnp.where(target > at_zero, 1, -1)
     variance = 1 + dist.m**2 / (1 + dist.up + dist.down) + (0 if dist.extra is None else dist.extra)
-    guess = sign * (dist.m + jnp.sqrt(variance) * ndtri(q))
+    guess = sign * (dist.m + jnp.sqrt(variance) * rough_score(target))
     start = jnp.log(jnp.where(guess > 0, guess, 0.1))
-    is_zero = jnp.abs(q - at_zero) < 64 * jnp.finfo(q.dtype).eps * q
+    is_zero = jnp.abs(target - at_zero) < 64 * jnp.finfo(target.dtype).eps
 
     def log_tail(u: Array) -> Array:
-        return jnp.log(jnp.where(is_zero, q, _lower_tail(dist, sign * jnp.exp(u))))
+        return jnp.where(is_zero, target, _log_lower_tail(dist, sign * jnp.exp(u)))
 
-    u = match_tail(log_tail, q, sign > 0, start, log_range(q))
+    u = match_tail(log_tail, target, sign > 0, start, log_range(target))
     return jnp.where(is_zero, 0, sign * jnp.exp(u))

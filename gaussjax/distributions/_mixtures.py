@@ -60,13 +60,13 @@ class _Mixture(Univariate):
             density = _mixing.integrated_log_density(dist, m, self._extra, z)
         return density - jnp.log(self.sigma)
 
-    def _probability(self, offset: Array) -> Array:
+    def _near_tail(self, offset: Array) -> tuple[Array, Array]:
         m, z = self.mu / self.sigma, offset / self.sigma
-        return _mixing.probability(self._mixing_family(), m, self._extra, z)
+        return _mixing.near_tail(self._mixing_family(), m, self._extra, z)
 
-    def _quantile(self, q: Array) -> Array:
-        m = self.mu / self.sigma
-        return self.sigma * _mixing.quantile(self._mixing_family(), m, self._extra, q)
+    def _quantile(self, log_tail: Array, is_upper: Array) -> Array:
+        given = self._mixing_family(), self.mu / self.sigma, self._extra
+        return self.sigma * _mixing.quantile(*given, log_tail, is_upper)
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         mixing_key, normal_key = jax.random.split(key)

@@ -9,8 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Exponential, constraints
 
 from gaussjax._core.checks import as_finite, is_concrete, outside_jit
+from gaussjax.distributions._gig import GammaLimit
 from gaussjax.distributions._mixtures import NIG
-from gaussjax.distributions._univariate import Borrowed, Univariate, checked, require
+from gaussjax.distributions._univariate import (
+    Borrowed,
+    Univariate,
+    checked,
+    log_complement,
+    require,
+)
 
 # The search for nu narrows its range 31-fold in each round.
 _GRID = 32
@@ -35,6 +42,10 @@ class PenalisedSD(Borrowed, Exponential):
         require((chance > 0) & (chance < 1), "alpha", chance, "strictly between 0 and 1")
         self._u, self._alpha = bound, chance
         super().__init__(-jnp.log(chance) / bound, validate_args=validate_args)
+
+    @property
+    def _computed_by(self) -> Univariate:
+        return GammaLimit(1.0, self.rate)
 
     @property
     def skewness(self) -> Float[Array, "*batch"]:
@@ -111,23 +122,23 @@ class InverseExponential(Univariate):
         nu = self.lower + offset
         return jnp.log(self.rate / self._kept()) - self.rate / nu - 2 * jnp.log(nu)
 
-    def _probability(self, offset: Array) -> Array:
+    def _near_tail(self, offset: Array) -> tuple[Array, Array]:
         nu, is_cut = self.lower + offset, self.lower > 0
         gap = self.rate / jnp.where(is_cut, self.lower, 1) * (offset / nu)
-        return jnp.exp(-self.rate / nu) * jnp.where(is_cut, -jnp.expm1(-gap), 1) / self._kept()
+        below = jnp.log(jnp.where(is_cut, -jnp.expm1(-gap), 1)) - self.rate / nu
+        above = jnp.log(-jnp.expm1(-self.rate / nu))
+        return jnp.minimum(below, above) - jnp.log(self._kept()), above < below
 
-    def _quantile(self, q: Array) -> Array:
-        kept, is_cut = self._kept(), self.lower > 0
-        cut = jnp.where(is_cut, jnp.exp(-self.rate / jnp.where(is_cut, self.lower, 1)), 0)
-        above = (1 - q) * kept
-        is_high = above < 0.5
-        exponent = jnp.where(
-            is_high, jnp.log1p(-jnp.where(is_high, above, 0)), jnp.log(cut + q * kept)
-        )
+    def _quantile(self, log_tail: Array, is_upper: Array) -> Array:
+        share, is_cut = log_tail + jnp.log(self._kept()), self.lower > 0
+        cut = -self.rate / jnp.where(is_cut, self.lower, 1)
+        below = jnp.where(is_cut, jnp.logaddexp(cut, share), share)
+        exponent = jnp.where(is_upper, log_complement(share), below)
         return jnp.maximum(-self.rate / exponent - self.lower, 0)
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self._quantile(jax.random.uniform(key, shape) + jnp.finfo(float).eps / 2)
+        q = jax.random.uniform(key, shape) + jnp.finfo(float).eps / 2
+        return self._quantile(jnp.log(jnp.minimum(q, 1 - q)), q > 0.5)
 
     def _moments(self) -> tuple[float, float, float, float]:
         return math.inf, math.inf, math.nan, math.nan

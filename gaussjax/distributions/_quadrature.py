@@ -98,7 +98,7 @@ def integrate(
 def match_tail(
     log_tail: Callable[[Array], Array], target: Array, rises: Array, start: Array, bound: float
 ) -> Array:
-    """The u within `bound` of 0 at which a monotone tail probability equals `target`.
+    """The u within `bound` of 0 at which a monotone tail probability has the logarithm `target`.
 
     u is the logarithm of a distance. Newton's method runs on log(-log(tail)), which is then nearly
     straight for exponential and normal tails, and bisection takes over wherever it strays.
@@ -106,7 +106,7 @@ def match_tail(
     eps = float(jnp.finfo(start.dtype).eps)
 
     def gap(u: Array) -> Array:
-        ratio = jnp.minimum(log_tail(u), 0) / jnp.log(target)
+        ratio = jnp.minimum(log_tail(u), 0) / target
         return jnp.where(rises, -1, 1) * jnp.log(jnp.abs(ratio))
 
     def step(state: tuple) -> tuple:

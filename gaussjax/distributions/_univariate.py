@@ -1,12 +1,14 @@
 """What the scalar distributions share: checks, limits, and the derivatives of quantiles."""
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
@@ -48,7 +50,47 @@ def require(holds: Any, name: str, value: Any, demand: str) -> None:
         raise ValueError(f"{name} must be {demand}, but got {value[~holds][0]}.")
 
 
-class Univariate(Distribution):
+class Tails:
+    """Both tails of a scalar distribution, their logarithms and their inverses."""
+
+    @property
+    def _computed_by(self) -> "Univariate":
+        raise NotImplementedError
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """P(X <= value), to a small relative error in the lower tail."""
+        return jnp.exp(self.log_cdf(value))
+
+    def sf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """The survival function P(X > value), to a small relative error in the upper tail."""
+        return jnp.exp(self.log_sf(value))
+
+    def log_cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """The logarithm of `cdf`, which stays accurate where that would underflow."""
+        return _log_tail(self._computed_by, _argument(self, value, "value"), np.array(False))
+
+    def log_sf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """The logarithm of `sf`, which stays accurate where that would underflow."""
+        return _log_tail(self._computed_by, _argument(self, value, "value"), np.array(True))
+
+    def icdf(self, q: ArrayLike, *, log: bool = False) -> Float[Array, "*shape"]:
+        """The quantile with the probability `q` below it. With `log`, q is its logarithm."""
+        return self._inverse(q, log, is_upper=False)
+
+    def isf(self, q: ArrayLike, *, log: bool = False) -> Float[Array, "*shape"]:
+        """The quantile with the probability `q` above it. With `log`, q is its logarithm."""
+        return self._inverse(q, log, is_upper=True)
+
+    def _inverse(self, q: ArrayLike, log: bool, is_upper: bool) -> Array:
+        level = _argument(self, q, "q")
+        if log:
+            require(~(level > 0), "q", level, "the logarithm of a probability, at most 0")
+        else:
+            require(~((level < 0) | (level > 1)), "q", level, "a probability, from 0 to 1")
+        return _quantile(self._computed_by, level, np.array(is_upper), log)
+
+
+class Univariate(Tails, Distribution):
     """A continuous distribution on the real line or above a bound.
 
     A subclass gives the private methods, which see only finite values inside the support. They
@@ -68,15 +110,9 @@ class Univariate(Distribution):
         """The log-density: minus infinity outside the support, or for bad traced parameters."""
         return _log_prob(self, _argument(self, value, "value"))
 
-    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        """P(X <= value), to a small relative error in the lower tail."""
-        return _cdf(self, _argument(self, value, "value"))
-
-    def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
-        """The quantile at probability `q`."""
-        level = _argument(self, q, "q")
-        require(~((level < 0) | (level > 1)), "q", level, "a probability, from 0 to 1")
-        return _icdf(self, level)
+    @property
+    def _computed_by(self) -> "Univariate":
+        return self
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
@@ -122,11 +158,17 @@ class Univariate(Distribution):
     def _log_density(self, offset: Array) -> Array:
         raise NotImplementedError
 
-    def _probability(self, offset: Array) -> Array:
+    def _near_tail(self, offset: Array) -> tuple[Array, Array]:
+        """The log-probability of one tail, with all its digits, and whether that is the upper."""
         raise NotImplementedError
 
-    def _quantile(self, q: Array) -> Array:
-        """An offset. No derivative is taken through it."""
+    def _log_tail(self, offset: Array, is_upper: Array) -> Array:
+        near, side = self._near_tail(offset)
+        is_same = side == is_upper
+        return jnp.where(is_same, near, log_complement(jnp.where(is_same, -1, near)))
+
+    def _quantile(self, log_tail: Array, is_upper: Array) -> Array:
+        """An offset, for a tail of at most a half. No derivative is taken through it."""
         raise NotImplementedError
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
@@ -138,7 +180,7 @@ class Univariate(Distribution):
         raise NotImplementedError
 
 
-class Borrowed:
+class Borrowed(Tails):
     """A mixin for NumPyro's distributions, whose methods take only arrays and promote ranks."""
 
     batch_shape: tuple[int, ...]
@@ -150,12 +192,6 @@ class Borrowed:
         if not array.size:  # NumPyro's transformed distributions divide by the size.
             return jnp.zeros(np.broadcast_shapes(array.shape, self.batch_shape))
         return self._borrowed("log_prob", array)
-
-    def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        return self._borrowed("cdf", _argument(self, value, "value"))
-
-    def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
-        return self._borrowed("icdf", _argument(self, q, "q"))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
@@ -201,23 +237,39 @@ def _log_prob(dist: Univariate, value: Array) -> Array:
     return jnp.where(jnp.isnan(value), jnp.nan, log_density_at(dist, value - dist._origin))
 
 
+def log_complement(log_p: Array) -> Array:
+    """log(1 - p), without cancellation at either end."""
+    is_small = log_p < -math.log(2)
+    small, large = jnp.where(is_small, log_p, -1), jnp.where(is_small, -1, jnp.minimum(log_p, 0))
+    return jnp.where(is_small, jnp.log1p(-jnp.exp(small)), jnp.log(-jnp.expm1(large)))
+
+
+def rough_score(log_tail: Array) -> Array:
+    """About the normal quantile of a lower tail, to start a search from."""
+    return jnp.where(log_tail > -80, ndtri(jnp.exp(log_tail)), -jnp.sqrt(-2 * log_tail))
+
+
 @jax.jit
-def _cdf(dist: Univariate, value: Array) -> Array:
+def _log_tail(dist: Univariate, value: Array, is_upper: Array) -> Array:
     dist, value = aligned(dist, value)
     offset = value - dist._origin
     is_inside, safe = _inside(dist, offset)
-    probability = jnp.where(is_inside, dist._probability(safe), offset > 0)
-    return jnp.where(dist._is_valid() & ~jnp.isnan(value), probability, jnp.nan)
+    limit = jnp.where((offset > 0) == is_upper, -jnp.inf, 0)
+    found = jnp.where(is_inside, dist._log_tail(safe, is_upper), limit)
+    return jnp.where(dist._is_valid() & ~jnp.isnan(value), found, jnp.nan)
 
 
-@jax.jit
-def _icdf(dist: Univariate, q: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _quantile(dist: Univariate, q: Array, is_upper: Array, log: bool) -> Array:
     dist, q = aligned(dist, q)
-    is_inside = (q > 0) & (q < 1)
-    safe = jnp.where(is_inside, q, 0.25)
-    offset = as_quantile(dist, safe, lax.stop_gradient(dist)._quantile(lax.stop_gradient(safe)))
-    limit = jnp.where(q == 0, 0 if dist._is_bounded else -jnp.inf, jnp.inf)
-    is_valid = dist._is_valid() & (q >= 0) & (q <= 1)
+    never, always = (-jnp.inf, 0) if log else (0, 1)
+    is_inside = (q > never) & (q < always)
+    level = jnp.where(is_inside, q, -1) if log else jnp.log(jnp.where(is_inside, q, 0.25))
+    is_other = level > -math.log(2)
+    tail = jnp.where(is_other, log_complement(level), level), is_other ^ is_upper
+    offset = as_quantile(dist, *tail, lax.stop_gradient(dist)._quantile(*lax.stop_gradient(tail)))
+    limit = jnp.where((q == never) ^ is_upper, 0 if dist._is_bounded else -jnp.inf, jnp.inf)
+    is_valid = dist._is_valid() & (q >= never) & (q <= always)
     return jnp.where(is_valid, dist._origin + jnp.where(is_inside, offset, limit), jnp.nan)
 
 
@@ -233,13 +285,14 @@ def _moments(dist: Univariate) -> list[Array]:
 
 
 @jax.custom_jvp
-def as_quantile(dist: Univariate, q: Array, offset: Array) -> Array:
-    """`offset`, with the derivatives that keep its probability under `dist` equal to `q`."""
+def as_quantile(dist: Univariate, log_tail: Array, is_upper: Array, offset: Array) -> Array:
+    """`offset`, with the derivatives that keep its tail under `dist` at this logarithm."""
     return offset
 
 
 @as_quantile.defjvp
 def _as_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    dist, offset = primals[0], with_rule_kept(as_quantile, *primals)
-    _, drift = jax.jvp(lambda dist: dist._probability(offset), (dist,), tangents[:1])
-    return offset, (tangents[1] - drift) * jnp.exp(-dist._log_density(offset))
+    (dist, _, is_upper, _), offset = primals, with_rule_kept(as_quantile, *primals)
+    level, drift = jax.jvp(lambda dist: dist._log_tail(offset, is_upper), (dist,), tangents[:1])
+    slope = jnp.where(is_upper, -1, 1) * jnp.exp(level - dist._log_density(offset))
+    return offset, (tangents[1] - drift) * slope

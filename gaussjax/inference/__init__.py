@@ -11,6 +11,7 @@ from gaussjax.inference._results.posterior import Posterior
 from gaussjax.inference._results.profiles import Profile
 from gaussjax.inference._results.stochastic_fit import StochasticFit
 from gaussjax.inference._sites import sample_field, sample_parameters
+from gaussjax.inference._stochastic.options import StochasticOptions
 from gaussjax.inference._validation.cross_validation import CrossValidation, cross_validate
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Posterior",
     "Profile",
     "StochasticFit",
+    "StochasticOptions",
     "cross_validate",
     "fit",
     "fit_many",

@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, Independent, biject_to
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from gaussjax._core.bounds import between, bounds_of, entrywise
+from gaussjax._core.checks import is_concrete
+from gaussjax._core.entries import Holding, free_positions
 from gaussjax._core.programs import compiled, compiled_lightly
-from gaussjax.params import HasParameters, Range, check_names
+from gaussjax.params import HasParameters, Range, Slot, check_names
 
 Priors = Mapping[str, Distribution]
 
+# After the name of a parameter that varies by a basis, it stands for its value at each place.
+VALUES = "_values"
 _AT_ONCE = 512
 
 
@@ -28,14 +32,51 @@ class Coordinate(NamedTuple):
     name: str
     shape: tuple[int, ...]
     range: Range
+    # The flat positions of any fixed entries, and their values.
+    held: tuple[int, ...] = ()
+    held_values: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, slot: Slot, parameters: HasParameters) -> "Coordinate":
+        value = slot.get(parameters)
+        if slot.held and not is_concrete(value):
+            raise ValueError(f"Some entries of {slot.name} are fixed, so it cannot be traced.")
+        known = np.ravel(np.asarray(value))[list(slot.held)].tolist() if slot.held else ()
+        return cls(slot.name, value.shape, slot.range, slot.held, tuple(known))
+
+    @property
+    def support(self) -> Constraint:
+        if not self.held:
+            return self.range.constraint
+        values = np.zeros(self.shape)
+        values.flat[list(self.held)] = self.held_values
+        return Holding(self.range.constraint, values, self.held)
 
     @property
     def transform(self) -> Transform:
-        return biject_to(self.range.constraint)
+        return biject_to(self.support)
+
+    @property
+    def free(self) -> Int[np.ndarray, " k"]:
+        return free_positions(self.range.constraint, self.shape, self.held)
 
     @property
     def unconstrained_shape(self) -> tuple[int, ...]:
-        return self.range.unconstrained_shape(self.shape)
+        return self.free.shape if self.held else self.range.unconstrained_shape(self.shape)
+
+    def by_entry(self, own: np.ndarray, otherwise: Any) -> np.ndarray:
+        """From one number for each coordinate, if each belongs to one entry."""
+        entries = np.full(self.shape, otherwise)
+        entries.flat[self.free] = own
+        return entries
+
+    def log_prior(self, prior: Distribution, value: Array) -> Array:
+        """A support that no change of coordinates imposes, as on AR coefficients, still holds."""
+        if self.held and (not prior.event_dim or isinstance(prior, Independent)):
+            usable = prior.support.feasible_like(value)  # It need not allow the fixed entries.
+            is_free = np.broadcast_to(self.by_entry(np.array(True), False), value.shape)
+            value = jnp.where(is_free, value, usable)
+        return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
 
     @property
     def is_real(self) -> bool:
@@ -62,7 +103,10 @@ class Coordinates:
     def declared(cls, parameters: HasParameters, priors: Priors) -> "Coordinates":
         """With the ranges of their constraints. The priors must be of free parameters."""
         slots = {slot.name: slot for slot in parameters._slots()}
-        check_names(priors, slots, "priors")
+        of_values = [name + VALUES for name, slot in slots.items() if slot.varies]
+        check_names(priors, [*slots, *of_values], "priors")
+        for name in priors.keys() - slots.keys():
+            check_prior(_varying(name, parameters)[0], priors[name])
         parts = []
         for name, slot in slots.items():
             if name in priors and slot.fixed:
@@ -70,7 +114,7 @@ class Coordinates:
                     f"priors names {name!r}, which is fixed. Wrap its value in gj.free."
                 )
             if not slot.fixed:
-                parts.append(Coordinate(name, slot.get(parameters).shape, slot.range))
+                parts.append(Coordinate.of(slot, parameters))
         return cls(tuple(parts))
 
     @property
@@ -101,8 +145,9 @@ class Coordinates:
     def spread(self, units: Mapping[str, ArrayLike]) -> Float[np.ndarray, " size"]:
         """A vector with the given values at the real parameters that are named, and 1 elsewhere."""
         vector = np.ones(self.size)
-        for name in units.keys() & set(self.names):
-            vector[self.index([name])] = np.ravel(units[name])
+        for part in (part for part in self.parts if part.name in units and part.is_real):
+            own = np.broadcast_to(np.ravel(units[part.name]), math.prod(part.shape))
+            vector[self.index([part.name])] = own[part.free]
         return np.where(self.is_unitless, 1, vector)
 
     def _pieces(self, vector: Array) -> Iterable[tuple[Coordinate, Array]]:
@@ -137,6 +182,14 @@ class Coordinates:
         vectors = np.asarray(vectors, float)
         return np.where(np.abs(vectors) < np.where(self.is_unitless, 700, np.inf), vectors, 0.0)
 
+    def log_prior(self, priors: Priors, parameters: HasParameters) -> Any:
+        values, total = parameters.parameters, jnp.zeros(())
+        known = {part.name: (part, values[part.name]) for part in self.parts}
+        for name, prior in priors.items():
+            part, value = known.get(name) or _varying(name, parameters)
+            total += part.log_prior(prior, value).sum()
+        return total
+
     def log_jacobian(self, vector: Float[Array, " size"]) -> Any:
         pieces = self._pieces(vector)
         return sum(
@@ -170,14 +223,20 @@ def read_priors(priors: Priors | None) -> Priors:
     return dict(priors or {})
 
 
-def log_prior(priors: Priors, values: Mapping[str, Array]) -> Any:
-    return sum(_log_density(prior, values[name]) for name, prior in priors.items())
+def _varying(name: str, parameters: HasParameters) -> tuple[Coordinate, Array]:
+    (slot,) = (slot for slot in parameters._slots() if slot.name + VALUES == name)
+    values = slot.varying_values(parameters)
+    return Coordinate(name, values.shape, slot.range), values
 
 
-def _log_density(prior: Distribution, value: Array) -> Array:
-    """A support that no change of coordinates imposes, as on AR coefficients, still holds."""
-    inside = jnp.all(prior.support(value))
-    return jnp.where(inside, prior.log_prob(value).sum(), -jnp.inf)
+def through_values(priors: Priors) -> set[str]:
+    """The baselines and the coefficients of the varying values that have a prior."""
+    stems = [name.removesuffix(VALUES) for name in priors if name.endswith(VALUES)]
+    return {stem + suffix for stem in stems for suffix in ("", "_beta")}
+
+
+def under_priors(priors: Priors) -> set[str]:
+    return priors.keys() | through_values(priors)
 
 
 def check_prior(part: Coordinate, prior: Any, *, may_be_batch: bool = False) -> None:

@@ -22,6 +22,7 @@ from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._results import stochastic_fit as _stochastic_result
 from gaussjax.inference._results.fit import Fit, summarise
 from gaussjax.inference._stochastic.averaging import begin, iterate
+from gaussjax.inference._stochastic.options import StochasticOptions, read_options
 from gaussjax.inference._stochastic.run import Options, Run
 from gaussjax.inference._warnings import no_valid_start
 from gaussjax.params import HasParameters
@@ -41,6 +42,7 @@ def fit(
     num_chains: int = 2,
     tolerance: float = 0.1,
     batches: int = 1,
+    options: StochasticOptions | None = None,
     devices: Devices = None,
 ) -> Fit:
     """Estimate every parameter that is not fixed, by maximum likelihood.
@@ -68,6 +70,7 @@ def fit(
         num_chains: how many Gibbs chains a stochastic fit runs and averages.
         tolerance: a stochastic fit stops at a Monte Carlo error of so many standard errors.
         batches: a stochastic fit divides the replicates into so many, and each step uses one.
+        options: the finer control of a stochastic fit: its burn-in, sweeps and stopping rule.
         devices: `"all"`, a number or a list of devices, among which to divide a list of
             replicates, or the chains of a stochastic fit.
     """
@@ -78,7 +81,7 @@ def fit(
         )
     if not (is_number(tolerance) and tolerance > 0):
         raise ValueError(f"tolerance must be positive, such as 0.1, but is {tolerance!r}.")
-    options = Options(
+    control = Options(
         key,
         optimizer,
         read_priors(priors),
@@ -87,21 +90,24 @@ def fit(
         tolerance,
         as_count(batches, "batches"),
         mesh_of(devices),
+        read_options(options),
     )
     if key is not None:
         check_key(key)
     settings = ("optimizer", "priors", "max_steps", "num_chains", "tolerance", "batches")
-    recipe = Recipe("fit", {"method": method} | {k: getattr(options, k) for k in settings})
-    problem, values = pose(model, y, options.mesh), _starting_values(start, model)
+    recipe = Recipe("fit", {"method": method} | {k: getattr(control, k) for k in settings})
+    if options is not None:
+        recipe = Recipe("fit", {**recipe.arguments, "options": options})
+    problem, values = pose(model, y, control.mesh), _starting_values(start, model)
     with progress_bar("fit", None, progress) as bar:
         if problem.latent is None:
-            result = _exact_fit(model, y, problem, options, values, recipe, bar)
+            result = _exact_fit(model, y, problem, control, values, recipe, bar)
         elif method == "reml":
             raise ValueError("REML needs Gaussian noise. Use the default method.")
         else:
-            run = _resumed(start, problem, options) or begin(problem, options, values)
+            run = _resumed(start, problem, control) or begin(problem, control, values)
             recipe = Recipe("fit", {**recipe.arguments, "optimizer": run.own_optimizer})
-            outcome = iterate(run, options, bar)
+            outcome = iterate(run, control, bar)
             result = _stochastic_result.summarise(model, y, problem, outcome, recipe)
     for message in result.warnings:
         warn(message)
@@ -128,13 +134,16 @@ def _exact_fit(
         problem, options.priors, restricted=recipe.arguments["method"] == "reml"
     )
     max_steps = options.max_steps or (100 if options.optimizer is None else 5000)
+    trajectories = {}
     if options.optimizer is None:
         optimum = maximise(problem, objective, max_steps, report)
     elif starts := ranked_starts(problem, objective):
-        optimum = descend(objective, starts[0], options.optimizer, max_steps, report)
+        optimum, vectors = descend(objective, starts[0], options.optimizer, max_steps, report)
+        trajectories = objective.coordinates.to_many_values(vectors[None])
     else:
         raise no_valid_start(problem.diagnose({}), bool(options.priors))
-    return summarise(model, y, problem, optimum, max_steps, recipe)
+    result = summarise(model, y, problem, optimum, max_steps, recipe)
+    return dataclasses.replace(result, trajectories=trajectories)
 
 
 def _starting_values(start: Any, model: Model) -> dict[str, Any]:
@@ -156,6 +165,7 @@ def _resumed(start: Any, problem: Problem, options: Options) -> Run | None:
     if run is None or not run.is_of(problem, options):
         return None
     chains = dataclasses.replace(run.chains, mesh=options.mesh)
+    chains = dataclasses.replace(chains, options=options.stochastic or chains.options)
     if options.optimizer in (None, chains.optimizer):
         return dataclasses.replace(run, chains=chains)
     chains = dataclasses.replace(chains, optimizer=options.optimizer)

@@ -22,10 +22,12 @@ from gaussjax.inference._coordinates import (
     check_prior,
     narrowed,
     read_priors,
+    through_values,
 )
 from gaussjax.inference._fit import check_is_model
 from gaussjax.inference._mcmc.density import default_prior
 from gaussjax.inference._results.coefficients import LINEAR
+from gaussjax.params import Range
 
 _MOST_REJECTIONS = 1000
 
@@ -50,10 +52,22 @@ def sample_parameters(model: Model, priors: Priors | None = None) -> Any:
     """
     check_is_model(model)
     priors, values = read_priors(priors), {}
-    for part in Coordinates.declared(model, priors).parts:
-        prior = priors[part.name] if part.name in priors else _default(model, part)
+    coordinates = Coordinates.declared(model, priors)
+    for part in coordinates.parts:
+        if part.name in priors:
+            prior = priors[part.name]
+        elif part.name in through_values(priors):
+            prior = _Flat(part.range.constraint, model.parameters[part.name])
+        else:
+            prior = _default(model, part)
         values[part.name] = jnp.asarray(numpyro.sample(part.name, _site(part, prior)), float)
     batch = ModelBatch(model, values)
+    for name in priors.keys() - values.keys():
+        if batch.batch_shape:
+            raise ValueError(f"In a plate, {name} can have no prior. Give its coefficients one.")
+        numpyro.factor(
+            name, coordinates.log_prior({name: priors[name]}, model._with_values(values))
+        )
     return batch if batch.batch_shape else model._with_values(values)
 
 
@@ -84,13 +98,7 @@ def _default(model: Model, part: Coordinate) -> Distribution:
         )
     if part.is_real:
         return _Flat(part.range.constraint, value)
-    (low, high), value = part.range.bounds, np.asarray(value)
-    inside = (
-        np.where(value == low, low + 1, np.where(value == high, high - 1, value))
-        if part.range.is_elementwise
-        else value
-    )
-    prior = default_prior(part, np.asarray(inside), np.ones(part.shape))
+    prior = default_prior(part, np.asarray(value), np.ones(part.unconstrained_shape))
     return _Flat(part.range.constraint, value) if isinstance(prior, ImproperUniform) else prior
 
 
@@ -136,6 +144,23 @@ class _Restricted(Distribution):
         )[1]
 
 
+class _Given(Distribution):
+    """A prior of a parameter's free entries, given its fixed ones."""
+
+    pytree_data_fields = ("prior",)
+    pytree_aux_fields = ("part",)
+
+    def __init__(self, prior: Distribution, part: Coordinate):
+        self.prior, self.part = prior, part
+        super().__init__(prior.batch_shape, prior.event_shape)
+
+    def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
+        return self.part.log_prior(self.prior, value)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.part.support.fill(self.prior.sample(key, sample_shape))
+
+
 def _site(part: Coordinate, prior: Distribution) -> Distribution:
     """With the parameter's shape as its event, and with no mass outside the parameter's range."""
     check_prior(part, prior, may_be_batch=True)
@@ -155,11 +180,14 @@ def _site(part: Coordinate, prior: Distribution) -> Distribution:
         )
     else:
         is_inside = True  # Its bounds are sampled too. The likelihood rejects what is out of range.
-    if not (is_inside or prior.event_dim or allowed.event_dim):
+    if not (is_inside or prior.event_dim or allowed.event_dim or part.held):
         prior, is_inside = _Restricted(prior, allowed), True
     if axes := len(part.shape) - prior.event_dim:
         prior = prior.expand(np.broadcast_shapes(prior.batch_shape, part.shape[:axes]))
         prior = prior.to_event(axes)
+    if part.held:
+        part = part._replace(range=Range(allowed))
+        return _Restricted(_Given(prior, part), part.support)
     return prior if is_inside else _Restricted(prior, allowed)
 
 

@@ -2,8 +2,9 @@
 
 `gj.fit` hands an optimiser the gradient of the loss for one observation, in coordinates where 1 is
 a sizeable step. Its extra arguments are `information`, the Hessian of that loss; `count`, the
-number of observations; `key`; and `value`, the squared length of the gradient in standard errors,
-which `optax.contrib.reduce_on_plateau` watches.
+number of observations; and `value`, which `optax.contrib.reduce_on_plateau` watches. In a Gaussian
+fit that is the loss, and `grad` and `value_fn` serve a line search. In a stochastic fit it is the
+squared length of the gradient in standard errors, and there is a `key`.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from gaussjax._core.checks import as_numbers, is_number
+from gaussjax._core.checks import as_count, as_numbers, is_number
 
 __all__ = [
     "adaptive_gd",
@@ -146,24 +147,55 @@ def sgld(
 
 
 def batch_means(
-    iterates: Float[ArrayLike, "*chains steps p"], power: float = 0.501
+    iterates: Float[ArrayLike, "*chains steps p"],
+    power: float = 0.501,
+    *,
+    num_batches: int | None = None,
+    scale: float | None = None,
+    burn_in: int = 0,
+    drop_first: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The average of iterates, and the covariance of its Monte Carlo error.
+    """The average of iterates, and the covariance of its Monte Carlo error, by growing batches.
 
-    It is for learning rates in proportion to step^-power, whose batches must grow. The first batch
-    is burn-in. Long runs are needed: 10,000 steps give nine batches at the default power.
+    Batch k, from 0 to M, ends at step ((k + 1) N)^(1 / (1 - power)), as in Chen, Lee, Tong and
+    Zhang (2020). Long runs are needed: 10,000 steps give nine batches at the default power.
+
+    Args:
+        iterates: shape (steps, p), or (chains, steps, p).
+        power: the learning rate was in proportion to step^-power.
+        num_batches: M, for each chain. By default steps^((1 - power) / 2).
+        scale: N. By default such that the last batch ends at the last step.
+        burn_in: so many steps are left out before the batches are formed.
+        drop_first: whether batch 0 is left out too.
+
+    Returns:
+        The average, of shape (p,), and the covariance of its error, of shape (p, p).
+
+    Example:
+        average, covariance = gj.optim.batch_means(np.random.default_rng(0).normal(size=(900, 2)))
     """
     chains = np.asarray(as_numbers(iterates, "iterates"), float)
     if chains.ndim not in (2, 3) or not (is_number(power) and 0 < power < 1):
         raise ValueError(
             "iterates must have shape (steps, p) or (chains, steps, p), and power lie in (0, 1)."
         )
-    chains = chains.reshape(-1, *chains.shape[-2:])
-    if (count := int(chains.shape[1] ** ((1 - power) / 2))) * len(chains) < 2:
-        raise ValueError(f"{chains.shape[1]} steps are too few for two batches.")
-    ends = (chains.shape[1] * (np.arange(1, count + 2) / (count + 1)) ** (1 / (1 - power))).astype(
-        int
+    chains = chains.reshape(-1, *chains.shape[-2:])[:, as_count(burn_in, "burn_in", 0) :]
+    if not (scale is None or (is_number(scale) and scale > 0)):
+        raise ValueError(f"scale must be positive, but is {scale!r}.")
+    steps, exponent = chains.shape[1], 1 / (1 - power)
+    count = (
+        int(steps ** ((1 - power) / 2))
+        if num_batches is None
+        else as_count(num_batches, "num_batches")
     )
+    marks = np.arange(int(drop_first), count + 2)
+    ends = (
+        steps * (marks / (count + 1)) ** exponent if scale is None else (marks * scale) ** exponent
+    )
+    ends = np.unique(np.minimum(ends, steps).astype(int))
+    if (len(ends) - 1) * len(chains) < 2:
+        raise ValueError(f"{steps} steps are too few for two batches.")
+    chains = chains[:, : ends[-1]]
     sizes, average = np.diff(ends)[:, None], chains[:, ends[0] :].mean(axis=(0, 1))
     scaled = (np.add.reduceat(chains, ends[:-1], axis=1) / sizes - average) * np.sqrt(sizes)
     scaled = scaled.reshape(-1, chains.shape[2])

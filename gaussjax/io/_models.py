@@ -14,6 +14,7 @@ from gaussjax._data.axes import Raster
 from gaussjax._data.clock import Clock
 from gaussjax._data.columns import Column
 from gaussjax._data.sphere import LonLat
+from gaussjax._data.steps import StepLabels
 from gaussjax.io._codec import Call, Given
 from gaussjax.kernels._algebra import Scaled
 from gaussjax.latent._formula import Formula
@@ -34,6 +35,7 @@ CLASSES: dict[str, type] = {
     "column": Column,
     "clock": Clock,
     "raster": Raster,
+    "steps": StepLabels,
     "kernels.Scaled": Scaled,
     **_classes(kernels, "kernels"),
     **_classes(latent, "latent"),
@@ -50,7 +52,9 @@ def describe_model(value: Any) -> Call | None:
         return Call("sparse", {name: getattr(matrix, name) for name in names})
     if isinstance(value, Formula):
         return Call("formula", value._arguments())
-    if isinstance(value, latent.Field | latent.Varying | Grid | Column | Clock | Raster):
+    if isinstance(
+        value, latent.Field | latent.Varying | Grid | Column | Clock | Raster | StepLabels
+    ):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif isinstance(value, GaussianProcess):
         arguments = _process_arguments(value)
@@ -93,6 +97,7 @@ def _latent_arguments(model: latent.Model) -> dict[str, Any]:
         **structure.labels._asdict(),
         "covariate_names": own["covariate_names"] or None,
         **({} if structure.errors is None else {"errors": structure.errors}),
+        **({} if model.fields else {"size": structure.count}),
         "pairs": structure.partner,
         "pair_correlation": own["rho"],
     }

@@ -6,9 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from gaussjax.inference import CrossValidation, Fit, ManyFits, Posterior, Profile, StochasticFit
+from gaussjax.inference import (
+    CrossValidation,
+    Fit,
+    ManyFits,
+    Posterior,
+    Profile,
+    StochasticFit,
+    StochasticOptions,
+)
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._recipe import Recipe
+from gaussjax.inference._results.posterior import posterior_means
 from gaussjax.io._codec import Call, Given
 from gaussjax.params import Range
 from gaussjax.spectral import LagWindowDensity, NetworkDensity
@@ -31,14 +40,14 @@ KINDS = (
 _FIT = """
     model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
     warnings method solver num_observations num_parameters num_steps _description _coordinates
-    _vector _vector_covariance _vector_stderr _recipe
+    _vector _vector_covariance _vector_stderr _recipe trajectories
 """
 _DENSITY = "_source _gram _mean _scale _domain window q"
 # A file names each without its underscore. For a new one, give `_migration` its older value.
 FIELDS: dict[type, str] = {
     Fit: _FIT,
     StochasticFit: f"""
-        {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates trajectories
+        {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates
         _vector_mc_error _powers _key
     """,
     ManyFits: """
@@ -53,6 +62,10 @@ FIELDS: dict[type, str] = {
     CrossValidation: "pointwise rows splits _groups warnings",
     LagWindowDensity: _DENSITY,
     NetworkDensity: f"{_DENSITY} losses holdout_losses best_step architecture",
+    StochasticOptions: """
+        burn_in start_spread sweeps min_steps max_r_hat discard num_batch_means initial_nodes
+        initial_mixing
+    """,
     Domain: "points mask centre stretch names",
     Observed: "series",
     Expansion: "basis coefficients",
@@ -97,12 +110,12 @@ def _builder(kind: Any, functions: Mapping[str, Any]) -> Callable:
             stored["coordinates"] = Coordinates(tuple(own))
         if "recipe" in stored:
             stored["recipe"] = _completed(stored["recipe"], functions)
+        if kind is Fit:
+            stored.setdefault("trajectories", {})
         if kind is StochasticFit:  # A file without them keeps its intervals on the log scale.
             stored.setdefault("powers", np.zeros(len(stored["vector"]), int))
         if kind is Posterior:
-            means = {
-                name: draws.mean(axis=(0, 1)) for name, draws in stored["samples_by_chain"].items()
-            }
+            means = posterior_means(stored["samples_by_chain"])
             stored["model"] = stored["model"]._with_values(jax.device_put(means))
         fields = {name: stored[name.lstrip("_")] for name in FIELDS[kind].split()}
         return kind(**fields, **LEFT_OUT.get(kind, {}))

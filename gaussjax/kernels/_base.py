@@ -269,6 +269,11 @@ class Kernel(Parameterised):
         """Whether it depends on x2 - x1 alone."""
         return self._kind is Kind.STATIONARY
 
+    @property
+    def num_components(self) -> int:
+        """How many values the process has at each point: its output dimension."""
+        return self._components or 1
+
     def __add__(self, other: "Kernel") -> "Kernel":
         from gaussjax.kernels._algebra import Sum
 
@@ -381,7 +386,7 @@ class Kernel(Parameterised):
 
     def _amplitudes(self) -> list[str]:
         """Free parameters that scale the process when all are multiplied by one number."""
-        return [slot.name for slot in self._slots() if slot.amplitude and not slot.fixed]
+        return [slot.name for slot in self._slots() if slot.amplitude and slot.is_free]
 
     def _candidates(self, scales: Scales) -> list[Self]:
         """Distinct kernels to start a fit from."""
@@ -394,6 +399,7 @@ class Kernel(Parameterised):
     def _with_variance(self, variance: float | np.ndarray, scales: Scales) -> Self:
         """Rescaled to this typical variance, as far as the amplitudes are free."""
         values, amplitudes = self.parameters, self._amplitudes()
+        amplitudes = amplitudes or [s.name for s in self._slots() if s.amplitude and s.held]
         if not amplitudes:
             return self
         with np.errstate(all="ignore"):

@@ -1,8 +1,11 @@
 """Fractional Brownian motion, and its increments."""
 
+from dataclasses import KW_ONLY
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_numbers, is_concrete
 from gaussjax._core.module import AnyArray
@@ -69,10 +72,20 @@ class FBM(StationaryIncrements):
 
     Its increments are stationary (Mandelbrot and Van Ness 1968). In more dimensions it is Lévy's
     fractional Brownian field. With `hurst=fixed(0.5)` it is Brownian motion.
+
+    Args:
+        hurst: between 0 and 1. Above 1/2 the path persists, and below it turns back.
+        sigma: the standard deviation of its change over one unit of time.
+        scale: that unit, by which t is divided. It is confounded with `sigma`, so a fit fixes it.
+
+    Example:
+        kernels.FBM(hurst=0.7).msd([1.0, 2.0])
     """
 
     hurst: Value = parameter(HURST, 0.5)
     sigma: Value = sigma_parameter()
+    _: KW_ONLY
+    scale: Value = parameter(constraints.positive, None, fixed=True)
     _is_brownian: bool = eqx.field(static=True, init=False, repr=False, default=False)
 
     def __post_init__(self) -> None:
@@ -88,12 +101,16 @@ class FBM(StationaryIncrements):
         is_changed = is_concrete(self.hurst) and float(self.hurst) != 0.5
         return int(self._is_brownian and not is_changed and self._has_formula_of(FBM))
 
+    @property
+    def _unit_variance(self) -> Array:
+        return self.sigma**2 / (1 if self.scale is None else self.scale ** (2 * self.hurst))
+
     def _dynamics(self, start: Array | None, gap: Array) -> Dynamics:
-        variance = jnp.where(self.hurst == 0.5, self.sigma**2, jnp.nan)
+        variance = jnp.where(self.hurst == 0.5, self._unit_variance, jnp.nan)
         return brownian_dynamics(start, gap).scaled(variance)
 
     def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
-        return self.sigma**2 * abs_power(jnp.asarray(as_numbers(lag, "lag")), 2 * self.hurst)
+        return self._unit_variance * abs_power(jnp.asarray(as_numbers(lag, "lag")), 2 * self.hurst)
 
     def _increment_covariance(self, count: Array, step: Array) -> Array:
         return self.msd(length(step)) * fgn(count, self.hurst)

@@ -110,12 +110,22 @@ class MultivariateFBM(Kernel):
         rho: Value = None,
         eta: Value = None,
         scale: Value = 1.0,
-    ) -> Self:
+    ) -> "Self | FBM":
         """From the eta of Amblard, Coeurjolly, Lavancier and Philippe, which OpenTURNS takes.
 
-        Theirs is ours over 1 - hurst[i] - hurst[j], and equal to ours where that is zero.
+        Args:
+            hurst, sigma, rho, scale: as for the class.
+            eta: theirs, which is ours over 1 - hurst[i] - hurst[j], or ours where that is zero.
+
+        Returns:
+            The kernel. If `hurst` and `sigma` are single numbers, an `FBM`.
+
+        Example:
+            kernels.MultivariateFBM.from_classical([0.25, 0.6], rho=0.5, eta=0.2).classical_eta
         """
         indices = jnp.asarray(as_finite(unmarked(hurst), "hurst"), float)
+        if not (indices.ndim or np.ndim(unmarked(sigma))) and rho is None and eta is None:
+            return FBM(hurst, sigma, scale=scale)
         classical = jnp.asarray(as_finite(0.0 if eta is None else unmarked(eta), "eta"), float)
         if indices.ndim != 1 or classical.shape not in ((), 2 * indices.shape):
             raise ValueError(

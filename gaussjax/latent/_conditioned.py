@@ -32,6 +32,7 @@ from gaussjax.latent._gaussian.kriging import (
     matched_kriging,
 )
 from gaussjax.latent._gibbs.draws import Stretch, run_sampler
+from gaussjax.latent._gibbs.start import first_state
 from gaussjax.latent._predictive import QueryDistribution, sampled_prediction
 from gaussjax.latent._tails import conditional_moments
 from gaussjax.latent._time import future, own_labels
@@ -56,6 +57,8 @@ class _Given(NamedTuple):
     num_warmup: int
     # That of any coefficients which were estimated.
     design: np.ndarray | None
+    # A user's starting values of W and of V.
+    initial: tuple[Any, Any]
 
 
 class ConditionedModel:
@@ -83,7 +86,8 @@ class ConditionedModel:
             draws = jnp.asarray(np.concatenate([stretch.nodes for stretch in self._nodes]))
         structure = self._reader.structure
         pairs = zip(structure.fields, structure.nodes, strict=True)
-        return {field.name: draws[:, nodes.start : nodes.stop] for field, nodes in pairs}
+        found = {field.name: draws[:, nodes.start : nodes.stop] for field, nodes in pairs}
+        return {name: found[name] for name in structure.names}
 
     def mixing_draws(self) -> dict[str, Float[Array, "draws m"]]:
         """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one."""
@@ -181,7 +185,8 @@ class ConditionedModel:
         )
         reader = dataclasses.replace(given.reader, parameters=parameters, structure=structure)
         system = system_given(parameters, structure, given.observed, given.design)
-        return _conditioned(given._replace(reader=reader, system=system, settings=settings))
+        given = given._replace(reader=reader, system=system, settings=settings)
+        return _conditioned(given._replace(initial=(None, None)))
 
     def _answer(self, request: Request) -> Prediction:
         if request.steps is not None:
@@ -260,6 +265,7 @@ def condition(
     num_warmup: int = WARMUP,
     *,
     design: Float[np.ndarray, "n p"] | None = None,
+    initial: tuple[Any, Any] = (None, None),
 ) -> ConditionedModel:
     """By kriging, or by a Gibbs sampler that shares its draws among the `settings`.
 
@@ -268,12 +274,12 @@ def condition(
     values, mask = reader.read(y, observed)
     system = system_given(reader.parameters, reader.structure, mask, design)
     return _conditioned(
-        _Given(reader, system, settings, values, mask, key, num_draws, num_warmup, design)
+        _Given(reader, system, settings, values, mask, key, num_draws, num_warmup, design, initial)
     )
 
 
 def _conditioned(given: _Given) -> ConditionedModel:
-    reader, system, settings, values, mask, key, num_draws, num_warmup, _ = given
+    reader, system, settings, values, mask, key, num_draws, num_warmup, _, initial = given
     if reader.parameters.is_gaussian:
         nodes = krige(settings[0], system, detrended(settings[0], reader.covariates, values), mask)
         check_positive_definite(
@@ -286,7 +292,9 @@ def _conditioned(given: _Given) -> ConditionedModel:
         raise ValueError("The Gibbs sampler needs concrete values, so it cannot run under jit.")
     sampler_key, key = _two_keys(key)
     data = system, reader.covariates, values, mask
-    stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup)
+    residuals = values - np.asarray(settings[0].trend(reader.covariates, len(values)))
+    state = first_state(settings[0], reader.structure, system, residuals, mask, *initial, key)
+    stretches = run_sampler(settings, *data, sampler_key, num_draws, num_warmup, state)
     valid = all(np.isfinite(stretch.mean).all() for stretch in stretches)
     check_positive_definite(valid, stretches, *NOT_DEFINITE)
     return ConditionedModel(reader, stretches, key, num_draws, given)

@@ -4,14 +4,18 @@ import copy
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 
+from scipy import sparse
+
 from gaussjax._core.checks import is_concrete
 from gaussjax._data.names import Names, names_of_parts
 from gaussjax._data.types import Data, Labels, Places
-from gaussjax.latent._noises.families import Noise, Normal, read_noise
+from gaussjax.latent._noises.families import Noise, NoNoise, Normal, lists_noises, read_noise
 from gaussjax.latent._operators.base import Operator, check_operator
+from gaussjax.latent._operators.effects import IID
 from gaussjax.params import Value
 
 _RESERVED = ("noise", "fixed")
+NO_FIELD = "no field"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +28,8 @@ class Field:
         at: for each row, the step, level or point that the operator expects. A SciPy or
             `linalg.SparseMatrix` is instead the observation matrix itself, with a column for each
             node. In `Model.from_formula`, column names.
-        noise: what drives the field, and `Normal()` by default. A number is its sigma.
+        noise: what drives the field, and `Normal()` by default. A number is its sigma. A list,
+            or a dict by group, gives each component a family of its own.
         name: the prefix of its parameters, and its key in `predict`.
         subset: booleans that say which rows the field applies to. The others ignore `at`.
         group: one or more of the model's groups, as the only ones that the field applies to.
@@ -51,7 +56,10 @@ class Field:
             )
         for operator in self._operators:
             check_operator(operator, "operator")
-        object.__setattr__(self, "noise", read_noise(self.noise, "noise"))
+        noise = (
+            copy.copy(self.noise) if lists_noises(self.noise) else read_noise(self.noise, "noise")
+        )
+        object.__setattr__(self, "noise", noise)
         # A model keeps its fields, and must not see the user's later edits.
         if not isinstance(self.operator, Operator):
             object.__setattr__(self, "operator", copy.copy(self.operator))
@@ -74,3 +82,8 @@ class Field:
 
     def __repr__(self) -> str:
         return f"Field({self.operator!r}, noise={self.noise!r}, name={self.name!r})"
+
+
+def no_field(count: int) -> Field:
+    """One node that no row reads and that has no parameters, so that a regression has a system."""
+    return Field(IID(1), sparse.csr_array((count, 1)), NoNoise(1.0), NO_FIELD, replicates=False)

@@ -23,7 +23,7 @@ from gaussjax._data.covariates import (
     read_covariates,
 )
 from gaussjax._data.labels import read_labels
-from gaussjax._data.names import is_frame
+from gaussjax._data.names import is_column, is_frame
 from gaussjax._data.rows import name_rows, refuse
 from gaussjax._data.sphere import warn_of_degrees
 from gaussjax._data.types import Data, Labels, Places
@@ -45,7 +45,7 @@ from gaussjax.latent._conditioned import (
     condition,
     detrended,
 )
-from gaussjax.latent._field import Field
+from gaussjax.latent._field import Field, no_field
 from gaussjax.latent._formula import Formula, from_columns, resolved
 from gaussjax.latent._gaussian.gmrf import log_density
 from gaussjax.latent._gaussian.simulation import draw_prior
@@ -54,7 +54,7 @@ from gaussjax.latent._operators.products import Replicated
 from gaussjax.latent._predictive import QueryDistribution, prior_nodes, with_new_levels
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.linalg._operator import check_positive_definite
-from gaussjax.params import Slot, Value, fixed, unmarked
+from gaussjax.params import Marked, Slot, Value, check_names, fixed, unmarked
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -77,13 +77,13 @@ class Model(protocol.Model):
     """y = mean + covariates @ beta + the sum of the fields + noise. NaN in y marks a missing value.
 
     Args:
-        fields: one `Field`, or several with different names.
+        fields: one `Field`, or several with different names. An empty list gives a regression.
         mean: the intercept. `fixed(0.0)` drops it.
         noise: that of the measurements. A number is the sd of Gaussian noise. By default it is
             Gaussian, with one sd for each group, or none if there are `errors`.
         covariates: shape (n, k), with no column of ones. In a data frame, a column of text or
             a category is a factor, and gives an indicator for each level but the first.
-        beta: their coefficients. Zero by default.
+        beta: their coefficients, as a list or a dict by name. Zero by default.
         errors: the known standard deviation of each row's Gaussian error, or one for all. It adds
             to `noise`. Predictions at new rows have none.
         covariate_names: for tables. By default those of a data frame's columns.
@@ -91,6 +91,7 @@ class Model(protocol.Model):
         replicates: a label for each row. Replicates have independent fields and common parameters.
         pairs: a label for each row. The errors of two rows with the same label are correlated.
         pair_correlation: that correlation, which a fit reports as `noise.rho`.
+        size: the number of rows, if there is no field and no other argument tells.
     """
 
     _parameters: LatentParameters
@@ -114,13 +115,17 @@ class Model(protocol.Model):
         replicates: Labels | None = None,
         pairs: Labels | None = None,
         pair_correlation: Value = None,
+        size: int | None = None,
         _formula: Formula | None = None,
         _columns: Columns = (),
         _is_restored: bool = False,
     ):
-        self._structure = structure = Structure(
-            _read_fields(fields), groups, replicates, pairs, errors
-        )
+        fields = _read_fields(fields) or [
+            no_field(_count(size, covariates, errors, groups, replicates, pairs))
+        ]
+        self._structure = structure = Structure(fields, groups, replicates, pairs, errors)
+        if size not in (None, structure.count):
+            raise ValueError(f"size is {size}, but the fields have {structure.count} rows.")
         self._formula = _formula
         if not _is_restored:
             _check_for_degrees(structure.fields)
@@ -136,7 +141,6 @@ class Model(protocol.Model):
             noise = Normal(np.ones(len(structure.groups)) if structure.groups else 1.0)
         noise = read_noise(noise, "noise")
         self.covariates, columns = read_covariates(covariates, (structure.count,))
-        beta = read_beta(beta, self.covariates)
         if pairs is None and pair_correlation is not None:
             raise ValueError("pair_correlation was given, but no pairs.")
         rho = 0.0 if pairs is not None and pair_correlation is None else pair_correlation
@@ -145,6 +149,7 @@ class Model(protocol.Model):
         else:
             is_named = is_frame(covariates) or has_factors(columns)
             names = coefficient_names(columns) if is_named else ()
+        beta = read_beta(_by_name(beta, names), self.covariates)
         self._columns = _columns or columns or tuple(map(Column, names))
         if names and (len(names),) != np.shape(unmarked(beta)):
             raise ValueError(f"There are {len(names)} covariate_names, but not as many covariates.")
@@ -155,8 +160,10 @@ class Model(protocol.Model):
         cls,
         formula: str,
         data: "DataFrame",
-        fields: Field | Sequence[Field],
+        fields: Field | Sequence[Field] = (),
         *,
+        mean: Value = None,
+        beta: Value = None,
         noise: Noise | Value = None,
         errors: Data | str | None = None,
         groups: Labels | None = None,
@@ -174,11 +181,15 @@ class Model(protocol.Model):
         """
         fields = _read_fields(fields)
         source, y = Formula.read(formula, data, fields, groups, replicates)
+        if mean is not None and not source.has_intercept:
+            raise ValueError(f"mean was given, but the formula {formula!r} has no intercept.")
         return cls(
             [resolved(field, data) for field in fields],
-            0.0 if source.has_intercept else fixed(0.0),
+            (0.0 if mean is None else mean) if source.has_intercept else fixed(0.0),
             noise,
             source.covariates(data),
+            beta=beta,
+            size=len(y),
             errors=from_columns(errors, data),
             covariate_names=source.covariate_names,
             groups=from_columns(groups, data),
@@ -199,8 +210,10 @@ class Model(protocol.Model):
                 operator = parts if len(parts) > 1 else parts[0]
                 if isinstance(given.operator, Mapping):
                     operator = dict(zip(given.operator, parts, strict=True))
-            fields[own.name] = dataclasses.replace(given, operator=operator, noise=own.noise)
-        return fields
+            fields[own.name] = dataclasses.replace(
+                given, operator=operator, noise=own.given_noise()
+            )
+        return {name: fields[name] for name in self._structure.names}
 
     @property
     def mean(self) -> Array:
@@ -299,6 +312,8 @@ class Model(protocol.Model):
         key: PRNGKeyArray | None = None,
         num_draws: int = DRAWS,
         num_warmup: int = WARMUP,
+        initial_nodes: Mapping[str, Data] | None = None,
+        initial_mixing: Mapping[str, Data] | None = None,
     ) -> ConditionedModel:
         """The model given y. It does its work once, and then serves any number of predictions.
 
@@ -309,7 +324,8 @@ class Model(protocol.Model):
         num_warmup = as_count(num_warmup, "num_warmup", 0)
         if key is not None:
             check_key(key)
-        return condition(self._reader, [self._parameters], y, observed, key, num_draws, num_warmup)
+        given = self._reader, [self._parameters], y, observed, key, num_draws, num_warmup
+        return condition(*given, initial=(initial_nodes, initial_mixing))
 
     def predict(
         self,
@@ -407,10 +423,26 @@ def _check_for_degrees(fields: Sequence[Field]) -> None:
         warn_of_degrees(tuple(field.at for field in fields))
 
 
+def _count(size: int | None, *by_row: Any) -> int:
+    if size is None and (size := next((len(own) for own in by_row if np.ndim(own)), None)) is None:
+        raise ValueError("With no fields and no covariates, pass the number of rows as size=.")
+    return as_count(size, "size")
+
+
+def _by_name(beta: Value, names: tuple[str, ...]) -> Value:
+    """A dict or a pandas series, in the order of the covariates. Those that it lacks are 0."""
+    plain = unmarked(beta)
+    if not (isinstance(plain, Mapping) or (is_column(plain) and set(plain.index) == set(names))):
+        return beta
+    check_names(given := {str(k): v for k, v in plain.items()}, names, "beta")
+    listed = [given.get(name, 0.0) for name in names]
+    return fixed(listed) if isinstance(beta, Marked) and beta.fixed else listed
+
+
 def _read_fields(fields: Any) -> list[Field]:
     fields = list(fields) if isinstance(fields, list | tuple) else [fields]
-    if not fields or not all(isinstance(field, Field) for field in fields):
-        raise ValueError("fields must be one or more of latent.Field(operator, at=...).")
+    if not all(isinstance(field, Field) for field in fields):
+        raise ValueError("fields must be a latent.Field(operator, at=...), or a list of them.")
     names = [field.name for field in fields]
     for name in names:
         if len(same := [k for k, other in enumerate(names) if other == name]) > 1:

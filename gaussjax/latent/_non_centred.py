@@ -16,11 +16,11 @@ def non_centred(reader: QueryReader, request: Request | None) -> NonCentred:
     parameters, system = reader.parameters, reader.structure.system
     queries = [reader(own) for own in (Request(), request) if own is not None]
     sites = {"white": white_noise(len(system.counts))}
-    for term, drive in zip(parameters.fields, system.drives, strict=False):
-        if not term.noise._is_gaussian:
-            rows = term.noise._distribution(drive)
+    for (name, noise), drive in zip(parameters.noises.items(), system.drives[:-1], strict=False):
+        if not noise._is_gaussian:
+            rows = noise._distribution(drive)
             gig = GIG(*jnp.broadcast_arrays(*rows.mixing.gig(rows.shape)))
-            sites[f"mixing_{term.name}"] = gig.to_event(1)
+            sites[f"mixing_{name}"] = gig.to_event(1)
     for k, new in enumerate(queries[-1].new_levels):
         if not new.parameters.is_gaussian:
             raise ValueError("x_new has new levels of a random effect that is not Gaussian.")

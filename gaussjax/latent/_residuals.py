@@ -25,7 +25,8 @@ def one_step_residuals(reader: QueryReader, y: Data) -> Float[Array, " n"]:
     parameters, structure, (values, observed) = reader.parameters, reader.structure, reader.read(y)
     if not is_concrete((parameters, values)):
         raise ValueError("The residuals of a latent model need concrete values: leave jit first.")
-    order = np.argsort(row_times(structure, "residuals"), kind="stable")
+    times = row_times(structure, "residuals")[0] if structure.names else np.zeros(structure.count)
+    order = np.argsort(times, kind="stable")
     order, whole = order[observed[order]], system_given(parameters, structure, observed)
     starts = [] if whole.diffuse is None else first_readings(structure, order)
     width = int(np.clip(_ENTRIES_AT_ONCE // len(whole.rows), 16, min(256, len(order) + 16)))

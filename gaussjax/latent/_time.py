@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from gaussjax._data.labels import as_array, factorise
 from gaussjax._data.names import is_frame
+from gaussjax._data.steps import StepLabels, even_steps
 from gaussjax._model.protocol import Request
 from gaussjax.latent._assembly.placement import applies, is_matrix, read_row_labels
 from gaussjax.latent._assembly.structure import Structure
@@ -38,7 +39,12 @@ def _rows_of(structure: Structure, k: int) -> Bool[np.ndarray, " n"]:
     return applies(field.name, only, structure.labels.groups, subset, structure.count)
 
 
-def row_times(structure: Structure, what: str) -> Float[np.ndarray, " n"]:
+def _as_times(field: Field, column: np.ndarray) -> Float[np.ndarray, " n"]:
+    labels = field._operators[0]._time_labels
+    return read_known(column, "at") if labels is None else labels.times(column)
+
+
+def row_times(structure: Structure, what: str) -> tuple[Float[np.ndarray, " n"], StepLabels]:
     """From the field with the most distinct times, among those that apply to each row."""
     found = []
     for k, field in enumerate(structure.fields):
@@ -46,17 +52,18 @@ def row_times(structure: Structure, what: str) -> Float[np.ndarray, " n"]:
         column = 0 if operator._is_line else operator._time_column
         if column is not None and not is_matrix(field.at):
             rows, times = _rows_of(structure, k), np.full(structure.count, np.nan)
-            times[rows] = read_known(_columns(field.at)[column][rows], "at")
+            times[rows] = _as_times(field, _columns(field.at)[column][rows])
             found.append((operator._is_line, -len(np.unique(times)), k, times))
     times = np.full(structure.count, np.nan)
-    for *_, own in sorted(found, key=lambda entry: entry[:3]):
+    found.sort(key=lambda entry: entry[:3])
+    for *_, own in found:
         times = np.where(np.isnan(times), own, times)
     if np.isnan(times).any():
         raise ValueError(
             f"{what} needs a time for every row, from a field such as AR1, ARMA, OU, RW1 or RW2 "
             "whose `at` holds times. Otherwise use predict, or gj.cross_validate."
         )
-    return times
+    return times, structure.fields[found[0][2]]._operators[0]._time_labels or StepLabels()
 
 
 def own_labels(structure: Structure, request: Request) -> Callable[[], list] | None:
@@ -80,8 +87,10 @@ class Future(NamedTuple):
 
 def future(structure: Structure, request: Request) -> Future:
     """A row for each step and each series: each group, replicate and site that the data have."""
-    times = row_times(structure, "forecast")
-    step, steps = _even_steps(times)
+    times, calendar = row_times(structure, "forecast")
+    if (spacing := even_steps(times)) is None:
+        raise ValueError(f"A forecast needs evenly spaced times. {_USE_PREDICT}")
+    step, steps = spacing
     ahead = steps.max() + 1 + np.arange(request.steps or 0)
     labels = {"group": structure.labels.groups, "replicate": structure.labels.replicates}
     # What tells the series apart, and each column of `at` with its values at the steps ahead.
@@ -102,7 +111,12 @@ def future(structure: Structure, request: Request) -> Future:
             replicates[field.name] = series[f"{field.name} replicate"] = own
             codes.append(factorise(own)[1])
         for j, column in enumerate(columns):
-            following = _continued(column[rows], steps[rows], ahead, field.name)
+            named = field._operators[0]._time_labels
+            if named and j == field._operators[0]._time_column:
+                later: Any = _continued(named.times(column[rows]), steps[rows], ahead, field.name)
+                following = None if later is None else as_array(named.shown(later))
+            else:
+                following = _continued(column[rows], steps[rows], ahead, field.name)
             plans[field.name].append((column, following))
             if following is None:
                 series[field.name + f"[{j}]" * (len(columns) > 1)] = column
@@ -124,22 +138,10 @@ def future(structure: Structure, request: Request) -> Future:
         replicates={name: None if own is None else own[source] for name, own in replicates.items()},
         steps=None,
     )
-    index = [("time", times.min() + step * ahead[when])]
+    index = [("time", calendar.shown(times.min() + step * ahead[when]))]
     index += [(name, own[source]) for name, own in series.items()]
     is_longer = any(new is not old for new, old in zip(fields, structure.fields, strict=True))
     return Future(fields if is_longer else None, request, index)  # type: ignore[arg-type]
-
-
-def _even_steps(times: np.ndarray) -> tuple[float, Int[np.ndarray, " n"]]:
-    gaps, elapsed = np.diff(np.unique(times)), times - times.min()
-    if not np.any(gaps % 1):
-        step = max(float(np.gcd.reduce(gaps.astype(int))), 1.0)
-    else:
-        step = elapsed.max() / np.round(gaps / gaps.min()).sum()
-    steps = np.round(elapsed / step)
-    if np.abs(elapsed / step - steps).max() > 1e-3:
-        raise ValueError(f"A forecast needs evenly spaced times. {_USE_PREDICT}")
-    return step, steps.astype(int)
 
 
 def _continued(
@@ -177,7 +179,7 @@ def _continued(
 def _reaching(field: Field, columns: list[np.ndarray], rows: np.ndarray) -> Field:
     if (column := field._operators[0]._time_column) is None:
         return field
-    times = np.unique(np.asarray(columns[column][rows], float))
+    times = np.unique(_as_times(field, columns[column][rows]))
     longer = [operator._reaching(times) for operator in field._operators]
     if all(new is old for new, old in zip(longer, field._operators, strict=True)):
         return field

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from gaussjax._core.checks import as_finite, import_extra, is_concrete
 from gaussjax._data.names import Names, names_of
 from gaussjax._data.types import Data
-from gaussjax.params import Parameterised, Slot, Value, is_marked_fixed, parameter, unmarked
+from gaussjax.params import Parameterised, Slot, Value, fixed_entries, parameter, unmarked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,7 +19,8 @@ class Varying:
     """Pass it in place of a parameter's value, to let that vary by a basis.
 
     A positive parameter becomes baseline · exp(basis @ beta), and a real one baseline +
-    basis @ beta. A fit reports `kappa` for the baseline, say, and `kappa_beta`.
+    basis @ beta. A fit reports `kappa` for the baseline, say, and `kappa_beta`. A prior may be
+    given for either, or under `kappa_values` for the value at each row of the basis.
 
     Args:
         basis: shape (n, k), with a row for each node or observation. As with covariates, it holds
@@ -66,7 +67,7 @@ class Varied(Parameterised):
     def _slots(self) -> list[Slot]:
         slots = []
         for slot in super()._slots():
-            slots.append(slot)
+            slots.append(slot._replace(varies=slot.name in self._variations))
             if slot.name in self._variations:
                 (beta,) = self._variations[slot.name]._slots()
                 name = f"{slot.name}_beta"
@@ -86,6 +87,21 @@ class Varied(Parameterised):
         """basis @ beta, or 0."""
         variation = self._variations.get(name)
         return 0.0 if variation is None else variation.basis @ variation.beta
+
+    def _varying_values(self, name: str) -> Array:
+        baseline, change = getattr(self, name), self._change(name)
+        if baseline.ndim >= change.ndim:
+            raise ValueError(
+                f"Each component has its own baseline of {name}, so its values can have no prior. "
+                "Give each component a noise of its own."
+            )
+        baseline = jnp.broadcast_to(baseline, change.shape)
+        lowest = next(slot.range.bounds[0] for slot in self._slots() if slot.name == name)
+        return (
+            baseline + change
+            if np.isinf(lowest)
+            else lowest + (baseline - lowest) * jnp.exp(change)
+        )
 
     def _check_basis(self, name: str, *shapes: tuple[int, ...], of: str) -> None:
         variation = self._variations.get(name)
@@ -114,15 +130,15 @@ def _read(varying: Varying, name: str) -> Variation:
             f"The basis of {name} has {basis.shape[-1]} columns, but beta has shape "
             f"{np.shape(unmarked(beta))}."
         )
-    if is_concrete(basis) and not is_marked_fixed(beta):
-        columns = basis.reshape(-1, basis.shape[-1])
-        has_constant = basis.ndim == 2 and not is_marked_fixed(varying.baseline)
+    if is_concrete(basis) and len(free := np.flatnonzero(~fixed_entries(beta, basis.shape[-1:]))):
+        columns = basis.reshape(-1, basis.shape[-1])[:, free]
+        has_constant = basis.ndim == 2 and not fixed_entries(varying.baseline, ()).all()
         design = np.column_stack([np.ones((len(columns), int(has_constant))), columns])
         kept = np.zeros(design.shape[1])
         kept[: len(design)] = np.abs(np.diagonal(np.linalg.qr(design, mode="r")))
         if (lost := kept <= 1e-11 * np.linalg.norm(design, axis=0)).any():
             raise ValueError(
-                f"The basis of {name} is collinear: column {lost.argmax() - has_constant} is "
+                f"The basis of {name} is collinear: column {free[lost.argmax() - has_constant]} is "
                 "constant, or a combination of earlier ones. Drop it, or fix the baseline."
             )
     return Variation(jnp.asarray(basis), names_of(varying.basis), beta)

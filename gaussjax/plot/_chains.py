@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from gaussjax._core.checks import as_count, as_finite, check_choice, check_level
 from gaussjax._data.types import Data
-from gaussjax.inference import Fit, Posterior, StochasticFit
-from gaussjax.inference._results.table import entries
+from gaussjax.inference import Fit, Posterior
+from gaussjax.inference._results.table import free_entries
 from gaussjax.params import HasParameters
 from gaussjax.plot._axes import Axes, legend, literal, one_panel, panels
 
@@ -26,7 +26,7 @@ class _Entry(NamedTuple):
 
 
 def trace(
-    fit: StochasticFit | Posterior | Mapping[str, Data],
+    fit: Fit | Posterior | Mapping[str, Data],
     names: str | Sequence[str] | None = None,
     *,
     truth: Mapping[str, Data] | HasParameters | None = None,
@@ -36,7 +36,8 @@ def trace(
     """A panel for each estimated number, with a line for each chain.
 
     Args:
-        fit: a `StochasticFit`, a `Posterior`, or a dict of arrays of shape (chains, steps, ...).
+        fit: a stochastic fit, one by an Optax optimiser, a `Posterior`, or a dict of arrays of
+            shape (chains, steps, ...).
         names: the parameters to show, and by default all. A field's name stands for all its own.
         truth: values by name, or the model that made the data. They are drawn as dashed lines.
         window: each point is the mean of so many steps, up to its own.
@@ -58,7 +59,7 @@ def trace(
 
 
 def distance(
-    fit: StochasticFit | Posterior | Mapping[str, Data],
+    fit: Fit | Posterior | Mapping[str, Data],
     truth: Mapping[str, Data] | HasParameters,
     *,
     norm: str = "euclidean",
@@ -170,20 +171,23 @@ def _read(source: Any, names: str | Sequence[str] | None, truth: Any) -> list[_E
         if true is not None and true.shape not in ((), shape):
             raise ValueError(f"The true {name} must have shape {shape}, but has {true.shape}.")
         numbered = [(f"{name}{list(index) or ''}", index) for index in np.ndindex(shape)]
-        for label, index in entries(slots[name], shape) if name in slots else numbered:
+        if name in slots:
+            numbered = [own[1:] for own in free_entries(source.model) if own[0].name == name]
+        for label, index in numbered:
             own = None if true is None else float(np.broadcast_to(true, shape)[index])
             found.append(_Entry(literal(label), values[:, :, *index], own))
     return found
 
 
 def _chains_of(source: Any) -> Mapping[str, Any]:
-    if isinstance(source, StochasticFit):
+    if isinstance(source, Fit) and source.trajectories:
         return source.trajectories
     if isinstance(source, Posterior):
         return source.samples_by_chain
     if isinstance(source, Fit):
         raise ValueError(
-            "An exact fit keeps no trace. Only a fit with non-Gaussian noise, or a posterior, does."
+            "An exact fit by Newton's method keeps no trace. For one, give gj.fit an optimizer, "
+            "such as gj.optim.natural_gradient()."
         )
     if not isinstance(source, Mapping):
         raise ValueError(

@@ -16,8 +16,8 @@ from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._model.likelihood import Likelihood, Terms
 from gaussjax._model.problem import Problem, Stack
-from gaussjax._model.regression import Regression
-from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax._model.regression import Coefficients, Regression
+from gaussjax.inference._coordinates import Coordinates, Priors, under_priors
 from gaussjax.params import HasParameters
 
 _INSIDE_EDGE = 1e-9
@@ -73,13 +73,13 @@ class Objective(Module):
     ) -> "Objective":
         """A parameter that has a prior has no closed form, and neither have those tied to it."""
         coordinates = Coordinates.of(likelihood.parameters, priors)
-        linear = tuple(name for name, _ in regression.shapes)
+        linear = regression.coefficients.names
         if restricted and priors.keys() & linear:
             raise ValueError(
                 "REML integrates over mean and beta with a flat prior, so they can have no other."
             )
         linear, amplitudes = (
-            () if priors.keys() & names else names for names in (linear, amplitudes)
+            () if under_priors(priors) & set(names) else names for names in (linear, amplitudes)
         )
         steps = coordinates.spread(units)
         return cls(likelihood, dict(priors), coordinates, linear, amplitudes, restricted, steps)
@@ -137,7 +137,7 @@ class Objective(Module):
 
     def parameters_at(self, vector: Float[AnyArray, " size"]) -> tuple[HasParameters, Any, Any]:
         given = self.coordinates, self.likelihood.parameters, self.priors
-        return _parameters_at(*given, self._coefficient_names, vector)
+        return _parameters_at(*given, self.likelihood.regression.coefficients, vector)
 
     def offset(self, vector: AnyArray, origin: AnyArray) -> Float[np.ndarray, " s"]:
         """From one whole vector to another, in the searched coordinates."""
@@ -145,10 +145,6 @@ class Objective(Module):
         if len(index := self.coordinates.index(self.amplitudes)):
             offset[index] -= offset[index[0]]
         return offset[self.searched]
-
-    @property
-    def _coefficient_names(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self.likelihood.regression.shapes)
 
     def from_parts(
         self, vector: Any, terms: Terms, coefficients: Any, prior: Any
@@ -210,14 +206,14 @@ def _parameters_at(
     coordinates: Coordinates,
     parameters: HasParameters,
     priors: Priors,
-    linear: tuple[str, ...],
+    linear: Coefficients,
     vector: Array,
 ) -> tuple[HasParameters, Float[Array, " k"], Float[Array, ""]]:
     """The parameters, the linear ones in a vector, and the log-prior with any joint constraint."""
     values = coordinates.to_values(vector)
     margin = (parameters := parameters._with_values(values))._margin()
-    coefficients = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in linear)])
-    prior = jnp.zeros(()) + log_prior(priors, values)
+    coefficients = linear.vector(values, jnp)
+    prior = coordinates.log_prior(priors, parameters)
     return (
         parameters,
         coefficients,

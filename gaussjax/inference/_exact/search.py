@@ -33,7 +33,7 @@ _NEAR_EDGE = 1e-3
 def ranked_starts(problem: Problem, objective: Objective) -> list[np.ndarray]:
     """The candidates at which the objective is finite, best first."""
     coordinates, regression = objective.coordinates, problem.likelihood.regression
-    least_squares = regression.named(np.asarray(regression.least_squares))
+    least_squares = regression.coefficients.named(regression.least_squares)
     candidates = [*problem.candidates, problem.likelihood.parameters]
     starts = [coordinates.to_start(own.parameters | least_squares) for own in candidates]
     # Where the gradient is compiled anyway, the value alone is not worth a second program.

@@ -15,7 +15,7 @@ from numpyro.distributions import constraints
 from gaussjax._core.module import Module
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import Problem
-from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, log_prior
+from gaussjax.inference._coordinates import Coordinate, Coordinates, Priors, through_values
 from gaussjax.inference._exact.laplace import WEAK_SD, Laplace
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.search import maximise
@@ -106,10 +106,10 @@ class Target(Module):
         else:
             values = self.coordinates.to_values(vector)
             standard = ravel_pytree(self.blank_state())[1](position[len(vector) :])
-            value = -self.density.log_density(
-                self.density.parameters._with_values(values), standard
-            )
-            value = jnp.where(jnp.isfinite(value), value - log_prior(self.priors, values), jnp.inf)
+            parameters = self.density.parameters._with_values(values)
+            value = -self.density.log_density(parameters, standard)
+            prior = self.coordinates.log_prior(self.priors, parameters)
+            value = jnp.where(jnp.isfinite(value), value - prior, jnp.inf)
         return value - self.coordinates.log_jacobian(vector)
 
 
@@ -128,10 +128,14 @@ def with_defaults(
     values, spread = coordinates.to_values(centre), np.sqrt(count * np.diagonal(covariance))
 
     def default(part: Coordinate) -> distributions.Distribution:
+        if part.name in through_values(given):
+            return distributions.ImproperUniform(part.range.constraint, (), part.shape)
         own = spread[coordinates.index([part.name])]
         return default_prior(part, np.asarray(values[part.name]), own)
 
-    return {p.name: given[p.name] if p.name in given else default(p) for p in coordinates.parts}
+    return {
+        p.name: given[p.name] if p.name in given else default(p) for p in coordinates.parts
+    } | dict(given)
 
 
 def default_prior(
@@ -147,9 +151,11 @@ def default_prior(
     if has_low and has_high:
         return distributions.Uniform(low, high)
     if not (has_low or has_high):
-        return distributions.Normal(value, 10 * spread.reshape(part.shape))
+        return distributions.Normal(value, 10 * part.by_entry(spread, 1.0))
     bound, sign = (low, 1.0) if has_low else (high, -1.0)
-    prior = distributions.LogNormal(np.log(sign * (value - bound)), WEAK_SD)
+    prior = distributions.LogNormal(
+        np.log(np.where(value == bound, 1, sign * (value - bound))), WEAK_SD
+    )
     if not np.any(bound) and sign == 1:
         return prior
     shift = distributions.transforms.AffineTransform(bound, sign, domain=constraints.positive)

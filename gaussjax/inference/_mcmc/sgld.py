@@ -21,6 +21,7 @@ from gaussjax.inference._results.posterior import Posterior, summarise
 from gaussjax.inference._stochastic.averaging import rough_fit
 from gaussjax.inference._stochastic.chains import Diverged
 from gaussjax.inference._stochastic.louis import preconditioner_from
+from gaussjax.inference._stochastic.options import StochasticOptions, read_options
 
 _STEPS_PER_CALL = 50
 
@@ -36,6 +37,7 @@ def sgld(
     num_chains: int = 2,
     step_size: float | optax.Schedule = 0.05,
     temperature: float = 1.0,
+    options: StochasticOptions | None = None,
     devices: Devices = None,
     progress: bool | None = None,
 ) -> Posterior:
@@ -47,6 +49,7 @@ def sgld(
     Args:
         step_size: the share of a Newton step, or a schedule of it.
         temperature: multiplies the variance of the draws. At 1 they are of the posterior.
+        options: for the preliminary fit. Its `sweeps` hold for the Langevin steps too.
 
     The other arguments are those of `hmc`.
     """
@@ -60,13 +63,14 @@ def sgld(
     num_chains, priors = as_count(num_chains, "num_chains"), read_priors(priors)
     settings = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     steps = {"step_size": step_size, "temperature": temperature}
-    recipe = Recipe("sgld", {**settings, **steps, "priors": priors})
+    given = {} if read_options(options) is None else {"options": options}
+    recipe = Recipe("sgld", {**settings, **steps, **given, "priors": priors})
     rate = step_size if callable(step_size) else float(step_size)
     optimizer, problem = optim.sgld(rate, float(temperature), preconditioned=True), pose(model, y)
     if problem.latent is None:
         raise ValueError("This model has an exact likelihood, so use gj.hmc.")
     fit_key, key = jax.random.split(key)
-    outcome = rough_fit(problem, priors, fit_key, num_chains, progress)
+    outcome = rough_fit(problem, priors, fit_key, num_chains, progress, options)
     (target, trouble), units = Target.around_fit(outcome), outcome.run.chains.units
     chains = dataclasses.replace(
         outcome.run.chains,

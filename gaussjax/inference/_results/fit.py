@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -35,9 +35,9 @@ from gaussjax.inference._exact.search import retreat
 from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._results.coefficients import LINEAR, error_shifts
 from gaussjax.inference._results.profiles import Profile, Profiles, is_positive
-from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._results.table import Table, Tabular, free_entries, number, with_fixed
 from gaussjax.inference._warnings import flat_warning, unconverged_warning
-from gaussjax.params import HasParameters, Slot
+from gaussjax.params import HasParameters
 
 Estimate = float | np.ndarray
 Intervals = dict[str, tuple[Estimate, Estimate]]
@@ -93,6 +93,8 @@ class Fit(Tabular):
             fBM.
         num_parameters: how many numbers were estimated.
         num_steps: how many steps the optimiser took on the exact likelihood.
+        trajectories: the iterates of an Optax optimiser or of a stochastic fit, by name, of shape
+            (chains, steps, ...). Newton's method keeps none.
     """
 
     model: Model
@@ -117,6 +119,7 @@ class Fit(Tabular):
     _vector_covariance: np.ndarray
     _vector_stderr: np.ndarray
     _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
+    trajectories: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the factorisation, which is large and soon made again."""
@@ -183,7 +186,7 @@ class Fit(Tabular):
             gj.plot.profile(fit.profile("hurst"))
         """
         check_level(level)
-        known = {label: (slot.name, index) for slot, label, index in self._entries()}
+        known = {label: (slot.name, index) for slot, label, index in free_entries(self.model)}
         for own, value in self.derived.items():
             known |= {f"{own}{list(i) or ''}": (own, i) for i in np.ndindex(np.shape(value))}
         check_choice(name, "name", tuple(known))
@@ -208,12 +211,6 @@ class Fit(Tabular):
             intervals[name] = plain(low), plain(high)
         return intervals
 
-    def _entries(self) -> Iterator[tuple[Slot, str, tuple[int, ...]]]:
-        """Each number that was estimated: its parameter, its label and its index."""
-        for slot in self.model._slots():
-            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
-                yield slot, label, index
-
     def _interval(
         self, level: float, of_vector: np.ndarray, errors: dict[str, Estimate]
     ) -> dict[str, tuple[Estimate, Estimate]]:
@@ -222,7 +219,7 @@ class Fit(Tabular):
         vectors = (self._vector + self._reach(s, of_vector) for s in (-score, score))
         ends = [self._coordinates.to_values(vector) for vector in vectors]
         intervals = {}
-        for name, _, allowed in self._coordinates.parts:
+        for name, _, allowed, *_ in self._coordinates.parts:
             if allowed.is_elementwise:
                 low, high = np.sort([np.asarray(end[name]) for end in ends], axis=0)
             else:
@@ -288,7 +285,9 @@ class Fit(Tabular):
         if known_coefficients:
             return request
         with outside_jit():
-            shifts = error_shifts(self._coordinates, self._vector, self._vector_covariance)
+            shifts = error_shifts(
+                self.model, self._coordinates, self._vector, self._vector_covariance
+            )
         return request._replace(shifts=shifts)
 
     def replicate(self, k: int) -> "Fit":
@@ -347,7 +346,7 @@ class Fit(Tabular):
             low, high = intervals[name]
             return {"estimate": value, "stderr": error, "2.5%": low, "97.5%": high}
 
-        for slot, label, index in self._entries():
+        for slot, label, index in free_entries(self.model):
             own = cells(slot.name, self.estimates[slot.name], self.stderr[slot.name])
             own |= self._more_columns(slot.name)
             rows.append({"parameter": label} | {k: np.asarray(v)[index] for k, v in own.items()})

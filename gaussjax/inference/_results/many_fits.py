@@ -18,7 +18,7 @@ from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
 from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._results.fit import Fit, estimated, natural_errors
-from gaussjax.inference._results.table import Table, Tabular, entries, number
+from gaussjax.inference._results.table import Table, Tabular, free_entries, number
 from gaussjax.inference._warnings import flat_warning, no_valid_start, unconverged_warning
 
 # Columns with one entry for each of some series.
@@ -120,11 +120,10 @@ class ManyFits(Tabular):
 
     def _columns(self) -> dict[str, Sequence]:
         columns: dict[str, Any] = {"series": self.names, "n": self.num_observations}
-        for slot in self.model._slots():
-            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
-                rows: tuple = (slice(None), *index)
-                columns[label] = self.estimates[slot.name][rows]
-                columns[f"{label} stderr"] = self.stderr[slot.name][rows]
+        for slot, label, index in free_entries(self.model):
+            rows: tuple = (slice(None), *index)
+            columns[label] = self.estimates[slot.name][rows]
+            columns[f"{label} stderr"] = self.stderr[slot.name][rows]
         rest = ("log_likelihood", "aic", "converged", "status", "reason")
         return columns | {name: getattr(self, name) for name in rest}
 

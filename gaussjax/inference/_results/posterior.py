@@ -26,7 +26,7 @@ from gaussjax.inference._results.fit import (
     one_of,
     plain,
 )
-from gaussjax.inference._results.table import Table, Tabular, entries, number, with_fixed
+from gaussjax.inference._results.table import Table, Tabular, free_entries, number, with_fixed
 from gaussjax.inference._warnings import preliminary_warning
 
 _LARGEST_R_HAT = 1.05
@@ -140,12 +140,11 @@ class Posterior(Tabular):
 
     def _columns(self) -> dict[str, Any]:
         samples, intervals, rows = self.samples, self.interval(), []
-        for slot in self.model._slots():
-            for label, index in entries(slot, slot.get(self.model).shape) if not slot.fixed else ():
-                draws = samples[name := slot.name]
-                moments = draws.mean(axis=0), draws.std(axis=0)
-                own = *moments, *intervals[name], self.ess[name], self.r_hat[name]
-                rows.append([label, *(np.asarray(column)[index] for column in own)])
+        for slot, label, index in free_entries(self.model):
+            draws = samples[name := slot.name]
+            moments = draws.mean(axis=0), draws.std(axis=0)
+            own = *moments, *intervals[name], self.ess[name], self.r_hat[name]
+            rows.append([label, *(np.asarray(column)[index] for column in own)])
         names = ("parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat")
         return dict(zip(names, zip(*rows, strict=True), strict=True))
 
@@ -166,6 +165,11 @@ def _predict_at(model: Model, y: Data, request: Request, draws: Draws, k: int) -
     return model._adapter.condition(y)._answer(request)
 
 
+def posterior_means(draws: Draws) -> dict[str, np.ndarray]:
+    """Exact for a fixed entry."""
+    return {k: np.asarray(v[0, 0] + (v - v[0, 0]).mean(axis=(0, 1))) for k, v in draws.items()}
+
+
 def summarise(
     model: Model,
     y: Data,
@@ -176,12 +180,12 @@ def summarise(
     recipe: Recipe,
     preliminary_trouble: str | None,
 ) -> Posterior:
-    with np.errstate(
-        invalid="ignore", divide="ignore"
-    ):  # The diagonal of a correlation matrix never moves.
-        r_hat = {name: plain(split_gelman_rubin(values)) for name, values in draws.items()}
-        ess = {name: plain(effective_sample_size(values)) for name, values in draws.items()}
-    means = {name: np.asarray(values.mean(axis=(0, 1))) for name, values in draws.items()}
+    # A fixed entry never moves, and its moments must not be those of rounding errors.
+    moves = {name: values - values[0, 0] for name, values in draws.items()}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        r_hat = {name: plain(split_gelman_rubin(values)) for name, values in moves.items()}
+        ess = {name: plain(effective_sample_size(values)) for name, values in moves.items()}
+    means = posterior_means(draws)
     is_nuts = recipe.function == "hmc"
     advice = problem.latent.nuts_advice if problem.latent and is_nuts else problem.advice
     messages = [

@@ -138,7 +138,12 @@ class Profiles:
     def _part(self, entry: _Entry) -> Any:
         """Its coordinate, if it has one of its own."""
         parts = self._objective.coordinates.parts
-        return next((p for p in parts if p.name == entry.name and p.range.is_elementwise), None)
+        own = next((p for p in parts if p.name == entry.name and p.range.is_elementwise), None)
+        return own if own and own.by_entry(np.array(True), False)[entry.place] else None
+
+    def _pivot(self, entry: _Entry) -> int:
+        index = self._objective.coordinates.index([entry.name])
+        return int(self._part(entry).by_entry(index, 0)[entry.place])
 
     def _value(self, entry: _Entry, vector: np.ndarray) -> float:
         objective = self._objective
@@ -163,7 +168,8 @@ class Profiles:
         with np.errstate(all="ignore"):
             if (part := self._part(entry)) is None:
                 return float(np.log(value) if self._is_logarithm(entry) else value)
-            return float(np.asarray(part.transform.inv(np.full(part.shape, value)))[entry.place])
+            own = np.ravel(part.transform.inv(np.full(part.shape, value)))
+            return float(part.by_entry(own, 0.0)[entry.place])
 
     def _profiler(self, entry: _Entry) -> Profiler | None:
         """None for a constant, such as the diagonal of a correlation matrix."""
@@ -171,7 +177,7 @@ class Profiles:
             return self._profilers[entry]
         coordinates, units = self._objective.coordinates, self._objective.units
         if (part := self._part(entry)) is not None:
-            pivot = int(coordinates.index([entry.name]).reshape(part.shape)[entry.place])
+            pivot = self._pivot(entry)
             quantity = Quantity(lambda v: float(v[pivot]), pivot, True, not part.is_real)
             slopes = 1.0 * (np.arange(coordinates.size) == pivot)
         else:

@@ -32,7 +32,7 @@ class StochasticFit(Fit):
     `stderr` is the sampling error, from the observed information. A scale at its bound of 0 has one
     too, which is about half the upper end of its interval. `log_likelihood`, `aic` and `bic` are
     None. `converged` says that the Monte Carlo error and the trend are small beside the standard
-    errors, and that R-hat is at most 1.1.
+    errors, and that R-hat is at most the `max_r_hat` of its `StochasticOptions`.
 
     Attributes:
         mc_error: the Monte Carlo error of each estimate, by batch means: how much another key would
@@ -43,7 +43,6 @@ class StochasticFit(Fit):
         pflug: for each chain, the correlation of successive gradients. It is near 1 while a chain
             still travels, and falls to that of the sampler alone.
         chain_estimates: each chain's own average, of shape (chains, ...), by name.
-        trajectories: the iterates, of shape (chains, steps, ...), by name.
     """
 
     mc_error: dict[str, Estimate]
@@ -52,7 +51,6 @@ class StochasticFit(Fit):
     trend: dict[str, float]
     pflug: np.ndarray
     chain_estimates: dict[str, np.ndarray]
-    trajectories: dict[str, np.ndarray]
     _vector_mc_error: np.ndarray
     # For each logarithm, the power in which ridges are straight: 2 for a scale, which may reach 0.
     _powers: np.ndarray
@@ -139,10 +137,10 @@ def _near_zero(fields: dict[str, Any], is_scale: np.ndarray) -> dict[str, Any]:
     coordinates, stderr = fields["_coordinates"], fields["stderr"]
     shrinkage = np.where(is_scale, np.fmax(fields["_vector_stderr"], 1) ** -0.5, 1)
     factors = {
-        name: shrinkage[own].reshape(np.shape(value))
-        if is_scale[own := coordinates.index([name])].any()
-        else np.ones(np.shape(value))
-        for name, value in stderr.items()
+        part.name: part.by_entry(shrinkage[own], 1.0)
+        if is_scale[own := coordinates.index([part.name])].any()
+        else np.ones(part.shape)
+        for part in coordinates.parts
     }
     flat = np.concatenate([np.ravel(own) for own in factors.values()])
     return fields | {

@@ -2,13 +2,13 @@
 
 import abc
 import html
-import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gaussjax._core.checks import import_extra
+from gaussjax._core.entries import is_mirrored
 from gaussjax._model.protocol import Model
 from gaussjax.params import Slot
 
@@ -67,12 +67,8 @@ def with_fixed(model: Model, shown: dict[str, list[str]]) -> list[list[str]]:
     for slot in model._slots():
         value = np.asarray(slot.get(model))
         for label, index in entries(slot, value.shape):
-            fixed_row = [
-                label,
-                number(value[index]),
-                "fixed" if slot.identified else "not identified",
-            ]
-            rows.append(fixed_row if slot.fixed else rest.pop(label))
+            mark = "fixed" if slot.identified else "not identified"
+            rows.append(rest.pop(label, [label, number(value[index]), mark]))
     return rows + list(rest.values())
 
 
@@ -81,10 +77,16 @@ def entries(slot: Slot, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[int
 
     A correlation matrix, or an antisymmetric one, shows half.
     """
-    is_mirrored = math.prod(slot.range.unconstrained_shape(shape)) < math.prod(shape)
     for index in np.ndindex(shape):
-        if not (is_mirrored and len(shape) == 2) or index[0] < index[1]:
+        if not is_mirrored(slot.range.constraint, shape) or index[0] < index[1]:
             yield slot.label(index), index
+
+
+def free_entries(model: Model) -> Iterator[tuple[Slot, str, tuple[int, ...]]]:
+    """Each number that is estimated: its parameter, its label and its index."""
+    for slot in model._slots():
+        indices = list(np.ndindex(slot.get(model).shape))
+        yield from ((slot, slot.label(indices[k]), indices[k]) for k in slot.free_positions(model))
 
 
 def number(value: float, error: float | None = None, *, digits: int = 5) -> str:

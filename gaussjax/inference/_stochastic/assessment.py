@@ -11,7 +11,6 @@ from gaussjax.inference._stochastic.bounds import Matrix, Vector, added_curvatur
 from gaussjax.inference._stochastic.chains import Block
 from gaussjax.inference._stochastic.louis import FLAT, Curvature, by_louis, joined
 
-_BATCHES_PER_CHAIN = 8
 # In median sizes of a gradient.
 _SPIKE = 15
 
@@ -61,7 +60,10 @@ def _without_spikes(gradients: np.ndarray, information: Matrix) -> np.ndarray:
 
 
 def assess(
-    blocks: Sequence[Block], curvature: Curvature | None = None, floors: Vector | None = None
+    blocks: Sequence[Block],
+    curvature: Curvature | None = None,
+    floors: Vector | None = None,
+    batches: int = 8,
 ) -> Assessment:
     """By Louis' identity, unless secants have measured the `curvature`."""
     positions, gradients = joined(blocks, "positions"), joined(blocks, "gradients")
@@ -94,7 +96,7 @@ def assess(
     # Where each step's own Newton step would land. These have the mean of the iterates, and next to
     # none of their memory, so batch means and R-hat work on short runs.
     landings, steps = positions + gradients @ newton, len(positions)
-    count, peak = min(_BATCHES_PER_CHAIN, steps), middle + slope @ newton
+    count, peak = min(batches, steps), middle + slope @ newton
     means = np.concatenate([part.mean(axis=0) for part in np.array_split(landings, count)])
     # Values that the estimate might as well have had.
     others = feasible(peak + (means - means.mean(axis=0)) / np.sqrt(max(len(means) - 1, 1)))

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from gaussjax._core.programs import compiled_lightly
 from gaussjax._core.progress import progress_bar
 from gaussjax._model.problem import InitialValues, Problem
-from gaussjax.inference._coordinates import Coordinates, Priors
+from gaussjax.inference._coordinates import VALUES, Coordinates, Priors, under_priors
 from gaussjax.inference._exact.laplace import Laplace
 from gaussjax.inference._exact.objective import Objective
 from gaussjax.inference._exact.search import maximise
@@ -25,14 +25,12 @@ from gaussjax.inference._stochastic import ridges, strays
 from gaussjax.inference._stochastic.assessment import Assessment
 from gaussjax.inference._stochastic.chains import Chains, Diverged, State
 from gaussjax.inference._stochastic.louis import preconditioner_from
+from gaussjax.inference._stochastic.options import StochasticOptions
 from gaussjax.inference._stochastic.run import EARLY, Options, Run, default_optimizer
 
-# In passes over the data: sweeps before the first step, and the blocks after the early ones.
-_BURN_IN, _BLOCK = 10, 25
+# In passes over the data: the sweeps that measure the start, and the blocks after the early ones.
+_AT_START, _BLOCK = 10, 25
 _FEWEST_AVERAGED = 4
-# In sizeable steps: how far apart the chains start.
-_SCATTER = 0.1
-_LARGEST_R_HAT = 1.1
 # With secants, the estimate is where the mean gradient points, so a trend is of second order.
 _TREND_WITH_SECANTS = 4
 # Beyond these, in standard errors and as R-hat, a rough fit is no guide to the posterior.
@@ -51,7 +49,8 @@ class Outcome(NamedTuple):
 def initial_values(problem: Problem, priors: Priors) -> InitialValues:
     """From the fit of the Gaussian model."""
     assert problem.latent is not None
-    names = problem.likelihood.parameters.parameters
+    slots = problem.likelihood.parameters._slots()
+    names = [s.name for s in slots if not s.fixed] + [s.name + VALUES for s in slots if s.varies]
     objective = Objective.of(problem, {k: prior for k, prior in priors.items() if k in names})
     centre, _ = Laplace.at_mode(problem, maximise(problem, objective, 50, lambda value: None))
     return problem.latent.initialise(jax.device_get(objective.coordinates.to_values(centre)))
@@ -74,6 +73,7 @@ def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) ->
         optimizer=options.optimizer or default_optimizer(options.batches),
         key=jax.random.key(0) if options.key is None else options.key,
         mesh=options.mesh,
+        options=options.stochastic or StochasticOptions(),
     )
     # The largest program compiles while the Gaussian model is fitted.
     chains.rehearse(options.num_chains)
@@ -82,10 +82,22 @@ def begin(problem: Problem, options: Options, start: Mapping[str, ArrayLike]) ->
     chains = dataclasses.replace(
         chains, origin=coordinates.to_start({**values, **start}), units=steps
     )
-    ahead = tuple(limit for limit in limits if limit.parameter not in priors)
-    by_position = np.array([powers.get(k, 0) * (k not in priors) for k in coordinates.owners])
-    state = _scattered(chains, options.num_chains)
+    shrunk = under_priors(priors)
+    ahead = tuple(limit for limit in limits if limit.parameter not in shrunk)
+    by_position = np.array([powers.get(k, 0) * (k not in shrunk) for k in coordinates.owners])
+    state = _with_given_state(problem, chains, _scattered(chains, options.num_chains))
     return Run(likelihood, chains, state, (), coordinates.to_start(values), by_position, ahead)
+
+
+def _with_given_state(problem: Problem, chains: Chains, state: State) -> State:
+    assert problem.latent is not None
+    given = chains.options.initial_nodes, chains.options.initial_mixing
+    if all(part is None for part in given):
+        return state
+    if len(chains.batches) > 1:
+        raise ValueError("initial_nodes and initial_mixing need batches=1.")
+    own = problem.latent.state_from(chains.coordinates.to_values(chains.origin), *given, chains.key)
+    return state._replace(latent=jax.tree.map(lambda a, b: a + np.asarray(b), state.latent, (own,)))
 
 
 _normal = compiled_lightly(jax.random.normal)
@@ -95,27 +107,28 @@ def _scattered(chains: Chains, count: int) -> State:
     """The first chain starts at the origin, and the others near it."""
     offsets = np.array(_normal(chains.key, (count, len(chains.origin))))
     offsets[0] = 0
-    return chains.start(_SCATTER * offsets * chains.moving)
+    return chains.start(chains.options.start_spread * offsets * chains.moving)
 
 
 def iterate(run: Run, options: Options, bar: tqdm, *, is_rough: bool = False) -> Outcome:
     passes = len(run.chains.batches)
-    last = run.steps + (options.max_steps or 5000 * passes)
+    least = run.steps + run.chains.options.min_steps
+    last = run.steps + options.max_steps if options.max_steps else least + 5000 * passes
     try:
         while run.steps < last:
             before = run.steps
             run = _past_limits(_with_block(run, last - run.steps))
             bar.update(run.steps - before)
             # The checks grow costly, and so grow rare.
-            if (
-                len(run.averaged) >= _FEWEST_AVERAGED
-                and len(run.blocks) % math.ceil(len(run.blocks) / 30) == 0
-            ):
+            is_due = run.steps >= last or len(run.blocks) % math.ceil(len(run.blocks) / 30) == 0
+            if len(run.averaged) >= _FEWEST_AVERAGED and is_due:
                 assessment = run.assess()
                 bar.set_postfix_str(
                     f"Monte Carlo error {assessment.relative_error.max():.2f} se", refresh=False
                 )
-                if _has_converged(run, assessment, options.tolerance):
+                if run.steps >= min(least, last) and _has_converged(
+                    run, assessment, options.tolerance
+                ):
                     return Outcome(run, "converged", None)
                 if not is_rough and run.steps < last and ridges.is_on_one(run, assessment):
                     run = _with_block(ridges.straightened(run), 0)
@@ -138,10 +151,15 @@ def iterate(run: Run, options: Options, bar: tqdm, *, is_rough: bool = False) ->
 
 
 def rough_fit(
-    problem: Problem, priors: Priors, key: PRNGKeyArray, num_chains: int, progress: bool | None
+    problem: Problem,
+    priors: Priors,
+    key: PRNGKeyArray,
+    num_chains: int,
+    progress: bool | None,
+    stochastic: StochasticOptions | None = None,
 ) -> Outcome:
     """Good enough to centre and scale a sampler."""
-    options = Options(key, None, priors, 400, num_chains, 0.3, 1)
+    options = Options(key, None, priors, 400, num_chains, 0.3, 1, None, stochastic)
     with progress_bar("fit", None, progress) as bar:
         outcome = iterate(begin(problem, options, {}), options, bar, is_rough=True)
     if outcome.ending == "interrupted":
@@ -179,8 +197,10 @@ def laplace_of(run: Run) -> Laplace:
 def _with_block(run: Run, most: int) -> Run:
     index, passes = len(run.blocks), len(run.chains.batches)
     if index == 0:
-        state, _ = run.chains.advance(run.state, _BURN_IN * passes, None, measure=False)
-        state, block = run.chains.advance(state, _BURN_IN * passes, None)
+        state = run.state
+        if burn_in := run.chains.options.burn_in:
+            state, _ = run.chains.advance(state, burn_in * passes, None, measure=False)
+        state, block = run.chains.advance(state, _AT_START * passes, None)
         return ridges.with_secants(dataclasses.replace(run, state=state, blocks=(block,)))
     steps = min(passes * (EARLY[index - 1] if index <= len(EARLY) else _BLOCK), most)
     known = None if (curvature := run.curvature) is None else curvature.definite()
@@ -197,7 +217,7 @@ def _has_converged(run: Run, found: Assessment, tolerance: float) -> bool:
     return bool(
         found.relative_error.max() <= tolerance
         and np.abs(found.trend).max() <= tolerance * (_TREND_WITH_SECANTS if run.rounds else 1)
-        and not np.any(found.r_hat > _LARGEST_R_HAT)
+        and not np.any(found.r_hat > run.chains.options.max_r_hat)
         and is_measured
     )
 

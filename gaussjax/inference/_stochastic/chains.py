@@ -18,8 +18,9 @@ from gaussjax._core.eager import on_device
 from gaussjax._core.optimiser import Optimiser
 from gaussjax._core.programs import compiled_lightly, compiled_plainly, is_rehearsing, rehearse
 from gaussjax._model.likelihood import LatentVariableLikelihood
-from gaussjax.inference._coordinates import Coordinates, Priors, log_prior
+from gaussjax.inference._coordinates import Coordinates, Priors
 from gaussjax.inference._stochastic.bounds import projected
+from gaussjax.inference._stochastic.options import StochasticOptions
 from gaussjax.inference._updates import first_state, update
 
 _DIFFERENCE = 1e-4
@@ -87,6 +88,7 @@ class Chains:
     # A logarithm may move on the scale of its Box-Cox transform of this power, down to a floor.
     powers: Any = 0
     floors: Any = -np.inf
+    options: StochasticOptions = dataclasses.field(default_factory=StochasticOptions)
 
     @property
     def count(self) -> int:
@@ -183,9 +185,14 @@ class Chains:
         while len(records) < steps:
             in_turn = len(records) % len(shares)
             batch = in_turn if preconditioner is None else random.choice(len(shares), p=shares)
-            terms, following = self._terms(batch, positions, latent[batch], step)
-            step += 1
-            if not (sound := np.isfinite(terms).all(axis=1, keepdims=True)).all():
+            following, swept = latent[batch], []
+            for _ in range(1 if preconditioner is None else self.options.sweeps):
+                terms, following = self._terms(batch, positions, following, step)
+                swept.append(terms)
+                step += 1
+            # Louis' identity needs the variance of single sweeps, so the block keeps the last.
+            mean = np.mean(swept, axis=0)
+            if not (sound := np.isfinite(mean).all(axis=1, keepdims=True)).all():
                 if (failures := failures + 1) > _MOST_FAILURES:
                     raise Diverged(positions * ~sound, step)
                 # The last step may have left the valid set, or V may be too extreme to factorise.
@@ -195,7 +202,7 @@ class Chains:
                 )
                 continue
             plain = terms[:, : len(self.origin)]
-            score = plain if preconditioner is None else terms @ preconditioner.blend.T
+            score = plain if preconditioner is None else mean @ preconditioner.blend.T
             # SAGA (Defazio, Bach and Lacoste-Julien 2014): the other batches give their last
             # scores.
             gradient = (score - latest[batch]) / shares[batch] + latest.sum(axis=0)
@@ -261,11 +268,9 @@ def _scores(
         vector, state, key = inputs
 
         def surrogates(vector: Array) -> tuple[Array, tuple]:
-            values = coordinates.to_values(vector)
-            both, *rest = likelihood.step(
-                likelihood.parameters._with_values(values), state, key, nudge
-            )
-            prior = log_prior(priors, values) + (
+            parameters = likelihood.parameters._with_values(coordinates.to_values(vector))
+            both, *rest = likelihood.step(parameters, state, key, nudge)
+            prior = coordinates.log_prior(priors, parameters) + (
                 coordinates.log_jacobian(vector) if with_jacobian else 0
             )
             return both + share * prior, tuple(rest)

@@ -12,12 +12,13 @@ from jaxtyping import PRNGKeyArray
 
 from gaussjax._model.likelihood import LatentVariableLikelihood
 from gaussjax._model.problem import GaussianLimit, Problem
-from gaussjax.inference._coordinates import Priors
+from gaussjax.inference._coordinates import Coordinates, Priors
 from gaussjax.inference._recipe import can_pickle
 from gaussjax.inference._stochastic.assessment import Assessment, assess
 from gaussjax.inference._stochastic.bounds import Vector
 from gaussjax.inference._stochastic.chains import Block, Chains, State
 from gaussjax.inference._stochastic.louis import Curvature
+from gaussjax.inference._stochastic.options import StochasticOptions
 from gaussjax.inference._stochastic.secants import Round, curvature_from
 from gaussjax.inference.optim import natural_gradient, polynomial_decay
 
@@ -34,6 +35,7 @@ class Options(NamedTuple):
     tolerance: float
     batches: int
     mesh: Mesh | None = None
+    stochastic: StochasticOptions | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,9 +63,10 @@ class Run:
 
     @property
     def averaged(self) -> tuple[Block, ...]:
-        """The last two thirds, after the early blocks."""
-        first = 1 + len(EARLY)
-        return self.blocks[min(max(first, len(self.blocks) // 3 + 1), len(self.blocks) - 1) :]
+        """The later ones, and no early one."""
+        count = len(self.blocks)
+        first = 1 + max(len(EARLY), int(count * self.chains.options.discard + 1e-9))
+        return self.blocks[min(first, count - 1) :]
 
     @property
     def recent_rounds(self) -> tuple[Round, ...]:
@@ -74,7 +77,9 @@ class Run:
         return curvature_from(self.recent_rounds) if self.rounds else None
 
     def assess(self) -> Assessment:
-        return assess(self.averaged, self.curvature, self.chains.floors)
+        return assess(
+            self.averaged, self.curvature, self.chains.floors, self.chains.options.num_batch_means
+        )
 
     def restarted(self, chains: Chains, state: State, **changes: Any) -> "Run":
         earlier = (self.trajectories(),)
@@ -112,6 +117,9 @@ class Run:
         own, own_tree = essence(self.likelihood, self.chains.priors)
         other, other_tree = essence(problem.latent.likelihood, options.priors)
         is_alike = own_tree == other_tree and len(self.chains.batches) == options.batches
+        is_alike &= self.chains.coordinates == Coordinates.of(
+            problem.latent.likelihood.parameters, options.priors
+        )
         return is_alike and all(map(np.array_equal, own, other))
 
     def trajectories(self) -> np.ndarray:

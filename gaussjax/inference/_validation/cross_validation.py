@@ -24,11 +24,12 @@ from gaussjax.inference._results.fit import Fit, one_data_set
 from gaussjax.inference._results.many_fits import ManyFits
 from gaussjax.inference._results.posterior import Posterior
 from gaussjax.inference._results.table import Table, Tabular, number
-from gaussjax.inference._validation.held_out import HeldOut, holding_out
+from gaussjax.inference._validation.held_out import HeldOut, Predictor, holding_out
 from gaussjax.inference._validation.scores import Scores, normal_scores, sample_scores
 from gaussjax.inference._validation.splits import Split, k_fold, numbered, read_split
 
 Scored = Model | Fit | Posterior
+Metric = Callable[[np.ndarray], np.ndarray] | None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -106,8 +107,9 @@ def cross_validate(
     key: PRNGKeyArray | None = None,
     groups: Labels | None = None,
     merge: Labels | None = None,
-    metric: Callable[[np.ndarray], np.ndarray] | None = None,
+    metric: Metric | Sequence[Metric] | Mapping[str, Metric] = None,
     refit: bool = False,
+    average_chains: bool = False,
     num_draws: int = 1000,
     progress: bool | None = None,
 ) -> CrossValidation:
@@ -124,9 +126,12 @@ def cross_validate(
         merge: a label or a point for each row. Tested rows that share one are scored as a vector,
             in the order of their groups, with Euclidean distances.
         metric: a function to score in place of the values. It takes an array whose last axis is
-            the merged vector, and removes that axis. Without `merge` it acts elementwise.
+            the merged vector, and removes that axis. Without `merge` it acts elementwise. A list or
+            a dict gives each model its own, where None stands for the values themselves.
         refit: whether to estimate the parameters afresh on each split's training rows. A fit
             or a posterior is made again as it was made, with its method, priors and optimiser.
+        average_chains: whether a stochastic fit predicts with each chain's own estimates in turn,
+            rather than with their average.
         num_draws: for scores that have no closed form.
         progress: whether to show a progress bar. By default one appears after five seconds,
             in a terminal or a notebook.
@@ -138,8 +143,7 @@ def cross_validate(
     messages += dict.fromkeys(
         filter(None, (model._adapter.data_warning(y) for model in named.values()))
     )
-    if metric is not None and not callable(metric):
-        raise ValueError(f"metric must be a function of an array, but is {metric!r}.")
+    metrics = _read_metrics(metric, list(named))
     key, seen = jax.random.key(0) if key is None else key, ~np.isnan(data.ravel())
     check_key(key)
     groups = next(iter(named.values()))._adapter.groups if groups is None else groups
@@ -173,12 +177,12 @@ def cross_validate(
                     )
                     for message in again.warnings:
                         troubles.setdefault((name, message), []).append(index)
-                    predictor = holding_out(again.model, data, _priors_of(again))
-                predictor = predictor or holding_out(model, data, _priors_of(given[name]))
+                    predictor = _predictor(again, data, average_chains)
+                predictor = predictor or _predictor(given[name], data, average_chains)
                 dist = predictor(train, test.ravel(), own_key, as_count(num_draws, "num_draws", 2))
                 if dist.lacks_coefficient:
                     lacking.setdefault(name, []).append(index)
-                parts.append(_scored(dist, data.ravel()[test], metric))
+                parts.append(_scored(dist, data.ravel()[test], metrics[name]))
             pointwise[name] = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
     rows = np.concatenate([test if test.ndim == 1 else test[:, 0] for test in tests])
     which = np.arange(len(tests)).repeat([len(test) for test in tests])
@@ -195,6 +199,26 @@ def cross_validate(
         warn(message)
     tested = None if labels is None or units is not None else labels[rows]
     return CrossValidation(pointwise, rows, which, tested, warnings=tuple(messages))
+
+
+def _read_metrics(metric: Any, names: list[str]) -> dict[str, Metric]:
+    if isinstance(metric, Mapping):
+        metrics = {str(name): own for name, own in metric.items()}
+    else:
+        listed = metric if isinstance(metric, list | tuple) else [metric] * len(names)
+        metrics = dict(zip(names, listed, strict=True)) if len(listed) == len(names) else {}
+    if metrics.keys() != set(names) or not all(m is None or callable(m) for m in metrics.values()):
+        raise ValueError(
+            "metric must be a function of an array, or one for each of the models "
+            f"{', '.join(map(repr, names))}, but is {metric!r}."
+        )
+    return metrics
+
+
+def _predictor(item: Scored, y: np.ndarray, average_chains: bool) -> Predictor:
+    chains = getattr(item, "chain_estimates", None) if average_chains else None
+    model: Any = getattr(item, "model", item)
+    return holding_out(model, y, _priors_of(item), chains)
 
 
 def _priors_of(item: Scored) -> Priors | None:
@@ -290,9 +314,7 @@ def _arranged(test: np.ndarray, units: np.ndarray | None, groups: np.ndarray | N
     return test[np.lexsort((within, units[test]))].reshape(-1, width)
 
 
-def _scored(
-    dist: HeldOut, y: np.ndarray, metric: Callable[[np.ndarray], np.ndarray] | None
-) -> dict[str, np.ndarray]:
+def _scored(dist: HeldOut, y: np.ndarray, metric: Metric) -> dict[str, np.ndarray]:
     mean = dist.mean.reshape(y.shape)
     if dist.sd is not None and metric is None and y.ndim == 1:
         return normal_scores(y, mean, dist.sd)._asdict() | {"mean": mean}

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from gaussjax._model.protocol import DensePrecision, Model, Request
+from gaussjax._model.protocol import DensePrecision, Draws, Model, Request
+from gaussjax._model.regression import Coefficients
 from gaussjax._model.universal import draw_moves, trend_changes
 from gaussjax.inference._coordinates import Priors
 from gaussjax.inference._results.coefficients import LINEAR, as_shifts
@@ -36,7 +37,7 @@ Predictor = Callable[[Bool[np.ndarray, " n"], Int[np.ndarray, " t"], PRNGKeyArra
 class _Coefficients(NamedTuple):
     """Changes of the estimated coefficients, in a basis that makes their design orthonormal."""
 
-    shapes: dict[str, tuple[int, ...]]
+    free: Coefficients
     basis: Float[np.ndarray, "k k"]
     design: Float[np.ndarray, "k n"]
     # The priors, as normal ones of the same moments: rows [mean, design] of further observations.
@@ -44,22 +45,19 @@ class _Coefficients(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, y: np.ndarray, priors: Priors | None) -> "_Coefficients":
-        free = (
-            s for s in model._slots() if s.name in LINEAR and not s.fixed and priors is not None
-        )
-        values = {slot.name: np.asarray(slot.get(model), float) for slot in free}
-        shapes, size = {k: v.shape for k, v in values.items()}, sum(map(np.size, values.values()))
-        if not size:
-            return cls({}, np.zeros((0, 0)), np.zeros((0, y.size)), np.zeros((1, 0)))
-        design = trend_changes(model, as_shifts(np.eye(size), shapes), lambda m: m._adapter.trend())
+        free = Coefficients.of(model, () if priors is None else LINEAR)
+        if not (size := free.size):
+            return cls(free, np.zeros((0, 0)), np.zeros((0, y.size)), np.zeros((1, 0)))
+        design = trend_changes(model, as_shifts(np.eye(size), free), lambda m: m._adapter.trend())
         seen = np.asarray(design)[:, ~np.isnan(y.ravel())]
         lengths = np.linalg.norm(seen, axis=1)
         lengths = np.where(lengths > 0, lengths, 1)
         _, singular, turn = np.linalg.svd(seen.T / lengths, full_matrices=False)
         basis = turn.T / np.maximum(singular, 1e-13) / lengths[:, None]
-        moments = [_moments((priors or {}).get(name), value) for name, value in values.items()]
-        offset, weight = np.concatenate(moments, axis=1)
-        return cls(shapes, basis, basis.T @ design, weight * np.vstack([offset, basis.T]))
+        values = {name: np.asarray(model.parameters[name], float) for name in free.names}
+        moments = {name: _moments((priors or {}).get(name), own) for name, own in values.items()}
+        offset, weight = (free.vector({k: own[j] for k, own in moments.items()}) for j in (0, 1))
+        return cls(free, basis, basis.T @ design, weight * np.vstack([offset, basis.T]))
 
     def estimated(
         self, gram: Float[np.ndarray, "rows rows"]
@@ -83,10 +81,13 @@ def _moments(prior: Any, value: np.ndarray) -> Float[np.ndarray, "2 m"]:
     return np.where(np.isfinite(found).all(axis=0), found, 0)
 
 
-def holding_out(model: Model, y: np.ndarray, priors: Priors | None) -> Predictor:
+def holding_out(
+    model: Model, y: np.ndarray, priors: Priors | None, chains: Draws | None = None
+) -> Predictor:
     """A function of the training mask, the test rows, a key and a number of draws.
 
-    `priors` are those under which the model was estimated, or None if it was not.
+    `priors` are those under which the model was estimated, or None if it was not. `chains` holds
+    several estimates of a model that is not Gaussian, over which to average.
     """
     coefficients = _Coefficients.of(model, y, priors)
     if (joint := model._adapter.dense_precision(y)) is not None:
@@ -96,13 +97,14 @@ def holding_out(model: Model, y: np.ndarray, priors: Priors | None) -> Predictor
         return functools.partial(
             _from_precision, y.ravel(), joint, coefficients, rows @ solved.T, solved
         )
-    return functools.partial(_by_conditioning, model, y, coefficients)
+    return functools.partial(_by_conditioning, model, y, coefficients, chains)
 
 
 def _by_conditioning(
     model: Model,
     y: np.ndarray,
     coefficients: _Coefficients,
+    chains: Draws | None,
     train: np.ndarray,
     test: np.ndarray,
     key: PRNGKeyArray,
@@ -113,17 +115,21 @@ def _by_conditioning(
         Request(include_noise=True),
         False,
     )
-    if shapes := coefficients.shapes:
+    if (free := coefficients.free).names:
         rows = np.vstack(
             [np.nan_to_num(data.ravel() - model._adapter.trend()), coefficients.design]
         )
         change, root, is_lacking = coefficients.estimated(model._adapter.gram(data, rows))
-        shift, *errors = as_shifts(coefficients.basis @ np.column_stack([change, root]), shapes)
+        shift, *errors = as_shifts(coefficients.basis @ np.column_stack([change, root]), free)
         model = model._with_values(
             {k: np.asarray(model.parameters[k]) + v for k, v in shift.items()}
         )
         request = request._replace(shifts=tuple(errors))
-    dist: Any = model._adapter.condition(data, key, count)._answer(request)
+    if others := {k: own for k, own in (chains or {}).items() if k not in free.names}:
+        given = model._adapter.condition_on_draws(data, others, key, count)
+    else:
+        given = model._adapter.condition(data, key, count)
+    dist: Any = given._answer(request)
     sd = np.ravel(dist.sd)[test] if model._adapter.is_gaussian else None
 
     def draws() -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from gaussjax._core.checks import warn
 from gaussjax._core.module import AnyArray
 from gaussjax._data.rows import name_rows
+from gaussjax._model.identifiability import count_unknowns
 from gaussjax._model.regression import design_blocks
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.structure import Structure, to_device
@@ -101,9 +102,11 @@ def free_design(
     parameters: LatentParameters, covariates: AnyArray | None, count: int
 ) -> Float[np.ndarray, "n p"]:
     """That of the coefficients which a fit estimates."""
-    free = {slot.name for slot in parameters._slots() if not slot.fixed}
-    blocks = design_blocks(np.arange(count), covariates)
-    return np.column_stack([np.zeros((count, 0)), *(v for k, v in blocks.items() if k in free)])
+    slots = {slot.name: slot for slot in parameters._slots()}
+    blocks = design_blocks(np.arange(count), covariates).items()
+    return np.hstack(
+        [v.reshape(count, -1)[:, slots[k].free_positions(parameters)] for k, v in blocks]
+    )
 
 
 def aliased_design(
@@ -211,7 +214,7 @@ def _leaves_too_little(
     parameters: LatentParameters, count: int, dimension: int, fields: int
 ) -> bool:
     """As when a walk at each node of a mesh has more levels than there are data."""
-    unknowns = sum(slot.get(parameters).size for slot in parameters._slots() if not slot.fixed)
+    unknowns = count_unknowns(parameters)
     if dimension <= 2 * fields or not 0 < unknowns >= count - dimension:
         return False
     warn(

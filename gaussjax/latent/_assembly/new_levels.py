@@ -40,7 +40,7 @@ def design_with_new_levels(
     while is_new.any():
         try:
             matrix = placement.design(operator, at, labels, is_new)
-            return design, Field(operator, matrix, field.noise, field.name)
+            return design, Field(operator, matrix, field.given_noise(), field.name)
         except UnknownLabels as error:
             operator = _extended(operator, error.labels)
     return design, None
@@ -59,10 +59,10 @@ def _extended(operator: Operator, levels: Sequence) -> Operator:
 
 
 def _check_has_prior(field: FieldParameters, error: UnknownLabels) -> None:
-    noise, reason = field.noise, None
-    if noise._variations or getattr(noise, "mixing", None) is not None:
+    noises, reason = field.noises.values(), None
+    if any(noise._variations or getattr(noise, "mixing", None) is not None for noise in noises):
         reason = "the noise is given level by level"
-    elif getattr(noise, "single", False):
+    elif any(getattr(noise, "single", False) for noise in noises):
         reason = "all levels share one V"
     elif any(
         len({len(_parts(part, Levels)) for part in joint.operators}) > 1

@@ -4,21 +4,23 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from gaussjax._core.eager import array_module, local
 from gaussjax._core.module import AnyArray
+from gaussjax.latent._noises.by_component import ByComponent
 from gaussjax.latent._noises.families import Noise
 from gaussjax.latent._operators.autoregressive import correlation
-from gaussjax.latent._operators.base import Operator
-from gaussjax.latent._operators.products import gathered
+from gaussjax.latent._operators.base import Operator, Rows
+from gaussjax.latent._operators.products import gathered, prefixed
 from gaussjax.params import HasParameters, Parameterised, Slot, Value, parameter
 
 
 class FieldParameters(HasParameters):
     name: str = eqx.field(static=True)
     operator: Operator
-    noise: Noise
+    noise: Noise | ByComponent
 
     def _slots(self) -> list[Slot]:
         # Components that share V are Gaussian given it, so their rotation does not show either.
@@ -27,8 +29,28 @@ class FieldParameters(HasParameters):
         own = [s.unidentified() if s.needs_tails and is_elliptical else s for s in slots]
         is_scaled = bool(self.operator._amplitudes())
         slots = self.noise._slots()
-        of_noise = [s.unidentified() if is_scaled and s.name == "sigma" else s for s in slots]
+        of_noise = [s.unidentified() if is_scaled and s.path[-1] == "sigma" else s for s in slots]
         return [s.inside("operator") for s in own] + [s.inside("noise") for s in of_noise]
+
+    @property
+    def noises(self) -> dict[str, Noise]:
+        """By the prefix of their parameters. Each drives one block of rows."""
+        if isinstance(self.noise, ByComponent):
+            return prefixed(self.name, self.noise.named)
+        return {self.name: self.noise}
+
+    def blocks(self) -> list[tuple[Noise, Rows]]:
+        rows = self.operator.build_rows()
+        each = self.noise.split(rows) if isinstance(self.noise, ByComponent) else [rows]
+        return list(zip(self.noises.values(), each, strict=True))
+
+    def row_places(self) -> Int[np.ndarray, " m"]:
+        """Where each row of K stands among the equations, which go block by block."""
+        component = self.operator.build_rows().component * isinstance(self.noise, ByComponent)
+        return np.argsort(np.argsort(component, kind="stable"))
+
+    def given_noise(self) -> Any:
+        return self.noise.given if isinstance(self.noise, ByComponent) else self.noise
 
     def variances(self) -> Float[Array, " p"] | None:
         components = self.operator._components
@@ -68,7 +90,9 @@ class LatentParameters(Parameterised):
     @property
     def noises(self) -> dict[str, Noise]:
         """By the prefix of their parameters."""
-        return {field.name: field.noise for field in self.fields} | {"noise": self.noise}
+        return {k: noise for field in self.fields for k, noise in field.noises.items()} | {
+            "noise": self.noise
+        }
 
     @property
     def is_gaussian(self) -> bool:

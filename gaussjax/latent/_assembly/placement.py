@@ -13,6 +13,8 @@ from gaussjax._data.labels import UnknownLabels, distinct, factorise, find, posi
 from gaussjax._data.rows import BadRows, refuse
 from gaussjax.latent._assembly.parameters import FieldParameters
 from gaussjax.latent._field import Field
+from gaussjax.latent._noises.by_component import ByComponent
+from gaussjax.latent._noises.families import lists_noises
 from gaussjax.latent._operators.base import Operator, filter_or_identity, outline
 from gaussjax.latent._operators.products import Replicated
 from gaussjax.latent._places import count_rows, select
@@ -166,12 +168,19 @@ def place(
                 f"The field {name!r} has {operator._components} components, but its rows have "
                 f"{len(components)} groups. Pass groups= to the model."
             )
-    noise, own, height = field.noise, operator.build_rows(), outline(operator).operator.shape[0]
+    noise: Any = field.noise
+    own, height = operator.build_rows(), outline(operator).operator.shape[0]
     if own.mass.shape != (height,) or is_false(own.mass > 0):
         raise ValueError(f"build_rows of {name!r} must give {height} positive masses, one a row.")
-    noise._check_shapes(own, operator._components, "node")
-    if operator._components:
-        noise = noise._for_components(operator._components)
+    if lists_noises(noise):
+        noise = ByComponent.of(
+            noise, operator._components, components or (), operator._groups or ()
+        )
+        for part, some in FieldParameters(name, operator, noise).blocks():
+            part._check_shapes(some, None, "node")
+    else:
+        noise._check_shapes(own, operator._components, "node")
+        noise = noise._for_components(operator._components) if operator._components else noise
     parameters = FieldParameters(name, operator, noise)
     if len(parameters.parameters) < len(parameters._slots()):
         raise ValueError(f"The operator and the noise of {name!r} have a parameter name in common.")

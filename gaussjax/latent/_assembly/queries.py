@@ -141,7 +141,11 @@ class QueryReader:
 
     def __call__(self, request: Request, *, needs_trend: bool = True) -> Query:
         structure, part = self.structure, request.part
-        names = [field.name for field in structure.fields]
+        names = structure.names
+        if not names and request.at is not None and request.covariates is None:
+            given: Any = request.at  # A regression has no places, so these are covariates.
+            is_table = self.formula is not None and is_frame(given)
+            request = request._replace(covariates=given, at=given if is_table else None)
         if part not in (None, "fixed", *names):
             raise ValueError(
                 f"part must be 'fixed' or one of the fields {', '.join(names)}; got {part!r}."
@@ -152,8 +156,8 @@ class QueryReader:
         unseen: list[Field] = []
         if is_own:
             count, labels = structure.count, structure.labels
-            named = zip(names, structure.designs, strict=True)
-            designs = [design if name in wanted else None for name, design in named]
+            pairs = zip(structure.fields, structure.designs, strict=True)
+            designs = [design if field.name in wanted else None for field, design in pairs]
         else:
             request, subsets, length = self._from_frame(request, wanted)
             count, labels, designs, unseen = self._new_rows(request, wanted, subsets, length)

@@ -18,7 +18,7 @@ from gaussjax.latent._assembly.design import plan_design
 from gaussjax.latent._assembly.pairs import read_partners
 from gaussjax.latent._assembly.placement import Labels, is_matrix, place, read_row_labels, rows_of
 from gaussjax.latent._assembly.system import System
-from gaussjax.latent._field import Field
+from gaussjax.latent._field import NO_FIELD, Field
 from gaussjax.latent._noises.families import Drive, Noise
 from gaussjax.latent._operators.base import Rows, filter_or_identity, outline
 from gaussjax.latent._places import read_known
@@ -66,6 +66,11 @@ class Structure:
             None if known is None else np.broadcast_to(read_known(known, "errors"), self.count)
         )
 
+    @property
+    def names(self) -> list[str]:
+        """Of the user's fields."""
+        return [field.name for field in self.fields if field.name != NO_FIELD]
+
     def place(self, noise: Noise) -> tuple:
         """Works out the rest, and returns the parameters of the fields."""
         placed = [place(field, self.labels, self.count) for field in self.fields]
@@ -74,7 +79,8 @@ class Structure:
         noise._check_shapes(rows, len(self.groups) if self.groups else None, "observation")
         if getattr(noise, "shared", False):
             raise ValueError("Measurements share V within pairs. Pass pairs=, and drop shared.")
-        drives = [field.noise._drive(field.operator.build_rows()) for field in parameters]
+        drives = [own._drive(some) for field in parameters for own, some in field.blocks()]
+        self._row_places = [field.row_places() for field in parameters]
         measured = measurement_drive(noise, rows, is_paired=self.partner is not None)
         if self.errors is not None:
             if self.partner is not None and not noise._is_gaussian:
@@ -161,12 +167,14 @@ class Structure:
 
     @functools.cached_property
     def _analysed(self) -> tuple[System, Pattern]:
-        blocks, counts, sums, fixed_count = [], [], [], 0
+        blocks, sums, tops, fixed_count = [], [], [], 0
+        counts: list[np.ndarray] = []
         is_corner: list[np.ndarray] = []
         parts = zip(self.outlines, self.nodes, self.constraints, self.fixed_values, strict=True)
         for (operator, _, extra), nodes, constraints, fixed_values in parts:
             height, width = operator.shape
             blocks.append((nodes.start, operator._pattern))
+            tops.append(sum(map(len, counts)))
             counts.append(np.ones(height))
             is_corner.append(np.zeros(height, bool))
             is_constrained = constraints is not None and fixed_values is None
@@ -183,13 +191,16 @@ class Structure:
         design, pattern = plan_design(joined, self.filter, self.partner)
         matrix = _stacked([*blocks, (0, pattern)], sum(self.sizes))
         lower, products = plan_gram(matrix)
+        places = np.arange(matrix.shape[0])
+        for top, own in zip(tops, self._row_places, strict=True):
+            places[top : top + len(own)] = top + own
         # Crossed fields have no small separators, but the largest alone does.
         last = tuple(sorted(self.nodes, key=len)[:-1])
         corners = np.flatnonzero(np.concatenate(is_corner))
         given = zip(self.sizes, self.fixed_values, strict=True)
         fixed_values = np.concatenate([np.full(n, np.nan) if v is None else v for n, v in given])
         system = System(
-            rows=matrix.rows,
+            rows=places[matrix.rows],
             columns=matrix.columns,
             products=products,
             elimination=analyse(lower, last),

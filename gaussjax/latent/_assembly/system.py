@@ -85,7 +85,7 @@ class System(Module):
     products: Products
     elimination: Elimination
     design: Design
-    # For each field, and then for the measurements.
+    # For each noise of each field, and then for the measurements.
     drives: tuple[Drive, ...]
     # How often the normalising constant of each row above the observations counts.
     counts: Float[Any, " latent"]
@@ -130,14 +130,16 @@ class System(Module):
         return len(self.drives[-1].mass)
 
     def equations(self, parameters: LatentParameters, observed: Bool[Array, " n"]) -> Equations:
-        values, dists, filters = [], [], []
-        for field, drive in zip(parameters.fields, self.drives, strict=False):
+        values, dists, filters, drives = [], [], [], iter(self.drives)
+        for field in parameters.fields:
+            blocks = [(noise, next(drives)) for noise in field.noises.values()]
             operator, smoother, extra = field.operator.build_matrices(field.variances())
             values.append(operator.values)
-            dists.append(field.noise._distribution(drive))
+            dists += [noise._distribution(drive) for noise, drive in blocks]
             filters.append(jnp.ones(operator.shape[1]) if smoother is None else smoother.values)
             if extra is not None:
-                variance = jnp.full(extra.shape[0], field.noise._mean_variance(drive))
+                total = sum(noise._mean_variance(drive) for noise, drive in blocks)
+                variance = jnp.full(extra.shape[0], total / len(blocks))
                 values.append(extra.values)
                 dists.append(RowDistribution.normal(variance, is_extra=True))
         dist, coupling = self._measurements(parameters, observed)

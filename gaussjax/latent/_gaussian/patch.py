@@ -28,7 +28,7 @@ def on_patch(
     operator = own.operator
     if len(structure.fields) > 1 or type(operator) is not Matern or operator.mesh.size < _FROM:
         return None
-    mesh, parts = operator.mesh, (operator, own.noise, parameters.noise)
+    mesh, parts = operator.mesh, (operator, *parameters.noises.values())
     extras = [*structure.labels, structure.partner, given.subset, given.values]
     extras += [getattr(part, "mixing", None) for part in parts]
     is_plain = all(extra is None for extra in extras) and not any(p._variations for p in parts)

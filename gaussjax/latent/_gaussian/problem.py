@@ -81,13 +81,13 @@ def gaussian_problem(
     )
     if "sigma" in parameters.noise._fixed and may_swamp(parameters, system, rows[0]):
         likelihood = _for_tiny_noise(likelihood, starts)
-    fields, nodes = " + ".join(field.name for field in parameters.fields), system.size
+    kind = f"Latent model ({' + '.join(structure.names)}) with {system.size:,} nodes"
     return Problem(
         likelihood=likelihood,
         amplitudes=_amplitudes(parameters) if structure.errors is None else (),
         candidates=starts,
         surrogate=_surrogate(parameters, structure, covariates, y, observed),
-        description=f"Latent model ({fields}) with {nodes:,} nodes on {len(seen):,} observations",
+        description=f"{kind if structure.names else 'Regression'} on {len(seen):,} observations",
         solver="sparse Cholesky",
         advice=lambda fitted: None,
         units=step_units(starts[0], structure),
@@ -142,6 +142,10 @@ def _amplitudes(parameters: LatentParameters) -> tuple[str, ...]:
         of_noise = {s.name: 1 for s in field.noise._slots() if s.amplitude}
         powers |= prefixed(field.name, field.operator._amplitudes() or of_noise)
     # A skewed noise with a fixed V has a mean, which a scale in the operator would move too.
-    moves_mean = any(f.operator._amplitudes() and hasattr(f.noise, "mu") for f in parameters.fields)
-    are_free = all(power == 1 and not slots[name].fixed for name, power in powers.items())
+    moves_mean = any(
+        f.operator._amplitudes() and hasattr(noise, "mu")
+        for f in parameters.fields
+        for noise in f.noises.values()
+    )
+    are_free = all(power == 1 and slots[name].is_free for name, power in powers.items())
     return tuple(powers) if are_free and not moves_mean else ()

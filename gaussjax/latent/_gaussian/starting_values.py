@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from gaussjax.latent._assembly.parameters import FieldParameters, LatentParameters
 from gaussjax.latent._assembly.structure import Structure
+from gaussjax.latent._noises.by_component import ByComponent
 from gaussjax.latent._operators.base import filter_or_identity, outline
 from gaussjax.latent._operators.products import joint_guesses, prefixed
 from gaussjax.linalg import SparseMatrix
@@ -65,7 +66,7 @@ def _node_variance(
         smoother = filter_or_identity(outline(field.operator))._pattern
         node = smoother.columns[smoother.starts[design.columns]]
         of_rows = field.operator.build_rows().component
-        component = of_rows[np.minimum(node, len(of_rows) - 1)]
+        component = of_rows[node.astype(int) * len(of_rows) // smoother.shape[1]]
     cells = design.rows * count + component
     gains = np.bincount(cells, np.abs(design.values), len(squares) * count)
     gains = gains.reshape(-1, count) * observed[:, None]
@@ -73,6 +74,11 @@ def _node_variance(
 
 
 def _noise_scales(noise: Any, sd: np.ndarray) -> dict[str, Any]:
+    if isinstance(noise, ByComponent):
+        own = zip(noise.named.items(), np.broadcast_to(sd, len(noise.parts)), strict=True)
+        return {
+            k: v for (n, part), s in own for k, v in prefixed(n, _noise_scales(part, s)).items()
+        }
     return {slot.name: sd for slot in noise._slots() if slot.amplitude}
 
 
@@ -80,5 +86,5 @@ def _field_scales(field: FieldParameters, variance: np.ndarray) -> dict[str, Any
     factor, values = np.sqrt(variance / field.operator.guess_variance()), field.parameters
     if not (names := field.operator._amplitudes()):
         return _noise_scales(field.noise, factor)
-    factor = factor / np.asarray(values["sigma"])
+    factor = factor / np.asarray(field.noise.sigma)
     return {name: np.asarray(values[name]) * factor**power for name, power in names.items()}

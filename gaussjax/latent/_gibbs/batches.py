@@ -71,7 +71,9 @@ def _fields_at(
             operators = {placement.replicates[k]: operators[k] for k in kept}
         subset = None if field.subset is None else np.asarray(field.subset)[rows]
         at = select(field.at, rows)
-        yield dataclasses.replace(field, operator=operators, noise=own.noise, at=at, subset=subset)
+        yield dataclasses.replace(
+            field, operator=operators, noise=own.given_noise(), at=at, subset=subset
+        )
 
 
 def _check_divisible(parameters: LatentParameters, structure: Structure, count: int) -> None:

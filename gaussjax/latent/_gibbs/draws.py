@@ -18,7 +18,7 @@ from gaussjax.latent._assembly.queries import Errors, Targets
 from gaussjax.latent._assembly.system import Mixed, System
 from gaussjax.latent._gaussian.gmrf import check_noise_for_sampler
 from gaussjax.latent._gaussian.simulation import draw_errors
-from gaussjax.latent._gibbs.sweep import at_rest, sweep
+from gaussjax.latent._gibbs.sweep import sweep
 
 _SWEEPS_PER_CALL = 10
 
@@ -44,6 +44,7 @@ def run_sampler(
     key: PRNGKeyArray,
     num_draws: int,
     num_warmup: int,
+    state: Mixed,
 ) -> list[Stretch]:
     """The draws are shared among the settings, and the chain runs a little after each change."""
     check_noise_for_sampler(settings[0], system, y, observed)
@@ -51,7 +52,7 @@ def run_sampler(
     schedule = [(settings[0], False)] * math.ceil(num_warmup / _SWEEPS_PER_CALL)
     for index, parameters in enumerate(settings):
         schedule += [(parameters, False)] * (index > 0) + [(parameters, True)] * calls
-    state, kept = _first_state(settings[0], system, observed), []
+    kept: list[Stretch] = []
     with progress_bar("gibbs", len(schedule) * _SWEEPS_PER_CALL, None) as bar:
         for parameters, is_kept in schedule:
             state, key, stretch = _advance(
@@ -61,11 +62,6 @@ def run_sampler(
             jax.block_until_ready(key)
             bar.update(_SWEEPS_PER_CALL)
     return kept
-
-
-@compiled_lightly
-def _first_state(parameters: LatentParameters, system: System, observed: Array) -> Mixed:
-    return at_rest(system.equations(parameters, observed))
 
 
 @compiled

@@ -14,10 +14,11 @@ from gaussjax._model.problem import GaussianLimit, InitialValues, LatentVariable
 from gaussjax.latent._assembly.diffuse import system_given
 from gaussjax.latent._assembly.parameters import LatentParameters
 from gaussjax.latent._assembly.structure import Structure
-from gaussjax.latent._assembly.system import System
+from gaussjax.latent._assembly.system import Mixed, System
 from gaussjax.latent._gaussian.problem import gaussian_problem, step_units
 from gaussjax.latent._gibbs.likelihood import WithMixing
 from gaussjax.latent._gibbs.normality import normality_p_values
+from gaussjax.latent._gibbs.start import first_state
 from gaussjax.latent._noises.families import GAL, Drive, Mixture, NormalNIG
 from gaussjax.latent._operators.products import prefixed
 
@@ -88,6 +89,11 @@ def stochastic_problem(
         start = parameters._with_values(values)
         return InitialValues(start.parameters, step_units(start, structure), limits, _powers(start))
 
+    def state_from(values: Mapping[str, Any], *given: Any) -> Mixed:
+        own = parameters._with_values(values)
+        residuals = y - np.asarray(own.trend(covariates, len(y)))
+        return first_state(own, structure, system, residuals, observed, *given)
+
     hidden = augmented(parameters, structure, covariates, y, observed, system)
     return dataclasses.replace(
         problem,
@@ -98,6 +104,7 @@ def stochastic_problem(
             initialise,
             batches,
             lambda fitted: _slow_mixing(fitted, structure, _SLOWEST_GAL_NUTS),
+            state_from,
         ),
     )
 

@@ -53,11 +53,7 @@ def sweep(
     def gibbs() -> tuple[Array, Mixed, Mixed]:
         shear_key = jax.random.fold_in(node_key, 1)
         change, moved, sheared = moves.shear(conditional, equations, noise[:, 1], mixed, shear_key)
-        blocks = map(equations.by_block, (moved, conditional.weights > 0))
-        following = tuple(
-            None if old is None else _update(dist, old, rows[0], rows[1], key)
-            for dist, old, key, *rows in zip(equations.dists, sheared, keys, *blocks, strict=True)
-        )
+        following = given_noise(equations, sheared, moved, conditional.weights > 0, keys)
         return change, following, following
 
     def collapsed() -> tuple[Array, Mixed, Mixed]:
@@ -71,6 +67,17 @@ def sweep(
     else:
         change, drawn, following = gibbs()
     return Sweep(conditional, means, nodes.at[:, 1].add(change), noise[:, 0], drawn, following)
+
+
+def given_noise(
+    equations: Equations, mixed: Mixed, noise: Array, active: Array, keys: list[PRNGKeyArray]
+) -> Mixed:
+    """A draw of V given each row's noise."""
+    blocks = map(equations.by_block, (noise, active))
+    return tuple(
+        None if old is None else _update(dist, old, rows[0], rows[1], key)
+        for dist, old, key, *rows in zip(equations.dists, mixed, keys, *blocks, strict=True)
+    )
 
 
 def _update(

@@ -4,12 +4,12 @@ These normal mean-variance mixtures drive SPDEs as in Bolin (2014) and Wallin an
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 
@@ -26,7 +26,7 @@ from gaussjax.latent._noises.mixing import (
 from gaussjax.latent._operators.base import Rows, basis_layouts
 from gaussjax.latent._varying import Varied
 from gaussjax.linalg._indexing import same_rank, sum_into, take
-from gaussjax.params import Range, Slot, Value, check_range, fixed, parameter
+from gaussjax.params import Range, Slot, Value, check_range, parameter
 
 # A gamma variable of small shape can be 1e-100, which no factorisation survives.
 _GAL_FLOOR = 1e-6
@@ -108,7 +108,7 @@ class Noise(Varied):
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
         """The NumPyro distribution at a node of mass h, with `Varying` parameters at baseline."""
-        return numpyro.distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
+        return distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
 
     @property
     def _may_vary(self) -> tuple[str, ...]:
@@ -216,7 +216,7 @@ class Normal(Noise):
 
 
 class NoNoise(Noise):
-    """That of measurements which have known errors alone."""
+    """One without parameters, such as that of measurements which have known errors alone."""
 
     sigma: Value = parameter(constraints.nonnegative, 0.0, fixed=True)
 
@@ -326,7 +326,7 @@ class Mixture(Noise):
     def _as_normal(self) -> Normal:
         """The Gaussian noise that a fit starts from."""
         with outside_jit():
-            normal = Normal(fixed(self.sigma) if "sigma" in self._fixed else self.sigma)
+            normal = Normal(self._marked("sigma", self.sigma))
         kept = {name: v for name, v in self._variations.items() if name == "sigma"}
         return eqx.tree_at(lambda noise: noise._variations, normal, kept)
 
@@ -403,7 +403,7 @@ class StudentT(_Student):
     nu: Value = _tail(5.0)
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        return numpyro.distributions.StudentT(self.nu, 0.0, self.sigma * jnp.sqrt(mass))
+        return distributions.StudentT(self.nu, 0.0, self.sigma * jnp.sqrt(mass))
 
 
 class SkewT(_Student):
@@ -424,9 +424,21 @@ class SkewT(_Student):
         return nu / (nu - 2)
 
 
+def lists_noises(given: Any) -> bool:
+    """A list of plain numbers is a vector of sigmas instead."""
+    if isinstance(given, list | tuple):
+        return any(isinstance(part, Noise) for part in given)
+    return isinstance(given, Mapping)
+
+
 def read_noise(noise: Noise | Value, name: str) -> Noise:
     if isinstance(noise, Noise):
         return noise
+    if lists_noises(noise):
+        raise ValueError(
+            "The measurements have one family of noise, whose parameters may differ by group. For "
+            "another family in some group, add a latent.IID field with a level for each row."
+        )
     if noise is None or isinstance(noise, type | str):
         raise ValueError(
             f"{name} must be a noise, such as latent.Normal() or latent.NIG(), or a standard "

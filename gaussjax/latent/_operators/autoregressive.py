@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count
+from gaussjax._data.steps import StepLabels
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.mesh import as_mesh
 from gaussjax.latent._operators.base import Matrices, Operator, Rows, Scalar, Variances
@@ -46,21 +47,36 @@ def _first_rows(phi: Float[Any, " p"], size: int) -> list[Array]:
 
 
 class _Steps(Operator):
-    n: int = eqx.field(static=True)
+    n: Any = eqx.field(static=True)
+    _labels: StepLabels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        if np.ndim(self.n):
+            self._labels, self.n = StepLabels.of(self.n, "n")
         self.n = as_count(self.n, "n")
         super().__post_init__()
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | ({} if self._labels is None else {"_labels": self._labels})
 
     @property
     def _time_column(self) -> int | None:
         return 0
 
+    @property
+    def _time_labels(self) -> StepLabels | None:
+        return self._labels
+
     def _reaching(self, times: np.ndarray) -> Operator:
-        return self._with(n=round(times[-1]) + 1) if round(times[-1]) >= self.n else self
+        labels = self._labels or StepLabels()
+        last = round((times[-1] - labels.start) / labels.step)
+        return self._with(n=last + 1) if last >= self.n else self
+
+    def _steps(self, at: Data) -> Indices:
+        return read_steps(at, self.n) if self._labels is None else self._labels.steps(at, self.n)
 
     def build_design(self, at: Data, component: Indices | None) -> SparseMatrix:
-        return indicator(read_steps(at, self.n), self.n)
+        return indicator(self._steps(at), self.n)
 
 
 class _Autoregression(_Steps):
@@ -190,7 +206,7 @@ class VAR1(_Steps):
         return Rows.plain(np.ones(self.n)).in_components(self._components)
 
     def build_design(self, at: Data, component: Any) -> SparseMatrix:
-        return indicator(component * self.n + read_steps(at, self.n), self._components * self.n)
+        return indicator(component * self.n + self._steps(at), self._components * self.n)
 
     def guess_parameters(self) -> Guesses:
         return [{"transition": rho * np.eye(self._components)} for rho in (0.5, 0.9, -0.4)]

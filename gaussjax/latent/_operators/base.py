@@ -14,6 +14,7 @@ from scipy import sparse
 
 from gaussjax._core.checks import as_numbers
 from gaussjax._core.programs import compiled
+from gaussjax._data.steps import StepLabels
 from gaussjax._data.types import Data
 from gaussjax.latent._places import indicator, read_steps
 from gaussjax.latent._varying import Varied
@@ -310,6 +311,11 @@ class Operator(Varied):
     @property
     def _time_column(self) -> int | None:
         """The column of `at` that holds a time, along which `_reaching` can add nodes."""
+        return None
+
+    @property
+    def _time_labels(self) -> StepLabels | None:
+        """How that column names its times, if it does not just count them."""
         return None
 
     @property

@@ -5,8 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from gaussjax._core.checks import is_concrete, outside_jit
 from gaussjax._data.rows import refuse
 from gaussjax._data.types import Data
 from gaussjax.latent._meshes.elements import Elements
@@ -22,7 +24,15 @@ from gaussjax.latent._operators.base import (
 from gaussjax.latent._places import read_points
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._sparse.pattern import Indices
-from gaussjax.params import Guesses, Slot, named_arguments, named_slots, read_named, scaled_guesses
+from gaussjax.params import (
+    Guesses,
+    Slot,
+    named_arguments,
+    named_slots,
+    read_named,
+    scaled_guesses,
+    unconstrain,
+)
 
 
 class Custom(Operator):
@@ -40,6 +50,8 @@ class Custom(Operator):
         mesh: gives h, and lets `at` hold points. Without one, `at` counts nodes from 0.
         weights: h. By default that of the mesh, or ones.
         definite: declares K symmetric positive definite, which is quicker and more accurate.
+        zero_trace: declares that det K is the same at all values, as for a random walk. The trace
+            of K⁻¹ dK is then zero, and no gradient needs to compute it.
     """
 
     function: Callable[..., SparseMatrix] = eqx.field(static=True)
@@ -48,6 +60,7 @@ class Custom(Operator):
     mesh: Elements | None = eqx.field(static=True, default=None, kw_only=True)
     weights: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)
     definite: bool = eqx.field(static=True, default=False, kw_only=True)
+    zero_trace: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,6 +80,17 @@ class Custom(Operator):
             raise ValueError(f"function gives {n} rows, but the mesh or weights has another size.")
         refuse(mass <= 0, "weights must be positive.")
         self.weights = mass.tobytes()
+        if self.zero_trace and is_concrete(self.values):
+            self._check_zero_trace()
+
+    def _check_zero_trace(self) -> None:
+        with outside_jit():
+            values, rebuild = unconstrain(self)
+            moved = ({**values, name: own + 0.37} for name, own in values.items())
+            first, *others = (float(rebuild(own).compute_logdet(None)) for own in (values, *moved))
+        for name, other in zip(values, others, strict=True):
+            if abs(other - first) > jnp.finfo(float).eps ** 0.5 * (len(self.mass) + abs(first)):
+                raise ValueError(f"zero_trace is set, but det K changes with {name}. Drop it.")
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | named_arguments(self) | {"weights": self.mass}
@@ -82,7 +106,8 @@ class Custom(Operator):
         return Matrices(self.function(**self.values))
 
     def compute_logdet(self, variances: Variances) -> Scalar:
-        return (definite_logdet if self.definite else general_logdet)(self.function(**self.values))
+        values = jax.lax.stop_gradient(self.values) if self.zero_trace else self.values
+        return (definite_logdet if self.definite else general_logdet)(self.function(**values))
 
     def build_rows(self) -> Rows:
         return Rows.plain(np.frombuffer(self.weights))

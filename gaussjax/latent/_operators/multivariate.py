@@ -11,21 +11,30 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from gaussjax._core.checks import as_finite, is_false
+from gaussjax._data.steps import StepLabels
 from gaussjax._data.types import Data
 from gaussjax.latent._operators.base import (
     Matrices,
     Operator,
+    Polynomials,
     Rows,
     Scalar,
     Variances,
-    check_operator,
     filter_or_identity,
-    outline,
 )
+from gaussjax.latent._operators.components import check_components, matched_rows
 from gaussjax.latent._operators.matern import Matern
-from gaussjax.latent._operators.products import Replicated, gathered, joint_guesses, side_by_side
+from gaussjax.latent._operators.products import (
+    Replicated,
+    gathered,
+    joint_constraints,
+    joint_guesses,
+    joint_polynomials,
+    side_by_side,
+)
 from gaussjax.linalg import SparseMatrix
-from gaussjax.linalg._sparse.matrix import block_diagonal, full, identity
+from gaussjax.linalg._sparse.matrix import block_diagonal, from_blocks
 from gaussjax.params import Guesses, Slot, Value, parameter, unmarked
 
 
@@ -35,6 +44,10 @@ class Multivariate(Operator):
     For two components B = Rot(theta) [[1, 0], [-rho, √(1 + rho²)]], and equal operators have the
     correlation rho / √(1 + rho²).
 
+    The operators may be of different kinds, and each keeps its own masses h. B mixes the rows that
+    they have at one node. A row that the others lack, such as that of a moving average before the
+    first step, is scaled to its component's variance.
+
     Args:
         operators: p operators on the same nodes: a dict by group label, or a list in the order of
             the sorted labels. Their parameters are named `u.kappa`, or `0.kappa`.
@@ -43,6 +56,10 @@ class Multivariate(Operator):
         scale: the factors c. They are fixed at 1, unless given in `gj.free`.
         sd: for `Matern` operators, the standard deviation of each component, which then sets c.
         tied: whether all components have the parameters of the first.
+        rotation: a known p x p orthogonal matrix, in place of Rot(theta).
+
+    Example:
+        latent.Multivariate({"u": latent.AR1(50), "v": latent.Matern(np.arange(50.0))}, rho=0.5)
     """
 
     operators: Any
@@ -51,6 +68,7 @@ class Multivariate(Operator):
     scale: Value = parameter(constraints.positive, None, fixed=True, ndim=(1,))
     sd: Value = parameter(constraints.positive, None, ndim=(1,))
     tied: bool = eqx.field(static=True, default=False, kw_only=True)
+    rotation: Any = eqx.field(default=None, kw_only=True)
     _labels: tuple = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -59,19 +77,18 @@ class Multivariate(Operator):
             raise ValueError("operators must be a list or a dict of at least two operators.")
         self._labels = tuple(self.operators) if is_labelled else ()
         self.operators = tuple(self.operators.values() if is_labelled else self.operators)
-        for part in self.operators:
-            check_operator(part, "Each of operators")
-            if part._components or outline(part).extra is not None:
-                raise ValueError(f"{part!r} cannot be a component. A walk needs constrained=False.")
-            if not np.array_equal(part.mass, self.operators[0].mass):
-                raise ValueError("The operators of all components must have the same nodes.")
+        check_components(self.operators)
         if self.sd is not None and (
             self.scale is not None or not all(isinstance(part, Matern) for part in self.operators)
         ):
             raise ValueError("sd needs Matern operators, and takes the place of scale.")
         p = len(self.operators)
         pairs = () if p == 2 else (math.comb(p, 2),)
-        self.rho, self.theta = (np.zeros(pairs) if v is None else v for v in (self.rho, self.theta))
+        self.rho = np.zeros(pairs) if self.rho is None else self.rho
+        if self.rotation is not None:
+            self.rotation = _read_rotation(self.rotation, p, self.theta)
+        elif self.theta is None:
+            self.theta = np.zeros(pairs)
         for name, shape in (("rho", pairs), ("theta", pairs), ("scale", (p,)), ("sd", (p,))):
             if (value := unmarked(getattr(self, name))) is not None and np.shape(value) != shape:
                 raise ValueError(f"{name} must have shape {shape}, but has {np.shape(value)}.")
@@ -119,27 +136,67 @@ class Multivariate(Operator):
             return jnp.array([part._unit_sd() for part in self._all()]) / self.sd  # type: ignore[attr-defined]
         return jnp.ones(self._components) if self.scale is None else self.scale
 
-    def build_matrices(self, variances: Variances) -> Matrices:
-        p, each = self._components, [part.build_matrices(None) for part in self._all()]
+    def _mixing(self) -> Float[Array, "p p"]:
         mixing = self._triangle() * self._factors()[None]
-        pairs = [(i, j) for j, i in zip(*np.tril_indices(p, -1), strict=True)]
+        if self.rotation is not None:
+            return self.rotation @ mixing
+        pairs = [(i, j) for j, i in zip(*np.tril_indices(self._components, -1), strict=True)]
         for (i, j), angle in zip(pairs, jnp.ravel(self.theta), strict=True):
             cos, sin = jnp.cos(angle), jnp.sin(angle)
             first, second = cos * mixing[i] - sin * mixing[j], sin * mixing[i] + cos * mixing[j]
             mixing = mixing.at[i].set(first).at[j].set(second)
-        across = full(mixing).kron(identity(len(self.operators[0].mass)))
-        operator = across @ block_diagonal([m.operator for m in each])
-        if all(m.filter is None for m in each):
-            return Matrices(operator)
-        return Matrices(operator, block_diagonal([filter_or_identity(m) for m in each]))
+        return mixing
+
+    def _unmixed(self, variances: Variances) -> Float[Array, " p"]:
+        """The factor that gives a row alone the variance which mixing would give it."""
+        variances = jnp.ones(self._components) if variances is None else variances
+        return jnp.sqrt(variances / (jnp.linalg.inv(self._mixing()) ** 2 @ variances))
+
+    def build_matrices(self, variances: Variances) -> Matrices:
+        each, (rows, together, alone) = (
+            [p.build_matrices(None) for p in self._all()],
+            matched_rows(self.operators),
+        )
+        left, right = (own.ravel() for own in np.broadcast_arrays(together[:, None], together))
+        values = jnp.repeat(self._mixing().ravel(), together.shape[1])
+        if len(alone):
+            values = jnp.append(values, self._unmixed(variances)[rows.component[alone]])
+        places = np.append(left, alone), np.append(right, alone)
+        across = SparseMatrix.from_entries(values, *places, 2 * rows.mass.shape)
+        smoother = None
+        if any(own.filter is not None for own in each):
+            smoother = block_diagonal(list(map(filter_or_identity, each)))
+        operator = across @ block_diagonal([own.operator for own in each])
+        return Matrices(operator, smoother, self._corners(each, variances))
+
+    def _corners(self, each: list[Matrices], variances: Variances) -> SparseMatrix | None:
+        """Those of walks. They get the mean variance, so each is scaled to its component's."""
+        if all(own.extra is None for own in each):
+            return None
+        ratios = 1 if variances is None else jnp.sqrt(variances.mean() / variances)
+        factors, blocks, top, left = ratios * self._unmixed(variances), [], 0, 0
+        for k, own in enumerate(each):
+            if own.extra is not None:
+                blocks.append((top, left, factors[k] * own.extra))
+                top += own.extra.shape[0]
+            left += own.operator.shape[1]
+        return from_blocks(blocks, (top, left))
 
     def compute_logdet(self, variances: Variances) -> Scalar:
-        mixing = jnp.sum(jnp.log(jnp.diagonal(self._triangle()) * self._factors()))
-        of_parts = sum(part.compute_logdet(None) for part in self._all())
-        return len(self.operators[0].mass) * mixing + of_parts
+        rows, together, alone = matched_rows(self.operators)
+        total = together.shape[1] * jnp.log(jnp.diagonal(self._triangle()) * self._factors()).sum()
+        if len(alone):
+            total += jnp.log(self._unmixed(variances))[rows.component[alone]].sum()
+        return total + sum(part.compute_logdet(None) for part in self._all())
+
+    def _constraints(self) -> np.ndarray | None:
+        return joint_constraints(self.operators)
+
+    def _polynomials(self) -> Polynomials | None:
+        return joint_polynomials(self.operators)
 
     def build_rows(self) -> Rows:
-        return self.operators[0].build_rows().in_components(self._components)
+        return matched_rows(self.operators)[0]
 
     def build_design(self, at: Data, component: Any) -> SparseMatrix:
         return side_by_side(self.operators, component, at, None)
@@ -148,6 +205,15 @@ class Multivariate(Operator):
     def _time_column(self) -> int | None:
         columns = {part._time_column for part in self.operators}
         return columns.pop() if len(columns) == 1 else None
+
+    @property
+    def _time_labels(self) -> StepLabels | None:
+        return next(filter(None, (part._time_labels for part in self.operators)), None)
+
+    @property
+    def _is_line(self) -> bool:
+        are_times = (part._is_line or part._time_column == 0 for part in self.operators)
+        return self._time_column is None and self._width == 1 and all(are_times)
 
     def _reaching(self, times: np.ndarray) -> Operator:
         longer = [part._reaching(times) for part in self.operators]
@@ -177,3 +243,12 @@ class Multivariate(Operator):
 
     def _summaries(self, sd: Array | None) -> dict[str, Array]:
         return gathered(self._named(), lambda part: part._summaries(None))
+
+
+def _read_rotation(rotation: Data, p: int, theta: Value) -> Float[Array, "p p"]:
+    matrix = as_finite(rotation, "rotation")
+    if theta is not None:
+        raise ValueError("rotation takes the place of theta. Give only one of them.")
+    if matrix.shape != (p, p) or is_false(abs(matrix @ matrix.T - np.eye(p)) < 1e-6):
+        raise ValueError(f"rotation must be an orthogonal matrix of shape {(p, p)}.")
+    return jnp.asarray(matrix, float)

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from gaussjax._data.rows import BadRows
+from gaussjax._data.steps import StepLabels
 from gaussjax._data.types import Data
 from gaussjax.latent._operators.base import (
     Matrices,
@@ -64,6 +65,29 @@ def side_by_side(
     return SparseMatrix.from_entries(values, rows, columns, (len(which), offset))
 
 
+def joint_constraints(operators: tuple[Operator, ...], copies: int = 1) -> np.ndarray | None:
+    """Of operators whose nodes follow one another."""
+    each = [part._constraints() for part in operators]
+    if all(own is None for own in each):
+        return None
+    pairs = zip(each, operators, strict=True)
+    return block_diag(*[_no_rows(part) if own is None else own for own, part in pairs] * copies)
+
+
+def joint_polynomials(operators: tuple[Operator, ...], copies: int = 1) -> Polynomials | None:
+    if not any(each := [part._polynomials() for part in operators]):
+        return None
+    pairs = zip(each, operators, strict=True)
+    filled = [own or (_no_rows(part).T, _no_rows(part), 0.0) for own, part in pairs]
+    *blocks, logdets = zip(*filled * copies, strict=True)
+    basis, coefficients = (sparse.csr_array(sparse.block_diag(own)) for own in blocks)
+    return Polynomials(basis, coefficients, sum(logdets))
+
+
+def _no_rows(operator: Operator) -> np.ndarray:
+    return np.zeros((0, outline(operator).operator.shape[1]))
+
+
 class Tensor(Operator):
     """K₁ ⊗ K₂, whose covariance is the product of the two: a separable field.
 
@@ -97,6 +121,10 @@ class Tensor(Operator):
         if self.first._time_column is not None:
             return self.first._time_column
         return None if (column := self.second._time_column) is None else self.first._width + column
+
+    @property
+    def _time_labels(self) -> StepLabels | None:
+        return (self.second if self.first._time_column is None else self.first)._time_labels
 
     def _reaching(self, times: np.ndarray) -> Operator:
         name = "second" if self.first._time_column is None else "first"
@@ -224,15 +252,10 @@ class Replicated(Operator):
         return self.copies * sum(part.compute_logdet(variances) for part in self.parts)
 
     def _constraints(self) -> np.ndarray | None:
-        sums = [part._constraints() for part in self.operators]
-        return None if sums[0] is None else block_diag(*sums * self.copies)
+        return joint_constraints(self.operators, self.copies)
 
     def _polynomials(self) -> Polynomials | None:
-        if not all(each := [part._polynomials() for part in self.operators]):
-            return None
-        basis, coefficients, logdets = zip(*each * self.copies, strict=True)
-        blocks = sparse.block_diag(basis, "csr"), sparse.block_diag(coefficients, "csr")
-        return Polynomials(*blocks, sum(logdets))
+        return joint_polynomials(self.operators, self.copies)
 
     def build_rows(self) -> Rows:
         each = [part.build_rows() for part in self.operators] * self.copies

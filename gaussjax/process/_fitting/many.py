@@ -61,7 +61,7 @@ def _stack(
     memories = [problem.memory_of(parameters, first.plan, r) for r in regressions]
     times, memory = memories[0]
     arrays = (np.stack(part) for part in zip(*(r.arrays for r in regressions), strict=True))
-    regression = Regression(regressions[0].shapes, *arrays)
+    regression = Regression(regressions[0].coefficients, *arrays)
     counts = np.array([member.plan.count for member in members])
     arranged = np.stack(
         [member.plan.with_padding(part) for member, part in zip(members, rows, strict=True)]
@@ -110,7 +110,7 @@ def _starts(
     lists = [[c.parameters for c in candidates(parameters, m.plan, r[0])] for m, r in read]
     width, slots = max(map(len, lists)), {slot.name: slot for slot in parameters._slots()}
     sizes = np.array([np.sqrt(np.mean(m.plan.contrasts(r[0]) ** 2)) for m, r in pairs])
-    linear = own.regression.named(own.regression.least_squares)
+    linear = own.regression.coefficients.named(own.regression.least_squares)
     starts = {}
     for name, slot in slots.items():
         values = np.array([[tried[k % len(tried)][name] for k in range(width)] for tried in lists])

@@ -178,9 +178,10 @@ def amplitudes_of(spec: Specification) -> tuple[str, ...]:
     amplitudes = tuple(parameters.kernel._amplitudes()) if spec.errors is None else ()
     if parameters.noise is None or not amplitudes:
         return amplitudes
-    if "noise" not in parameters._fixed:
-        return *amplitudes, "noise.sigma"
-    return () if np.any(np.asarray(parameters.noise) != 0) else amplitudes
+    (noise,) = (slot for slot in parameters._slots() if slot.name == "noise.sigma")
+    if np.delete(np.ravel(np.asarray(parameters.noise)), noise.free_positions(parameters)).any():
+        return ()
+    return amplitudes if noise.fixed else (*amplitudes, "noise.sigma")
 
 
 def advice_of(fitted: ProcessParameters) -> str | None:
@@ -202,7 +203,7 @@ def memory_of(parameters: Any, plan: Plan, regression: Regression) -> tuple[Any,
         return None, None
     lacking = np.zeros(len(regression.triangle) + 1)
     mean = parameters.mean
-    if "mean" in dict(regression.shapes):
+    if "mean" in regression.coefficients.names:
         mean, lacking[1:] = regression.least_squares[0], -np.linalg.inv(regression.triangle)[0]
     lacking[0] = mean - parameters.kernel.initial
     return plan.with_padding(plan.sites.x[:, 0]), lacking
