@@ -201,6 +201,16 @@ def parameter(
         amplitude: whether the process is proportional to it, as to `sigma`. A fit then finds it
             in closed form, whatever the units of the data.
         ndim: the numbers of dimensions that it may have.
+
+    Returns:
+        A dataclass field, to assign in the body of a class.
+
+    Example:
+        class Cauchy(kernels.Stationary):
+            scale: float = gj.parameter(positive, 2.0)
+
+            def autocovariance(self, lag):
+                return 1 / (1 + (lag / self.scale) ** 2)
     """
     declaration = _Declaration(Range(constraint), fixed, amplitude, ndim)
     return eqx.field(default=default, metadata={"parameter": declaration})
@@ -333,7 +343,21 @@ class HasParameters(Module):
         return f"{type(self).__name__}({self._describe_values()})"
 
     def replace(self, values: Mapping[str, Numbers] | None = None, /, **named: Numbers) -> Self:
-        """A copy with new values for some parameters. Those that were fixed stay fixed."""
+        """A copy with new values for some parameters. Those that were fixed stay fixed.
+
+        Args:
+            values: a dict by name, which allows dotted names.
+            named: the same, as keywords.
+
+        Returns:
+            A model, a kernel or an operator of the same kind.
+
+        Raises:
+            ValueError: for an unknown name, another shape, or a value out of range.
+
+        Example:
+            gp.replace({"hurst": 0.9}, sigma=2.0)
+        """
         if not isinstance(values, Mapping | None):
             raise ValueError(f"replace takes a dict of values by name, but got {values!r}.")
         slots = {slot.name: slot for slot in self._slots()}
@@ -454,10 +478,16 @@ def scaled_guesses(
 
 
 def unconstrain(model: HasParameters) -> tuple[dict[str, Array], Callable[[Mapping], Any]]:
-    """The free parameters on an unbounded scale, and a function from such values to a model.
+    """The free parameters on an unbounded scale, which a training loop of one's own needs.
 
-    This is what a training loop of one's own needs:
+    Args:
+        model: a model, a kernel or an operator.
 
+    Returns:
+        The values by name, such as the logarithm of a scale, and a function that turns such values
+        into a model. Covariates and fixed values stay as they are.
+
+    Example:
         values, rebuild = gj.unconstrain(gp)
         gradient = jax.grad(lambda values: -rebuild(values).log_prob(y))(values)
     """

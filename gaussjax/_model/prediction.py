@@ -39,6 +39,10 @@ class Prediction(abc.ABC):
     """The distribution of some unobserved values. Each summary is computed on demand.
 
     On the axes of an xarray `DataArray`, each summary is one too.
+
+    Example:
+        ahead = fit.forecast(12)
+        ahead.mean, ahead.sd, ahead.interval(0.9)
     """
 
     # Where the values are: the name and the values of each label of the points, or a raster.
@@ -73,12 +77,33 @@ class Prediction(abc.ABC):
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The lower and upper ends of a central interval for each value."""
+        """The lower and upper ends of a central interval for each value.
+
+        Args:
+            level: the probability inside the interval.
+
+        Returns:
+            Two arrays in the shape of `mean`.
+
+        Example:
+            low, high = fit.forecast(3).interval(0.9)
+        """
         check_level(level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Joint draws, of shape `sample_shape + mean.shape`."""
+        """Joint draws, of shape `sample_shape + mean.shape`.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws, as a shape.
+
+        Returns:
+            An array with the draws along its leading axes: a conditional simulation.
+
+        Example:
+            fit.forecast(3).sample(key, (10,))
+        """
         check_key(key)
         shape = as_sample_shape(sample_shape)
         if not math.prod(shape) * self.mean.size:
@@ -86,12 +111,29 @@ class Prediction(abc.ABC):
         return self._sample(key, math.prod(shape)).reshape(*shape, *self.mean.shape)
 
     def quantile(self, probability: float) -> Float[Array, "*shape"]:
-        """The value below which each prediction lies with this probability."""
+        """The value below which each prediction lies with this probability.
+
+        Args:
+            probability: between 0 and 1.
+
+        Returns:
+            An array in the shape of `mean`.
+
+        Example:
+            fit.forecast(3).quantile(0.99)
+        """
         check_level(probability, "probability")
         return on_device(self._quantile(probability))
 
     def covariance(self) -> Float[Array, "t t"]:
-        """The joint covariance of the flattened values."""
+        """The joint covariance of the flattened values.
+
+        Returns:
+            Shape (t, t), for t values.
+
+        Example:
+            fit.forecast(3).covariance()
+        """
         return self._covariance() if self.mean.size else jnp.zeros((0, 0))
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":

@@ -21,6 +21,16 @@ def kl_divergence(p: Distribution, q: Distribution) -> Float[Array, "*batch"]:
     Each distribution is one of the scalar distributions of this package, or NumPyro's `Normal`,
     `StudentT`, `Gamma`, `InverseGamma` or `Exponential`. The result is infinite if `p` has mass
     where `q` has none, or if its tails are too heavy for the integral to converge.
+
+    Args:
+        p: the distribution that is taken as true.
+        q: the one that is compared with it.
+
+    Returns:
+        The Kullback-Leibler divergence, in nats.
+
+    Example:
+        distributions.kl_divergence(dist.Normal(0.0, 1.0), dist.Normal(1.0, 2.0))
     """
     first, second = _as_univariate(p, "p"), _as_univariate(q, "q")
     try:

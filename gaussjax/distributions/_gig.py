@@ -92,15 +92,17 @@ class GIGFamily(Univariate):
 class GIG(GIGFamily):
     """The generalised inverse Gaussian (GIG) distribution.
 
-    Its density is proportional to x^(p-1) exp(-(a x + b/x) / 2).
-    With b = 0 it is the gamma distribution of shape p and rate a / 2. With a = 0 it is the inverse
-    gamma distribution of shape -p and scale b / 2. SciPy's is `geninvgauss(p, sqrt(a b),
-    scale=sqrt(b / a))`.
+    Its density is proportional to x^(p-1) exp(-(a x + b/x) / 2). With b = 0 it is the gamma
+    distribution of shape p and rate a / 2. With a = 0 it is the inverse gamma distribution of shape
+    -p and scale b / 2. SciPy's is `geninvgauss(p, sqrt(a b), scale=sqrt(b / a))`.
 
     Args:
         p: any real number.
         a: positive, or 0 if p < 0.
         b: positive, or 0 if p > 0.
+
+    Example:
+        distributions.GIG(1.0, 1.0, 1.0).sf(100.0)
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -131,6 +133,12 @@ class InverseGaussian(GIGFamily):
 
     Its mean is sqrt(b / a) and its usual shape parameter is b, so the distribution of mean m and
     shape l is `InverseGaussian(l / m**2, l)`.
+
+    Args:
+        a, b: the coefficients of -x / 2 and of -1 / (2 x) in the log-density.
+
+    Example:
+        distributions.InverseGaussian(2.0, 8.0).mean
     """
 
     arg_constraints = {"a": constraints.positive, "b": constraints.positive}  # noqa: RUF012
@@ -175,6 +183,13 @@ class InverseGamma(Borrowed, numpyro.distributions.InverseGamma):
 
     It gains a quantile function that needs no other package, a distribution function that is
     accurate in the lower tail, and `skewness` and `kurtosis`.
+
+    Args:
+        concentration: the shape. Moments of a lower order exist.
+        rate: the scale.
+
+    Example:
+        distributions.InverseGamma(5.0, 2.0).skewness
     """
 
     def __init__(

@@ -99,6 +99,9 @@ class NIG(_Mixture):
         nu: the shape, positive. The distribution tends to a normal one as nu h grows.
         h: the size of the cell or time step, positive. In a sum of independent terms with the same
             mu, sigma and nu, both loc and h add.
+
+    Example:
+        distributions.NIG(-1.0, 1.0, 2.0, 3.0).sample(key, (5,))
     """
 
     def _mixing_family(self) -> GIGFamily:
@@ -114,8 +117,14 @@ class GAL(_Mixture):
     Z is standard normal, and V is gamma with shape nu h and rate nu. The density has a cusp at
     `loc` if nu h <= 1, and is infinite there if nu h <= 1/2.
 
-    The arguments are those of `NIG`. `loc` is the location, not the mean, which is loc + mu h. The
-    centred noise of a latent model is `GAL(-mu * h, mu, sigma, nu, h)`.
+    `loc` is the location, not the mean, which is loc + mu h. The centred noise of a latent model is
+    `GAL(-mu * h, mu, sigma, nu, h)`.
+
+    Args:
+        loc, mu, sigma, nu, h: as for `NIG`.
+
+    Example:
+        distributions.GAL(-1.0, 1.0, 2.0, 3.0).kurtosis
     """
 
     _has_b = False
@@ -130,10 +139,17 @@ class GAL(_Mixture):
 class SkewT(_Mixture):
     """The skew-t distribution of X = loc + mu (V - E V) + sigma sqrt(V) Z, centred on `loc`.
 
-    Z is standard normal, and V is h times an inverse gamma(nu / 2, nu / 2) variable, so that
-    E V = h nu / (nu - 2). With mu = 0 it is Student's t with nu degrees of freedom and scale
-    sigma sqrt(h), for any nu > 0. Otherwise nu must exceed 2, and moments of order below nu / 2
-    exist. Unlike the `loc` of `NIG` and `GAL`, this one is the mean.
+    Z is standard normal, and V is h times an inverse gamma(nu / 2, nu / 2) variable, so that E V =
+    h nu / (nu - 2). With mu = 0 it is Student's t with nu degrees of freedom and scale sigma
+    sqrt(h), for any nu > 0. Otherwise nu must exceed 2, and moments of order below nu / 2 exist.
+    Unlike the `loc` of `NIG` and `GAL`, this one is the mean.
+
+    Args:
+        loc, mu, sigma, h: as for `NIG`, but `loc` is the mean.
+        nu: the degrees of freedom.
+
+    Example:
+        distributions.SkewT(0.0, 0.5, 1.0, 10.0).skewness
     """
 
     _has_a = False
@@ -179,6 +195,13 @@ class NormalNIG(_Mixture):
     """`NIG(loc, mu, sigma, nu, h)` plus an independent normal of variance sigma_normal^2 h.
 
     Its mean is loc + mu h. The density is an integral, so it costs about as much as `cdf`.
+
+    Args:
+        loc, mu, sigma, nu, h: as for `NIG`.
+        sigma_normal: the standard deviation of the normal part, for h = 1.
+
+    Example:
+        distributions.NormalNIG(0.0, 0.0, 1.0, 2.0, sigma_normal=0.5).variance
     """
 
     arg_constraints = {  # noqa: RUF012

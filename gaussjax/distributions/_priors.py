@@ -29,6 +29,13 @@ class PenalisedSD(Borrowed, Exponential):
 
     It is the exponential distribution of rate -log(alpha) / u (Simpson, Rue, Riebler, Martins and
     Sørbye 2017).
+
+    Args:
+        u: a standard deviation that would be large.
+        alpha: the probability of exceeding it.
+
+    Example:
+        priors = {"sigma": distributions.PenalisedSD(3.0, 0.01)}
     """
 
     # Kept so that a saved file can build the prior again.
@@ -62,6 +69,13 @@ class InverseExponential(Univariate):
 
     The density is proportional to exp(-rate / nu) / nu^2 for nu > lower, so `lower` truncates the
     distribution and does not shift it. The mean is infinite. `calibrate` chooses the rate.
+
+    Args:
+        rate: that of the exponential distribution of 1 / nu.
+        lower: the least value of nu.
+
+    Example:
+        priors = {"field.nu": distributions.InverseExponential(0.5)}
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -92,6 +106,21 @@ class InverseExponential(Univariate):
         the same for a standard normal. R rises from 1 as nu falls, until the noise becomes a spike.
         The prior has P(nu < root) = alpha, at the largest root of R = ratio. The arguments are
         single known numbers.
+
+        Args:
+            ratio: how many times as often as normal noise it should pass the threshold.
+            alpha: the prior probability of tails that are heavier still.
+            threshold: in units of sigma sqrt(h).
+            mu, sigma, h: those of the noise.
+
+        Returns:
+            The prior.
+
+        Raises:
+            ValueError: if no nu reaches the ratio.
+
+        Example:
+            distributions.InverseExponential.calibrate(ratio=2.0, alpha=0.1).rate
         """
         given = dict(ratio=ratio, alpha=alpha, threshold=threshold, mu=mu, sigma=sigma, h=h)
         for name, value in given.items():

@@ -28,13 +28,16 @@ class ToeplitzNormal(Distribution):
     """A normal vector z with Cov(z[i], z[j]) = acf[|i - j|].
 
     The log-density and its derivatives cost O(N log N). Series that share an autocovariance share
-    one factorisation. An `acf` that is not positive definite raises `ValueError`, or gives a
-    log-density of minus infinity under a JAX transformation, so that a sampler rejects it.
+    one factorisation. An `acf` that is not positive definite raises `ValueError`, or gives a log-
+    density of minus infinity under a JAX transformation, so that a sampler rejects it.
 
     Args:
         loc: the mean: a scalar, or of shape (*batch, n) or (*batch, 1).
         acf: the autocovariance at lags 0 to n - 1, shape (*batch, n).
         method: as for `gaussjax.linalg.Toeplitz`.
+
+    Example:
+        distributions.ToeplitzNormal(0.0, kernels.fgn(np.arange(100), 0.7)).log_prob(y)
     """
 
     arg_constraints = {"loc": constraints.real_vector, "acf": constraints.real_vector}  # noqa: RUF012

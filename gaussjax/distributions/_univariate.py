@@ -58,27 +58,89 @@ class Tails:
         raise NotImplementedError
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        """P(X <= value), to a small relative error in the lower tail."""
+        """P(X <= value), to a small relative error in the lower tail.
+
+        Args:
+            value: the points, which broadcast with the parameters.
+
+        Returns:
+            The probability at each point.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).cdf(0.4)
+        """
         return jnp.exp(self.log_cdf(value))
 
     def sf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        """The survival function P(X > value), to a small relative error in the upper tail."""
+        """The survival function P(X > value), to a small relative error in the upper tail.
+
+        Args:
+            value: the points, which broadcast with the parameters.
+
+        Returns:
+            The probability at each point.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).sf(100.0)
+        """
         return jnp.exp(self.log_sf(value))
 
     def log_cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        """The logarithm of `cdf`, which stays accurate where that would underflow."""
+        """The logarithm of `cdf`, which stays accurate where that would underflow.
+
+        Args:
+            value: the points, which broadcast with the parameters.
+
+        Returns:
+            The logarithm at each point.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).log_cdf(1e-4)
+        """
         return _log_tail(self._computed_by, _argument(self, value, "value"), np.array(False))
 
     def log_sf(self, value: ArrayLike) -> Float[Array, "*shape"]:
-        """The logarithm of `sf`, which stays accurate where that would underflow."""
+        """The logarithm of `sf`, which stays accurate where that would underflow.
+
+        Args:
+            value: the points, which broadcast with the parameters.
+
+        Returns:
+            The logarithm at each point.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).log_sf(1e4)
+        """
         return _log_tail(self._computed_by, _argument(self, value, "value"), np.array(True))
 
     def icdf(self, q: ArrayLike, *, log: bool = False) -> Float[Array, "*shape"]:
-        """The quantile with the probability `q` below it. With `log`, q is its logarithm."""
+        """The quantile function, which is the inverse of `cdf`.
+
+        Args:
+            q: the probabilities below the quantiles.
+            log: whether q holds their logarithms.
+
+        Returns:
+            The quantiles.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).icdf(0.8)
+        """
         return self._inverse(q, log, is_upper=False)
 
     def isf(self, q: ArrayLike, *, log: bool = False) -> Float[Array, "*shape"]:
-        """The quantile with the probability `q` above it. With `log`, q is its logarithm."""
+        """The inverse of `sf`, for quantiles far in the upper tail.
+
+        Args:
+            q: the probabilities above the quantiles.
+            log: whether q holds their logarithms.
+
+        Returns:
+            The quantiles.
+
+        Example:
+            distributions.GIG(1.0, 1.0, 1.0).isf(1e-30)
+        """
         return self._inverse(q, log, is_upper=True)
 
     def _inverse(self, q: ArrayLike, log: bool, is_upper: bool) -> Array:
@@ -107,7 +169,18 @@ class Univariate(Tails, Distribution):
     def log_prob(
         self, value: ArrayLike, intermediates: list | None = None
     ) -> Float[Array, "*shape"]:
-        """The log-density: minus infinity outside the support, or for bad traced parameters."""
+        """The log-density: minus infinity outside the support, or for bad traced parameters.
+
+        Args:
+            value: the points, which broadcast with the parameters.
+            intermediates: unused. NumPyro passes it.
+
+        Returns:
+            One number for each point.
+
+        Example:
+            distributions.NIG(0.0, 1.0, 1.0, 2.0).log_prob([0.0, 3.0])
+        """
         return _log_prob(self, _argument(self, value, "value"))
 
     @property
@@ -117,7 +190,18 @@ class Univariate(Tails, Distribution):
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*shape"]:
-        """Exact draws, differentiable in the parameters."""
+        """Exact draws, differentiable in the parameters.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws, as a shape.
+
+        Returns:
+            Shape `sample_shape + batch_shape`.
+
+        Example:
+            distributions.NIG(0.0, 1.0, 1.0, 2.0).sample(key, (5,))
+        """
         check_key(key)
         return _sample(self, key, (*as_sample_shape(sample_shape), *self.batch_shape))
 

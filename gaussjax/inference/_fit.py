@@ -73,6 +73,16 @@ def fit(
         options: the finer control of a stochastic fit: its burn-in, sweeps and stopping rule.
         devices: `"all"`, a number or a list of devices, among which to divide a list of
             replicates, or the chains of a stochastic fit.
+
+    Returns:
+        A `Fit`, with the estimates and their standard errors. Print it for a table.
+
+    Raises:
+        ValueError: if y is constant or too short, the covariates are collinear, or no starting
+            value gives a valid covariance.
+
+    Example:
+        print(gj.fit(gj.GaussianProcess(kernels.FGN(), gj.Grid(len(y))), y))
     """
     check_choice(method, "method", ("ml", "reml"))
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

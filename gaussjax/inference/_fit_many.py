@@ -50,19 +50,22 @@ def fit_many(
     Args:
         model: if it is a `GaussianProcess` on a 1-D grid, the series may have any lengths, and
             start where the grid starts. Otherwise each has the model's shape.
-        series: a list, an array with a row for each, or a dict by name, which `loc` then looks
-            up. NaN marks a missing value. With `by`, a long table with a row for each series and
-            time, in any order, as trackpy and TrackMate write it.
+        series: a list, an array with a row for each, or a dict by name, which `loc` then looks up.
+            NaN marks a missing value. With `by`, a long table with a row for each series and time,
+            in any order, as trackpy and TrackMate write it.
         by: the column of labels, such as `"particle"`. The series are sorted by them.
         time: the column of frame numbers, or of times or dates that are whole steps of the grid
             apart. Skipped ones are gaps. Without it, a series' rows are successive steps.
         values: the column to fit, or a list with one for each component of the kernel.
+        priors, method, max_steps, progress: as for `fit`.
         devices: `"all"`, a number or a list of devices, among which to divide the series.
-
-    The other arguments are those of `fit`.
 
     Returns:
         A `ManyFits`. Its `y` holds the series, which `gj.fit` takes as replicates.
+
+    Raises:
+        ValueError: naming the column or the row, for a missing column or a repeated time in one
+            series.
 
     Example:
         gp = gj.GaussianProcess(kernels.Independent(kernels.FBM(), 2), gj.Grid(300, step=1 / 24))

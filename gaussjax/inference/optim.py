@@ -31,7 +31,21 @@ __all__ = [
 def polynomial_decay(
     initial: float, power: float = 0.7, offset: float = 15.0, burn_in: int = 0
 ) -> optax.Schedule:
-    """initial · (1 + t / offset)^-power, with t counted from the end of `burn_in`."""
+    """A learning rate of initial · (1 + t / offset)^-power, with t counted from the end of
+    `burn_in`.
+
+    Args:
+        initial: the first rate.
+        power: between 1/2 and 1 for an average that converges.
+        offset: the number of steps over which the rate stays about the same.
+        burn_in: the number of steps before it starts to fall.
+
+    Returns:
+        An Optax schedule.
+
+    Example:
+        optax.adam(gj.optim.polynomial_decay(0.05, offset=50))
+    """
     are_numbers = all(map(is_number, (initial, power, offset, burn_in)))
     if not (are_numbers and initial > 0 and offset > 0 and power >= 0):
         raise ValueError("initial and offset must be positive, and power at least 0.")
@@ -39,7 +53,14 @@ def polynomial_decay(
 
 
 def scale_by_information() -> optax.GradientTransformationExtraArgs:
-    """Multiplies the gradient by the inverse of the extra argument `information`."""
+    """Multiplies the gradient by the inverse of the extra argument `information`.
+
+    Returns:
+        An Optax transformation, to put at the start of a chain.
+
+    Example:
+        optax.chain(gj.optim.scale_by_information(), optax.sgd(0.2))
+    """
 
     def update(
         updates: optax.Params,
@@ -61,6 +82,16 @@ def natural_gradient(
     """The default optimiser: preconditioned steps, shortened to a length of at most `max_step`.
 
     A learning rate of 1 is a Newton step. The default is `polynomial_decay(0.5)`.
+
+    Args:
+        learning_rate: a number or a schedule.
+        max_step: in units of the logarithms or logits of the parameters.
+
+    Returns:
+        An Optax optimiser.
+
+    Example:
+        gj.fit(gp, y, optimizer=gj.optim.natural_gradient()).trajectories["hurst"]
     """
     rate = polynomial_decay(0.5) if learning_rate is None else learning_rate
     newton_step = scale_by_information(), optax.scale_by_learning_rate(rate)
@@ -79,6 +110,15 @@ def adaptive_gd(initial_rate: float = 0.01) -> optax.GradientTransformationExtra
     """Gradient descent whose rate follows the local curvature (Malitsky and Mishchenko 2020).
 
     It suits exact gradients. Noise looks like curvature to it, and so shrinks its rate.
+
+    Args:
+        initial_rate: the learning rate of the first step.
+
+    Returns:
+        An Optax optimiser.
+
+    Example:
+        gj.fit(gp, y, optimizer=gj.optim.adaptive_gd())
     """
 
     def init(params: optax.Params) -> _AdaptiveState:
@@ -118,6 +158,18 @@ def sgld(
 
     `count` is an extra argument, and 1 by default. The noise comes from the extra argument `key`,
     or else from `seed`. If `preconditioned`, `information` is the metric.
+
+    Args:
+        learning_rate: a number or a schedule.
+        temperature: multiplies the variance of the samples.
+        preconditioned: whether to scale the steps and their noise by the information.
+        seed: for the noise, where no key is passed.
+
+    Returns:
+        An Optax optimiser.
+
+    Example:
+        gj.optim.sgld(0.05, preconditioned=True)
     """
     if not (is_number(temperature) and temperature >= 0):
         raise ValueError(f"temperature must be at least 0, but is {temperature!r}.")

@@ -30,6 +30,19 @@ def save(result: Saved, path: str | os.PathLike) -> None:
 
     The file holds the model and the data, and so all that prediction needs. It appears under
     exactly this name, and only once it is complete. What `load` could not restore is refused.
+
+    Args:
+        result: what to save.
+        path: the file. An older one is replaced.
+
+    Returns:
+        None.
+
+    Raises:
+        ValueError: if it holds something that could not be loaded again.
+
+    Example:
+        gj.save(fit, "fit.npz")
     """
     if not isinstance(result, (*KINDS, GaussianProcess, Model)):
         raise ValueError(
@@ -62,6 +75,17 @@ def load(
             `optimizer` is needed only to repeat it, in `cross_validate(refit=True)`.
         formula: that of a model from `Model.from_formula`, which is code too. Without it the
             model predicts from arrays, but not from data frames.
+
+    Returns:
+        The result or the model, as it was saved.
+
+    Raises:
+        ValueError: for a damaged, foreign or newer file, a function that is not given, or a float64
+            file while float64 is off.
+
+    Example:
+        gj.save(fit, "fit.npz")
+        gj.load("fit.npz").forecast(3).mean
     """
     if not isinstance(functions, Mapping | None):
         raise ValueError(f"functions must be a dict from names to functions, not {functions!r}.")

@@ -116,7 +116,15 @@ def _label(kernel: Kernel) -> str:
 
 
 class Sum(Composite):
-    """Independent processes added: `a + b`, `Sum([a, b])` or `Sum({"trend": a, "cycle": b})`."""
+    """Independent processes added: `a + b`, `Sum([a, b])` or `Sum({"trend": a, "cycle": b})`.
+
+    Args:
+        parts: the kernels, as a list, or as a dict whose keys prefix their parameters and serve as
+            `part=` in a prediction.
+
+    Example:
+        kernels.Sum({"trend": kernels.FBM(), "season": kernels.Periodic(12.0)}).parameters
+    """
 
     def __check_init__(self) -> None:
         if len({part._components for part in self.parts}) > 1:
@@ -199,6 +207,12 @@ class Product(Multiplied):
     """The product of kernels of the same points: `a * b`, or a list or dict as for `Sum`.
 
     A fit estimates the first free `sigma`, and fixes the others.
+
+    Args:
+        parts: the kernels, as a list, or as a dict whose keys prefix their parameters.
+
+    Example:
+        kernels.Product({"cycle": kernels.Cosine(12.0), "decay": kernels.Exponential(50.0)})
     """
 
     def _between(self, x1: Array, x2: Array) -> Array:

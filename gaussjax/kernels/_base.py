@@ -229,10 +229,18 @@ class Kernel(Parameterised):
         return [(dimension, self)]
 
     def matrix(self, x1: Numbers, x2: Numbers | None = None) -> Float[Array, "n1 n2"]:
-        """The covariance between two sets of points, each a `Grid` or of shape (n,) or (n, d).
+        """The covariance between two sets of points.
 
-        `x2` defaults to `x1`. With p components, entry (i p + a, j p + b) pairs component a at
-        x1[i] with component b at x2[j].
+        Args:
+            x1: a `Grid`, or points of shape (n,) or (n, d).
+            x2: likewise, and by default the same.
+
+        Returns:
+            Shape (n1, n2). With p components, entry (i p + a, j p + b) pairs component a at x1[i]
+            with component b at x2[j].
+
+        Example:
+            kernels.Exponential(0.3).matrix(sites[:3], sites[:5])
         """
         x1, x2 = in_one_order([x1, x2])
         first = as_points(x1, "x1")
@@ -252,13 +260,37 @@ class Kernel(Parameterised):
         return self._at_lag(self._as_lags(lag)[..., None])
 
     def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
-        """The mean squared displacement E[(X(t + lag) - X(t))²], or variogram, in one dimension."""
+        """The mean squared displacement E[(X(t + lag) - X(t))²], or variogram, in one dimension.
+
+        Args:
+            lag: differences of time, of any shape.
+
+        Returns:
+            An array in the shape of `lag`.
+
+        Raises:
+            ValueError: unless the process has stationary increments.
+
+        Example:
+            kernels.OU(0.5).msd([1.0, 10.0])
+        """
         self._require(Kind.INTRINSIC, "a mean squared displacement")
         lags = self._as_lags(lag)[..., None]
         return 2 * self._at_lag(jnp.zeros_like(lags)) - self._at_lag(lags) - self._at_lag(-lags)
 
     def increment_autocovariance(self, lag: Numbers, step: Numbers = 1.0) -> Array:
-        """The covariance of two increments over `step` that lie `lag` steps apart."""
+        """The covariance of two increments over `step` that lie `lag` steps apart.
+
+        Args:
+            lag: numbers of steps, of any shape.
+            step: the length of an increment, in the units of x.
+
+        Returns:
+            An array in the shape of `lag`.
+
+        Example:
+            kernels.FBM(0.7).increment_autocovariance([0, 1, 2], step=0.1)
+        """
         self._require(Kind.INTRINSIC, "stationary increments")
         if self._as_lags(step).size != 1:
             raise ValueError(f"step must be one number, but has shape {np.shape(step)}.")
@@ -442,11 +474,28 @@ class Stationary(Kernel):
     """Base class of kernels that depend on the distance between two points alone.
 
     Declare parameters with `gaussjax.parameter`, and define `autocovariance`.
+
+    Example:
+        class Triangle(kernels.Stationary):
+            width: float = gj.parameter(positive, 2.0)
+
+            def autocovariance(self, lag):
+                return jnp.maximum(1 - jnp.abs(lag) / self.width, 0)
     """
 
     @abc.abstractmethod
     def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
-        """The covariance of two points that are `lag` apart, for each entry of `lag`."""
+        """The covariance of two points that are `lag` apart, for each entry of `lag`.
+
+        Args:
+            lag: differences of time, of any shape.
+
+        Returns:
+            An array in the shape of `lag`.
+
+        Example:
+            kernels.Exponential(2.0).autocovariance([0.0, 1.0])
+        """
 
     _kind = Kind.STATIONARY
 
@@ -458,11 +507,28 @@ class StationaryIncrements(Kernel):
     """Base class of intrinsic processes, which start at zero and have stationary increments.
 
     Declare parameters as for `Stationary`, and define `msd`.
+
+    Example:
+        class Logarithmic(kernels.StationaryIncrements):
+            tau: float = gj.parameter(positive)
+
+            def msd(self, lag):
+                return jnp.log1p(jnp.abs(lag) / self.tau)
     """
 
     @abc.abstractmethod
     def msd(self, lag: Numbers) -> Float[Array, "*shape"]:
-        """The mean squared displacement over each entry of `lag`. It must be 0 at lag 0."""
+        """The mean squared displacement over each entry of `lag`. It must be 0 at lag 0.
+
+        Args:
+            lag: differences of time, of any shape.
+
+        Returns:
+            An array in the shape of `lag`.
+
+        Example:
+            kernels.FBM(0.7).msd([1.0, 10.0])
+        """
 
     _kind = Kind.INTRINSIC
 

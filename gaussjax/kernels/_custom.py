@@ -60,16 +60,17 @@ class _FromFunction(Kernel):
 class Custom(_FromFunction, Stationary):
     """The stationary kernel sigma² function(|lag|, **values).
 
-        def cauchy(lag, scale, decay):
-            return (1 + (lag / scale) ** 2) ** -decay
-
-        kernels.Custom(cauchy, {"scale": 2.0, "decay": 0.5}, {"scale": positive, "decay": positive})
-
     Args:
         function: a JAX function of an array of lags, applied to each.
         values: its parameters by name, each perhaps wrapped in `fixed`. A fit starts near them.
         constraints: NumPyro constraints by name. A parameter without one may be any real number.
         sigma: fix it at 1 if the function has an amplitude of its own.
+
+    Example:
+        def cauchy(lag, scale):
+            return 1 / (1 + (lag / scale) ** 2)
+
+        kernels.Custom(cauchy, {"scale": 2.0}, {"scale": positive}).autocovariance(1.0)
     """
 
     def autocovariance(self, lag: Numbers) -> Float[Array, "*shape"]:
@@ -79,7 +80,13 @@ class Custom(_FromFunction, Stationary):
 class CustomMSD(_FromFunction, StationaryIncrements):
     """The intrinsic process whose mean squared displacement is sigma² function(|lag|, **values).
 
-    The arguments are those of `Custom`. The function need not be defined at lag 0.
+    The function need not be defined at lag 0.
+
+    Args:
+        function, values, constraints, sigma: as for `Custom`.
+
+    Example:
+        kernels.CustomMSD(lambda lag, tau: jnp.log1p(lag / tau), {"tau": 2.0}, {"tau": positive})
     """
 
     def msd(self, lag: Numbers) -> Float[Array, "*shape"]:

@@ -78,6 +78,14 @@ class OU(MeanReverting):
     """The Ornstein-Uhlenbeck process dX = theta (mean - X) dt + sigma dW.
 
     It is `FOU1` and `FOU2` at hurst = 1/2. `initial=` starts it from a value at time 0.
+
+    Args:
+        theta: the rate of reversion, per unit of time.
+        sigma: the scale of the driving motion. The variance is sigma² / (2 theta).
+        initial: a value at time 0 to start from. By default the process is stationary.
+
+    Example:
+        kernels.OU(theta=0.5).autocovariance([0.0, 1.0])
     """
 
     theta: Value = parameter(constraints.positive)
@@ -102,8 +110,17 @@ class OU(MeanReverting):
 class FOU1(MeanReverting):
     """dX = theta (mean - X) dt + sigma dB, with B a fractional Brownian motion.
 
-    It has long memory for hurst > 1/2 (Cheridito, Kawaguchi and Maejima 2003). `initial=` starts
-    it from a value at time 0.
+    It has long memory for hurst > 1/2 (Cheridito, Kawaguchi and Maejima 2003). `initial=` starts it
+    from a value at time 0.
+
+    Args:
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+        theta: the rate of reversion, per unit of time.
+        sigma: the scale of the driving motion.
+        initial: a value at time 0 to start from. By default the process is stationary.
+
+    Example:
+        kernels.FOU1(hurst=0.7, theta=2.0).autocovariance([0.0, 1.0])
     """
 
     hurst: Value = parameter(HURST, 0.5)
@@ -117,10 +134,20 @@ class FOU1(MeanReverting):
 class FOU2(MeanReverting):
     """The fractional Ornstein-Uhlenbeck process of the second kind: sigma² `fou2(lag / timescale)`.
 
-    It is as rough as fractional Brownian motion, but has short memory (Kaarakka and Salminen
-    2011). Its definition has a clock of its own, so the unit of time matters: time is divided by
-    `timescale`, which is fixed unless it is wrapped in `free`. `initial=` starts it from a value
-    at time 0.
+    It is as rough as fractional Brownian motion, but has short memory (Kaarakka and Salminen 2011).
+    Its definition has a clock of its own, so the unit of time matters: time is divided by
+    `timescale`, which is fixed unless it is wrapped in `free`. `initial=` starts it from a value at
+    time 0.
+
+    Args:
+        hurst: the roughness, between 0 and 1.
+        theta: the rate of reversion, per `timescale`.
+        sigma: the scale of the driving motion.
+        timescale: the unit of its clock, in the units of x.
+        initial: a value at time 0 to start from. By default the process is stationary.
+
+    Example:
+        kernels.FOU2(hurst=0.8, theta=3.0).autocovariance([0.0, 1.0, 2.0])
     """
 
     hurst: Value = parameter(HURST, 0.5)

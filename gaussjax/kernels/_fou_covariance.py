@@ -36,7 +36,18 @@ _DEPTH = 40.0
 
 @formula(theta=constraints.positive)
 def ou(lag: Array, theta: Array) -> Float[Array, "*shape"]:
-    """exp(-theta |lag|) / (2 theta), the autocovariance of dX = -theta X dt + dW."""
+    """exp(-theta |lag|) / (2 theta), the autocovariance of dX = -theta X dt + dW.
+
+    Args:
+        lag: differences of time, of any shape.
+        theta: the rate of reversion, per unit of time.
+
+    Returns:
+        The covariance at each lag.
+
+    Example:
+        kernels.ou([0.0, 1.0], 0.5)
+    """
     return jnp.exp(-theta * jnp.abs(lag)) / (2 * theta)
 
 
@@ -45,6 +56,17 @@ def fou1(lag: Array, hurst: Array, theta: Array) -> Float[Array, "*shape"]:
     """The autocovariance of dX = -theta X dt + dB, with B a fractional Brownian motion.
 
     The variance is Gamma(2H + 1) / (2 theta^2H), and the tail decays like |lag|^(2H - 2).
+
+    Args:
+        lag: differences of time, of any shape.
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+        theta: the rate of reversion, per unit of time.
+
+    Returns:
+        The covariance at each lag.
+
+    Example:
+        kernels.fou1([0.0, 1.0], 0.7, 2.0)
     """
     shape = _for_each_parameter(_first_kind, theta * jnp.abs(lag), hurst)
     return 0.5 * hurst * theta ** (-2 * hurst) * shape
@@ -54,8 +76,19 @@ def fou1(lag: Array, hurst: Array, theta: Array) -> Float[Array, "*shape"]:
 def fou2(lag: Array, hurst: Array, theta: Array) -> Float[Array, "*shape"]:
     """The autocovariance of dX = -theta X dt + dY, with dY(t) = exp(-t) dB(H exp(t / H)).
 
-    B is a fractional Brownian motion. The tail decays exponentially, at the rate
-    min(theta, 1/H - 1).
+    B is a fractional Brownian motion. The tail decays exponentially, at the rate min(theta, 1/H -
+    1).
+
+    Args:
+        lag: differences of time, of any shape.
+        hurst: the roughness, between 0 and 1.
+        theta: the rate of reversion, per unit of time.
+
+    Returns:
+        The covariance at each lag.
+
+    Example:
+        kernels.fou2([0.0, 1.0], 0.8, 3.0)
     """
     shape = _for_each_parameter(_second_kind, jnp.abs(lag) / hurst, hurst, theta * hurst)
     return hurst ** (2 * hurst) / (2 * theta) * shape

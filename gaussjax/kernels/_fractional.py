@@ -29,7 +29,18 @@ _SERIES_TERMS = 9
 
 @formula(hurst=HURST)
 def fbm(s: Array, t: Array, hurst: Array) -> Float[Array, "*shape"]:
-    """Cov(B(s), B(t)) = (|s|^2H + |t|^2H - |t - s|^2H) / 2 of fractional Brownian motion."""
+    """Cov(B(s), B(t)) = (|s|^2H + |t|^2H - |t - s|^2H) / 2 of fractional Brownian motion.
+
+    Args:
+        s, t: times, which broadcast together.
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+
+    Returns:
+        The covariance of each pair.
+
+    Example:
+        kernels.fbm(1.0, [1.0, 2.0], 0.7)
+    """
     return 0.5 * (abs_power(s, 2 * hurst) + abs_power(t, 2 * hurst) - abs_power(t - s, 2 * hurst))
 
 
@@ -38,6 +49,16 @@ def fgn(lag: Array, hurst: Array) -> Float[Array, "*shape"]:
     """The autocorrelation (|k + 1|^2H - 2 |k|^2H + |k - 1|^2H) / 2 of fractional Gaussian noise.
 
     It keeps its relative accuracy at long lags and near H = 1/2, where that formula cancels.
+
+    Args:
+        lag: numbers of steps, of any shape.
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+
+    Returns:
+        The correlation at each lag.
+
+    Example:
+        kernels.fgn([0, 1, 1000], 0.8)
     """
     return unchecked_fgn(lag, hurst)
 
@@ -166,6 +187,13 @@ class FGN(DiscreteTime):
     """Fractional Gaussian noise, the increments of `FBM`, with standard deviation `sigma`.
 
     Its lag counts grid steps.
+
+    Args:
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.FGN(hurst=0.8).autocovariance([0, 1, 10, 100])
     """
 
     hurst: Value = parameter(HURST, 0.5)

@@ -30,7 +30,20 @@ def gneiting(
     decay: ArrayLike = 1.0,
     dimension: ArrayLike = 2,
 ) -> Float[Array, "*shape"]:
-    """The correlation of `Gneiting`, for `dimension` coordinates of space."""
+    """The correlation of `Gneiting`, for `dimension` coordinates of space.
+
+    Args:
+        distance: of any shape.
+        lag: differences of time, which broadcast with the distances.
+        lengthscale, timescale, interaction, space_power, time_power, decay: as for `Gneiting`.
+        dimension: the number of coordinates of space.
+
+    Returns:
+        The correlation of each pair.
+
+    Example:
+        kernels.gneiting(1.0, 2.0, 1.0, 1.0, 0.5, 1.0, 1.0, 1.0, 2)
+    """
     log_spread = jnp.log1p(abs_power(lag / timescale, time_power))
     shrinkage = jnp.exp(-interaction * space_power / 2 * log_spread)
     in_space = abs_power(distance / lengthscale, space_power) * shrinkage
@@ -46,6 +59,17 @@ class Gneiting(Kernel):
 
     `interaction` lies in [0, 1], and at 0 the kernel is separable. Both powers lie in (0, 2].
     `decay` is hard to tell from `timescale`, so it is fixed unless it is wrapped in `free`.
+
+    Args:
+        lengthscale: in the units of space.
+        timescale: in the units of time.
+        interaction: how far the range in space grows with the lag in time.
+        space_power, time_power: the smoothness in each.
+        decay: the power with which it falls in time, beside the interaction's share.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Gneiting(interaction=0.8).matrix(np.column_stack([sites[:3], [0, 1, 2]]))
     """
 
     lengthscale: Value = parameter(constraints.positive)

@@ -36,7 +36,19 @@ _TABULATED_ABOVE = 2**14
 
 @formula(nu=constraints.positive, lengthscale=constraints.positive)
 def matern(distance: Array, nu: Array, lengthscale: Array) -> Float[Array, "*shape"]:
-    """2^(1 - nu) z^nu K_nu(z) / Gamma(nu), where z = sqrt(2 nu) |distance| / lengthscale."""
+    """2^(1 - nu) z^nu K_nu(z) / Gamma(nu), where z = sqrt(2 nu) |distance| / lengthscale.
+
+    Args:
+        distance: of any shape.
+        nu: the smoothness, above 0.
+        lengthscale: in the units of the distance.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.matern([0.0, 1.0], 1.2, 2.0)
+    """
     scaled = (distance / lengthscale)[..., None]
     return _continued_to_zero(_by_bessel, scaled, nu)
 
@@ -69,6 +81,14 @@ class Matern(Radial):
     """sigma² `matern(distance, nu, lengthscale)`, whose samples have ceil(nu) - 1 derivatives.
 
     `nu` is estimated unless it is fixed. Fixed at 1/2, 3/2, ..., 11/2, it takes a closed form.
+
+    Args:
+        nu: the smoothness, above 0. At 1/2 it is `Exponential`.
+        lengthscale: in the units of x. One number, or one for each axis.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Matern(nu=gj.fixed(1.5), lengthscale=0.3).matrix(sites[:3])
     """
 
     nu: Value = parameter(constraints.positive, 1.5)

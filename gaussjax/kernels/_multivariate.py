@@ -37,7 +37,18 @@ def multivariate_fbm(
     eta: Numbers | None = None,
     scale: Numbers = 1.0,
 ) -> Float[Array, "*shape p p"]:
-    """The matrix E[X_i(s) X_j(t)] of `MultivariateFBM`, for times that broadcast together."""
+    """The matrix E[X_i(s) X_j(t)] of `MultivariateFBM`, for times that broadcast together.
+
+    Args:
+        s, t: times, which broadcast together.
+        hurst, sigma, rho, eta, scale: as for `MultivariateFBM`.
+
+    Returns:
+        A p x p matrix for each pair of times.
+
+    Example:
+        kernels.multivariate_fbm(1.0, 2.0, [0.3, 0.6], rho=0.5)
+    """
     times = as_numbers(s, "s"), as_numbers(t, "t")
     first, second = (jnp.asarray(time, float)[..., None] for time in times)
     return _between(MultivariateFBM(hurst, sigma, rho, eta, scale), *same_rank(first, second))
@@ -73,6 +84,12 @@ class MultivariateFBM(Kernel):
         eta: an antisymmetric matrix, or eta[0, 1] if p = 2. It says which component leads, and is
             zero by default, which is time-reversible.
         scale: the unit of time. It is confounded with `sigma`, so a fit fixes it.
+
+    Raises:
+        ValueError: if no process has these `hurst`, `rho` and `eta` together.
+
+    Example:
+        kernels.MultivariateFBM([0.3, 0.6], rho=0.5).matrix([1.0, 2.0])
     """
 
     hurst: Value = parameter(HURST, 0.5, ndim=(1,))
@@ -144,7 +161,17 @@ class MultivariateFBM(Kernel):
         return self.eta / _classical_factor(self.hurst)
 
     def marginal(self, index: int | Sequence[int]) -> "FBM | MultivariateFBM":
-        """One component as an `FBM`, or several as a smaller `MultivariateFBM`."""
+        """One component as an `FBM`, or several as a smaller `MultivariateFBM`.
+
+        Args:
+            index: the number of a component, or a list of them.
+
+        Returns:
+            The kernel of those components.
+
+        Example:
+            kernels.MultivariateFBM([0.3, 0.6], rho=0.5).marginal(1)
+        """
         which, p = np.asarray(index), len(self.hurst)
         if which.dtype.kind not in "iu" or which.ndim > 1 or np.any((which < -p) | (which >= p)):
             raise ValueError(f"index must name components among 0 to {p - 1}, but is {index!r}.")

@@ -34,32 +34,88 @@ POWER = constraints.interval(0, 2)
 
 @formula(lengthscale=constraints.positive)
 def exponential(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
-    """exp(-r), where r = |distance| / lengthscale."""
+    """exp(-r), where r = |distance| / lengthscale.
+
+    Args:
+        distance: of any shape.
+        lengthscale: in the units of the distance.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.exponential([0.0, 1.0], 2.0)
+    """
     return jnp.exp(-jnp.abs(distance) / lengthscale)
 
 
 @formula(lengthscale=constraints.positive, power=POWER)
 def power_exponential(distance: Array, lengthscale: Array, power: Array) -> Float[Array, "*shape"]:
-    """exp(-r^power), where r = |distance| / lengthscale and 0 < power <= 2."""
+    """exp(-r^power), where r = |distance| / lengthscale and 0 < power <= 2.
+
+    Args:
+        distance: of any shape.
+        lengthscale: in the units of the distance.
+        power: the smoothness.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.power_exponential([0.0, 1.0], 2.0, 1.5)
+    """
     return jnp.exp(-abs_power(distance / lengthscale, power))
 
 
 @formula(lengthscale=constraints.positive)
 def squared_exponential(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
-    """exp(-r² / 2), where r = distance / lengthscale."""
+    """exp(-r² / 2), where r = distance / lengthscale.
+
+    Args:
+        distance: of any shape.
+        lengthscale: in the units of the distance.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.squared_exponential([0.0, 1.0], 2.0)
+    """
     return jnp.exp(-0.5 * (distance / lengthscale) ** 2)
 
 
 @formula(lengthscale=constraints.positive)
 def spherical(distance: Array, lengthscale: Array) -> Float[Array, "*shape"]:
-    """1 - 3r/2 + r³/2 for r = |distance| / lengthscale below 1, and 0 beyond."""
+    """1 - 3r/2 + r³/2 for r = |distance| / lengthscale below 1, and 0 beyond.
+
+    Args:
+        distance: of any shape.
+        lengthscale: the range, in the units of the distance.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.spherical([0.0, 1.0], 2.0)
+    """
     r = jnp.minimum(jnp.abs(distance) / lengthscale, 1)
     return (1 - r) ** 2 * (1 + 0.5 * r)
 
 
 @formula(period=constraints.positive)
 def cosine(lag: Array, period: Array) -> Float[Array, "*shape"]:
-    """cos(2 pi lag / period)."""
+    """cos(2 pi lag / period).
+
+    Args:
+        lag: differences of time, of any shape.
+        period: in the units of the lag.
+
+    Returns:
+        The correlation at each lag.
+
+    Example:
+        kernels.cosine([0.0, 3.0, 6.0], 12.0)
+    """
     return jnp.cos(2 * jnp.pi * lag / period)
 
 
@@ -105,7 +161,17 @@ def _rational_quadratic(square: Array, alpha: Array) -> Array:
 
 @formula()
 def white_noise(distance: Array) -> Float[Array, "*shape"]:
-    """1 at distance 0, and 0 elsewhere."""
+    """1 at distance 0, and 0 elsewhere.
+
+    Args:
+        distance: of any shape.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        kernels.white_noise([0.0, 1.0])
+    """
     return (distance == 0).astype(distance.dtype)
 
 
@@ -173,7 +239,15 @@ class Radial(Kernel):
 
 
 class Exponential(Radial):
-    """sigma² exp(-distance / lengthscale): in one dimension, the Ornstein-Uhlenbeck process."""
+    """sigma² exp(-distance / lengthscale): in one dimension, the Ornstein-Uhlenbeck process.
+
+    Args:
+        lengthscale: in the units of x. One number, or one for each axis.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Exponential(lengthscale=0.3).matrix(sites[:3])
+    """
 
     lengthscale: Value = lengthscale_parameter()
     sigma: Value = sigma_parameter()
@@ -190,7 +264,16 @@ class Exponential(Radial):
 
 
 class PowerExponential(Radial):
-    """sigma² exp(-(distance / lengthscale)^power), for 0 < power <= 2."""
+    """sigma² exp(-(distance / lengthscale)^power), for 0 < power <= 2.
+
+    Args:
+        lengthscale: in the units of x. One number, or one for each axis.
+        power: the smoothness. 1 is `Exponential`, and 2 is infinitely smooth.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.PowerExponential(0.3, power=1.5).matrix(sites[:3])
+    """
 
     lengthscale: Value = lengthscale_parameter()
     power: Value = parameter(POWER)
@@ -208,7 +291,15 @@ class PowerExponential(Radial):
 
 
 class SquaredExponential(Radial):
-    """sigma² exp(-distance² / (2 lengthscale²))."""
+    """sigma² exp(-distance² / (2 lengthscale²)).
+
+    Args:
+        lengthscale: in the units of x. One number, or one for each axis.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.SquaredExponential(0.3).matrix(sites[:3])
+    """
 
     lengthscale: Value = lengthscale_parameter()
     sigma: Value = sigma_parameter()
@@ -253,6 +344,13 @@ class Spherical(Radial):
     """The spherical model of geostatistics, which reaches zero at the range `lengthscale`.
 
     It is valid in up to three dimensions.
+
+    Args:
+        lengthscale: in the units of x. One number, or one for each axis.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Spherical(lengthscale=900.0).autocovariance([0.0, 450.0, 900.0])
     """
 
     lengthscale: Value = lengthscale_parameter()
@@ -309,6 +407,13 @@ class Cosine(Cyclic):
     """sigma² cos(2 pi lag / period), in one dimension.
 
     Alone it has rank two. Give the model noise, or multiply by a kernel that decays.
+
+    Args:
+        period: in the units of x.
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Cosine(period=12.0) * kernels.Exponential(100.0)
     """
 
     period: Value = parameter(constraints.positive)
@@ -330,6 +435,12 @@ class WhiteNoise(Stationary):
 
     It is a nugget effect in the process itself: repeated points share a value, and predictions
     include it. For measurement error, give `GaussianProcess` a `noise` instead.
+
+    Args:
+        sigma: the standard deviation of the process, in the units of the data.
+
+    Example:
+        kernels.Exponential() + kernels.WhiteNoise(0.1)
     """
 
     sigma: Value = sigma_parameter()

@@ -25,6 +25,9 @@ class Separable(Multiplied):
         parts: a list of kernels, which are named `axis0`, `axis1`, ..., or a dict of them.
         dimensions: how many coordinates each part takes, if not one each. One entry may be None,
             for all that the others leave.
+
+    Example:
+        kernels.Separable([kernels.FOU2(), kernels.Exponential()]).matrix(sites[:3])
     """
 
     dimensions: Any = eqx.field(static=True, default=None)
@@ -90,5 +93,15 @@ def SpaceTime(space: Kernel, time: Kernel) -> Separable:
     """The separable product of a kernel of space and one of time, which is the last coordinate.
 
     Its parameters are reported as `space.lengthscale`, `time.hurst` and so on.
+
+    Args:
+        space: a kernel of all coordinates but the last.
+        time: a kernel of the last.
+
+    Returns:
+        A `Separable` kernel.
+
+    Example:
+        kernels.SpaceTime(kernels.Matern(gj.fixed(1.5)), kernels.OU()).parameters
     """
     return Separable({"space": space, "time": time}, dimensions=(None, 1))

@@ -17,7 +17,17 @@ from gaussjax.params import Guesses, Value, parameter
 
 
 def brownian_sheet(s: Numbers, t: Numbers) -> Float[Array, "*shape"]:
-    """The product of min(s, t) over the coordinates, which lie along the last axis."""
+    """The product of min(s, t) over the coordinates, which lie along the last axis.
+
+    Args:
+        s, t: points of shape (..., d).
+
+    Returns:
+        The covariance of each pair.
+
+    Example:
+        kernels.brownian_sheet([1.0, 2.0], [3.0, 1.0])
+    """
     return jnp.prod(_brownian(*_as_coordinates(s, t)), axis=-1)
 
 
@@ -25,12 +35,32 @@ def fractional_brownian_sheet(s: Numbers, t: Numbers, hurst: Numbers) -> Float[A
     """The product of `fbm(s, t, hurst)` over the coordinates.
 
     `hurst` may hold one index for each.
+
+    Args:
+        s, t: points of shape (..., d).
+        hurst: the Hurst index, between 0 and 1. Above 1/2 the memory is long.
+
+    Returns:
+        The covariance of each pair.
+
+    Example:
+        kernels.fractional_brownian_sheet([1.0, 2.0], [3.0, 1.0], [0.3, 0.8])
     """
     return jnp.prod(fbm(*_as_coordinates(s, t), hurst), axis=-1)
 
 
 def integrated_brownian_sheet(s: Numbers, t: Numbers) -> Float[Array, "*shape"]:
-    """The product of a² b / 2 - a³ / 6 over the coordinates, with a, b = min, max of s and t."""
+    """The product of a² b / 2 - a³ / 6 over the coordinates, with a, b = min, max of s and t.
+
+    Args:
+        s, t: points of shape (..., d).
+
+    Returns:
+        The covariance of each pair.
+
+    Example:
+        kernels.integrated_brownian_sheet([1.0, 2.0], [3.0, 1.0])
+    """
     return jnp.prod(_integrated(*_as_coordinates(s, t)), axis=-1)
 
 
@@ -63,7 +93,14 @@ class _Sheet(Kernel):
 
 
 class BrownianSheet(_Sheet):
-    """sigma² `brownian_sheet(s, t)`, in any dimension."""
+    """sigma² `brownian_sheet(s, t)`, in any dimension.
+
+    Args:
+        sigma: the standard deviation where every coordinate is 1.
+
+    Example:
+        kernels.BrownianSheet().matrix(sites[:3])
+    """
 
     sigma: Value = sigma_parameter()
 
@@ -82,7 +119,15 @@ class BrownianSheet(_Sheet):
 
 
 class FractionalBrownianSheet(_Sheet):
-    """sigma² `fractional_brownian_sheet(s, t, hurst)`, with one Hurst index or one per axis."""
+    """sigma² `fractional_brownian_sheet(s, t, hurst)`, with one Hurst index or one per axis.
+
+    Args:
+        hurst: between 0 and 1. One number, or one for each axis.
+        sigma: the standard deviation where every coordinate is 1.
+
+    Example:
+        kernels.FractionalBrownianSheet([0.3, 0.8]).matrix(sites[:3])
+    """
 
     hurst: Value = parameter(HURST, 0.5, ndim=(0, 1))
     sigma: Value = sigma_parameter()
@@ -101,7 +146,14 @@ class FractionalBrownianSheet(_Sheet):
 
 
 class IntegratedBrownianSheet(_Sheet):
-    """sigma² `integrated_brownian_sheet(s, t)`: the Brownian sheet, integrated along every axis."""
+    """sigma² `integrated_brownian_sheet(s, t)`: the Brownian sheet, integrated along every axis.
+
+    Args:
+        sigma: the scale of the sheet before it is integrated.
+
+    Example:
+        kernels.IntegratedBrownianSheet().matrix(sites[:3])
+    """
 
     sigma: Value = sigma_parameter()
 

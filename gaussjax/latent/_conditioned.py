@@ -65,6 +65,9 @@ class ConditionedModel:
     """What `Model.condition` returns. The parameters count as known.
 
     Under Gaussian noise its predictions are exact. Otherwise they come from Gibbs sampling.
+
+    Example:
+        model.condition(y).forecast(3).mean
     """
 
     def __init__(
@@ -79,7 +82,14 @@ class ConditionedModel:
         self._given: _Given = given
 
     def node_draws(self) -> dict[str, Float[Array, "draws nodes"]]:
-        """Posterior draws of W, by field. Replicates and components follow one another."""
+        """Posterior draws of W, by field. Replicates and components follow one another.
+
+        Returns:
+            By name, an array with a row for each draw and a column for each node.
+
+        Example:
+            model.condition(y, num_draws=100).node_draws()["field"].shape
+        """
         if isinstance(self._nodes, Kriging):
             draws = draw_nodes(self._nodes, self._random_key, self._num_draws)
         else:
@@ -90,7 +100,14 @@ class ConditionedModel:
         return {name: found[name] for name in structure.names}
 
     def mixing_draws(self) -> dict[str, Float[Array, "draws m"]]:
-        """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one."""
+        """Draws of V, jointly with `node_draws`, for each field and `"noise"` that has one.
+
+        Returns:
+            By name, an array with a row for each draw and a column for each row of the noise.
+
+        Example:
+            skewed.condition(skewed.sample(key), num_draws=100).mixing_draws()["field"].shape
+        """
         if isinstance(self._nodes, Kriging):
             return {}
         noises = zip(self._reader.parameters.noises.items(), self._given.system.drives, strict=True)
@@ -132,6 +149,15 @@ class ConditionedModel:
             replicates: likewise. A dict by field name serves fields with replicates of their own.
             noise_basis: the new rows of the basis, if the noise is included and is `Varying`. A
                 dict by parameter name serves several.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            ValueError: naming the rows, for a place outside its mesh or an unknown group.
+
+        Example:
+            model.condition(y).predict([10, 20]).sd
         """
         request = Request(at, covariates, part, include_noise, groups, replicates, noise_basis)
         return self._answer(request)

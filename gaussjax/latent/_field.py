@@ -35,6 +35,9 @@ class Field:
         group: one or more of the model's groups, as the only ones that the field applies to.
         replicates: labels of its own in place of the model's. False gives one field for all rows.
         values: fixes W at these values. They then count as data for the field's parameters.
+
+    Example:
+        latent.Field(latent.Matern(mesh), at=sites, noise=latent.NIG(), name="space")
     """
 
     operator: Operator | Sequence[Operator] | Mapping[Hashable, Operator]

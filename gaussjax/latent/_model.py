@@ -92,6 +92,15 @@ class Model(protocol.Model):
         pairs: a label for each row. The errors of two rows with the same label are correlated.
         pair_correlation: that correlation, which a fit reports as `noise.rho`.
         size: the number of rows, if there is no field and no other argument tells.
+
+    Raises:
+        ValueError: naming the rows, for unequal lengths, a place outside its mesh, or NaN anywhere
+            but in y.
+
+    Example:
+        space = latent.Field(latent.Matern(mesh), at=sites, name="space")
+        time = latent.Field(latent.AR1(10), at=np.arange(100) % 10, name="time")
+        latent.Model([space, time], noise=0.3).parameters
     """
 
     _parameters: LatentParameters
@@ -173,11 +182,26 @@ class Model(protocol.Model):
     ) -> tuple["Model", Float[np.ndarray, " n"]]:
         """The model and its y, from a pandas data frame. It needs the `formula` extra.
 
-            space = latent.Field(latent.Matern(mesh), at=["lon", "lat"], name="space")
-            model, y = latent.Model.from_formula("temp ~ sal + C(season)", data, space)
+        The model then predicts from a data frame with the same columns.
 
-        `errors`, `groups`, `replicates`, `pairs`, and a field's `at`, `subset` and `replicates`,
-        may be column names. The model then predicts from a data frame with the same columns.
+        Args:
+            formula: such as `"temp ~ sal + C(season)"`, in the syntax of formulaic.
+            data: the frame.
+            fields: as for the class. Their `at`, `subset` and `replicates` may be column names.
+            mean, beta: starting or fixed values. `beta` is a list, or a dict by the name of a term.
+            noise, pair_correlation: as for the class.
+            errors, groups, replicates, pairs: likewise, or column names.
+
+        Returns:
+            The model, and the response as an array.
+
+        Raises:
+            ValueError: for a missing column, or a missing value anywhere but in the response.
+
+        Example:
+            data = pd.DataFrame({"level": y, "east": sites[:, 0], "north": sites[:, 1]})
+            space = latent.Field(latent.Matern(mesh), at=["east", "north"])
+            model, level = latent.Model.from_formula("level ~ east", data, space)
         """
         fields = _read_fields(fields)
         source, y = Formula.read(formula, data, fields, groups, replicates)
@@ -250,9 +274,19 @@ class Model(protocol.Model):
     ) -> Float[Array, "... t"]:
         """Exact draws from the prior, by default of the data. A walk's unknown level is drawn as 0.
 
-        It takes the arguments of `ConditionedModel.predict`, such as `at` and `part`. One key gives
-        the same fields whatever they are. The noise is included unless a `part` is named.
-        `devices` is as in `GaussianProcess.sample`.
+        Args:
+            key: a JAX random key. It gives the same fields whatever the other arguments are.
+            sample_shape: how many draws, as a shape.
+            include_noise: whether to add the measurement noise. By default, unless a `part` is
+                named.
+            devices: as for `GaussianProcess.sample`.
+            at, covariates, where: as for `ConditionedModel.predict`.
+
+        Returns:
+            An array with the draws along its leading axes, and then one entry for each row.
+
+        Example:
+            model.sample(key, (5,), part="field").shape
         """
         check_key(key)
         shape = as_sample_shape(sample_shape)
@@ -272,7 +306,15 @@ class Model(protocol.Model):
     ) -> Float[Array, "t t"]:
         """The prior covariance of the linear predictor, of one field, or of the data.
 
-        It takes the arguments of `ConditionedModel.predict`, such as `part` and `include_noise`.
+        Args:
+            at, covariates, where: as for `ConditionedModel.predict`, such as `part` and
+                `include_noise`.
+
+        Returns:
+            Shape (t, t), for t rows.
+
+        Example:
+            model.covariance([0, 1, 2], part="field")
         """
         query = self._reader(_request(at, covariates, where), needs_trend=False)
         if not query.targets.count:
@@ -282,10 +324,21 @@ class Model(protocol.Model):
         return QueryDistribution(prior, query, self._structure).covariance()
 
     def log_prob(self, y: Data, observed: Data | None = None) -> Float[Array, "*batch"]:
-        """The log-density of the observed entries of y. Leading axes of y are independent draws.
+        """The log marginal likelihood of the observed entries of y.
 
-        Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`. An
-        invalid model raises `ValueError`, or gives minus infinity under a JAX transformation.
+        Args:
+            y: the data. Any leading axes are independent draws. NaN marks a missing value.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+
+        Returns:
+            One log-density for each draw, with all constants.
+
+        Raises:
+            ValueError: if a noise is not Gaussian, or the model is invalid. Under a JAX
+                transformation an invalid one gives minus infinity instead.
+
+        Example:
+            model.log_prob(y)
         """
         if not self._parameters.is_gaussian:
             raise ValueError(
@@ -319,6 +372,20 @@ class Model(protocol.Model):
 
         If a noise is not Gaussian, a Gibbs sampler keeps `num_draws` sweeps, rounded up to tens,
         after `num_warmup`. Without a `key` it gives the same draws each time.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+            key: for the Gibbs sampler.
+            num_draws: how many sweeps it keeps.
+            num_warmup: how many it takes before those.
+            initial_nodes, initial_mixing: where it starts. See `gj.StochasticOptions`.
+
+        Returns:
+            A `ConditionedModel`.
+
+        Example:
+            model.condition(y).predict([10, 20]).mean
         """
         num_draws = as_count(num_draws, "num_draws")
         num_warmup = as_count(num_warmup, "num_warmup", 0)
@@ -338,7 +405,20 @@ class Model(protocol.Model):
         num_draws: int = DRAWS,
         **where: Unpack[Where],
     ) -> Prediction:
-        """The distribution at new rows, given y. See `condition` and `ConditionedModel.predict`."""
+        """The distribution at new rows, given y.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+            at, covariates, where: as for `ConditionedModel.predict`.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+            key, num_draws: as for `condition`.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            model.predict(y, [10, 20]).sd
+        """
         given = self.condition(y, observed, key=key, num_draws=num_draws)
         return given._answer(_request(at, covariates, where))
 

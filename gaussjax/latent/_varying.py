@@ -18,15 +18,18 @@ from gaussjax.params import Parameterised, Slot, Value, fixed_entries, parameter
 class Varying:
     """Pass it in place of a parameter's value, to let that vary by a basis.
 
-    A positive parameter becomes baseline · exp(basis @ beta), and a real one baseline +
-    basis @ beta. A fit reports `kappa` for the baseline, say, and `kappa_beta`. A prior may be
-    given for either, or under `kappa_values` for the value at each row of the basis.
+    A positive parameter becomes baseline · exp(basis @ beta), and a real one baseline + basis @
+    beta. A fit reports `kappa` for the baseline, say, and `kappa_beta`. A prior may be given for
+    either, or under `kappa_values` for the value at each row of the basis.
 
     Args:
         basis: shape (n, k), with a row for each node or observation. As with covariates, it holds
             no column of ones, unless the baseline is fixed.
         baseline: the value where the basis is zero. By default, the parameter's own default.
         beta: shape (k,), and zero by default.
+
+    Example:
+        latent.Matern(mesh, kappa=latent.Varying(mesh.vertices[:, :1], baseline=8.0))
     """
 
     basis: Data

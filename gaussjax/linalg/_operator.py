@@ -62,8 +62,11 @@ def _solve(factor: Factor, rows: Array) -> Array:
 class Operator(Module):
     """A symmetric positive definite matrix that is never stored in full.
 
-    Where the matrix is not positive definite, `solve`, `logdet` and `sample` raise `ValueError`,
-    or give NaN under a JAX transformation.
+    Where the matrix is not positive definite, `solve`, `logdet` and `sample` raise `ValueError`, or
+    give NaN under a JAX transformation.
+
+    Example:
+        isinstance(linalg.Toeplitz([2.0, 0.5]), linalg.Operator)
     """
 
     # Makes NumPy leave `array @ operator` to `__rmatmul__`.
@@ -86,13 +89,37 @@ class Operator(Module):
         return (self @ jnp.asarray(z).T).T
 
     def solve(self, z: ArrayLike) -> Float[Array, "n *k"]:
-        """The inverse times a vector, or times the k columns of a matrix."""
+        """The inverse times a vector, or times the k columns of a matrix.
+
+        Args:
+            z: shape (n,) or (n, k).
+
+        Returns:
+            An array in the shape of z.
+
+        Raises:
+            ValueError: if the matrix is not positive definite.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).solve(np.ones(3))
+        """
         return apply_to_columns(self._solve_rows, z, self.size)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "... n"]:
-        """Exact zero-mean Gaussian draws with this covariance."""
+        """Exact zero-mean Gaussian draws with this covariance.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws, as a shape.
+
+        Returns:
+            Shape `sample_shape + (n,)`.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).sample(key, (5,))
+        """
         check_key(key)
         shape = as_sample_shape(sample_shape)
         draws = self._sample_rows(key, math.prod(shape))
@@ -100,13 +127,30 @@ class Operator(Module):
         return require_positive_definite(valid, draws).reshape(*shape, self.size)
 
     def logdet(self) -> Float[Array, ""]:
-        """The logarithm of the determinant."""
+        """The logarithm of the determinant.
+
+        Returns:
+            One number.
+
+        Raises:
+            ValueError: if the matrix is not positive definite.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).logdet()
+        """
         factor = self._factor()
         return require_positive_definite(factor.valid, factor.logdet, self._name_in_errors)
 
     @abc.abstractmethod
     def to_dense(self) -> Float[Array, "n n"]:
-        """The full matrix."""
+        """The full matrix.
+
+        Returns:
+            Shape (n, n).
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).to_dense()
+        """
 
     @abc.abstractmethod
     def _multiply_rows(self, rows: Float[AnyArray, "k n"]) -> Float[Array, "k n"]: ...

@@ -42,6 +42,12 @@ def trace(
         truth: values by name, or the model that made the data. They are drawn as dashed lines.
         window: each point is the mean of so many steps, up to its own.
         axes: one for each panel. By default, a new figure.
+
+    Returns:
+        An array of axes, one for each number.
+
+    Example:
+        plot.trace(post, truth=gp)
     """
     shown = _read(fit, names, truth)
     steps = min(entry.values.shape[1] for entry in shown)
@@ -75,6 +81,12 @@ def distance(
         norm: `"euclidean"`, `"manhattan"` or `"max"`.
         average: `"mean"` or `"median"`, over the chains.
         ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.distance(post, truth=gp)
     """
     check_choice(norm, "norm", tuple(_NORMS))
     check_choice(average, "average", ("mean", "median"))
@@ -114,6 +126,12 @@ def posterior(
         by_chain: whether each chain has a curve of its own.
         bins: draws a histogram with so many bins, in place of a kernel estimate.
         axes: one for each panel. By default, a new figure.
+
+    Returns:
+        An array of axes, one for each number.
+
+    Example:
+        plot.posterior(post, "hurst", truth=gp)
     """
     if isinstance(posterior, Fit):
         raise ValueError("A fit holds no posterior draws. Pass the result of gj.hmc or gj.sgld.")

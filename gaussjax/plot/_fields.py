@@ -15,7 +15,19 @@ from gaussjax.process import Grid
 
 
 def mesh(mesh: Mesh | Network, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
-    """The edges of a mesh or a network, and perhaps the coordinates of some `points` on it."""
+    """The edges of a mesh or a network, and perhaps the coordinates of some `points` on it.
+
+    Args:
+        mesh: a `Mesh` or a `Network`.
+        points: shape (m, 2).
+        ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.mesh(mesh, sites)
+    """
     if not isinstance(mesh, Mesh | Network):
         raise ValueError(f"mesh must be a latent.Mesh or Network, but is a {type(mesh).__name__}.")
     middle = _middle_longitude(mesh)
@@ -65,6 +77,12 @@ def field(
         colorbar: whether to add one.
         ax: where to draw. By default, a new figure.
         style: passed to matplotlib, such as `cmap`, `vmin` and `vmax`.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.field(grid, X[0])
     """
     points = _coordinates(
         x.vertices if isinstance(x, Mesh | Network) else x, "x", _middle_longitude(x)

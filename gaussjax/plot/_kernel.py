@@ -38,6 +38,12 @@ def kernel(
         components: the one pair (i, j) to draw. Contours take (0, 0) by default.
         label: the name in the legend, by default that of the class, or on the colour bar.
         ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.kernel(kernels.FBM(0.3), np.linspace(0, 1, 50), contours=True)
     """
     if not isinstance(kernel, Kernel):
         raise ValueError(f"kernel must be a kernel, such as kernels.FGN(), but is {kernel!r}.")

@@ -31,6 +31,12 @@ def autocovariance(
         max_lag: in grid steps. By default a quarter of the series, and at most 50.
         component: which one, if the kernel has several.
         ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.autocovariance(fit, max_lag=20)
     """
     series = Series.of(fit, y, component)
     values = series.stationary
@@ -56,6 +62,15 @@ def msd(
 
     Drift from covariates is removed first. The arguments are those of `autocovariance`, but by
     default the lags reach a quarter of the series however long it is.
+
+    Args:
+        fit, y, max_lag, component, ax: as for `autocovariance`.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.msd(fit)
     """
     series = Series.of(fit, y, component)
     values = series.values
@@ -82,7 +97,16 @@ def spectrum(
 
     The expected value allows for the length of the series and its gaps, and tends to the spectral
     density. That is two-sided, in cycles per unit of x. For an intrinsic process it is that of the
-    increments. The arguments are those of `autocovariance`.
+    increments.
+
+    Args:
+        fit, y, component, ax: as for `autocovariance`.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.spectrum(fit)
     """
     series = Series.of(fit, y, component)
     values = series.stationary

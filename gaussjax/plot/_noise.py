@@ -27,6 +27,12 @@ def noise(
         h: the size of the cell or time step that it drives. Measurement noise has h = 1.
         label: the name in the legend, by default that of the class.
         ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.noise(latent.NIG(mu=1.0, nu=0.5))
     """
     if not isinstance(noise, latent.Noise):
         raise ValueError(f"noise must be a latent noise, such as latent.NIG(), but is {noise!r}.")

@@ -39,6 +39,12 @@ def residuals(
         y: the data, and by default those of the fit.
         max_lag: the last lag, counted in residuals.
         axes: three axes. By default, a new figure.
+
+    Returns:
+        An array of the three axes.
+
+    Example:
+        plot.residuals(fit)
     """
     where, name, errors = _read(fit, y)
     max_lag = as_count(max_lag, "max_lag")

@@ -22,6 +22,12 @@ def paths(x: Data, y: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axe
         y: shape (n,), (draws, n) as `sample` gives, or (n, components).
         ax: where to draw. By default, a new figure.
         style: passed to `Axes.plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.paths(gp.x, y)
     """
     times, values = read_times(x, "x"), as_finite(y, "y", allow_nan=True)
     if values.ndim == 2 and values.shape[1] == len(times):
@@ -53,6 +59,12 @@ def prediction(
         level: the probability inside the band.
         ax: where to draw. By default, a new figure.
         label: the name in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.prediction(fit.forecast(20), data=(gp.x, y))
     """
     if isinstance(x, Prediction):
         x, prediction = _times_of(x), x

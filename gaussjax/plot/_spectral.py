@@ -29,6 +29,12 @@ def spectral_norm(
         time_step: if given, the horizontal axis is in cycles per unit of time.
         label: the name in the legend.
         ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.spectral_norm(density)
     """
     if not isinstance(density, SpectralDensity):
         raise ValueError(
@@ -47,7 +53,19 @@ def spectral_norm(
 def eigenvalues(
     components: DynamicComponents, *, time_step: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each component's eigenvalue against frequency, on a log scale. See `spectral_norm`."""
+    """Each component's eigenvalue against frequency, on a log scale.
+
+    Args:
+        components: from `SpectralDensity.components`.
+        time_step: gives cycles per unit of time, in place of radians per step.
+        ax: where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        plot.eigenvalues(density.components(2))
+    """
     titles = _titles(components)
     frequencies, unit = _in_units(np.asarray(components.frequencies), time_step)
     ax = one_panel(ax)
@@ -72,6 +90,12 @@ def components(
         x: where the data lay, as for `plot.field`. Cells that a mask left out stay blank.
         lag: one of `components.lags`.
         axes: one for each component. By default, a new figure.
+
+    Returns:
+        An array of axes, one for each component.
+
+    Example:
+        plot.components(density.components(2), grid)
     """
     titles, reach = _titles(components), int(components.lags[-1])
     if not isinstance(lag, int | np.integer) or abs(lag) > reach:

@@ -54,8 +54,8 @@ class GaussianProcess(Model):
     """y(x) = mean + covariates @ beta + X(x) + noise, where X has the covariance `kernel`.
 
     The likelihood of a process with stationary increments (an intrinsic process), such as
-    `kernels.FBM`, is that of its increments between observed points. Its level drops out, so
-    `mean` is not estimated and only shifts samples.
+    `kernels.FBM`, is that of its increments between observed points. Its level drops out, so `mean`
+    is not estimated and only shifts samples.
 
     Args:
         kernel: the covariance of X.
@@ -77,6 +77,13 @@ class GaussianProcess(Model):
             approximation. `"dense"`, `"state_space"`, `"kronecker"`, `"cg"`, and the methods of
             `linalg.Toeplitz` force one exact method.
         neighbours: the number that each point has under `solver="vecchia"`.
+
+    Raises:
+        ValueError: for points, values or covariates of the wrong shape, or a parameter out of
+            range.
+
+    Example:
+        gj.GaussianProcess(kernels.Matern(gj.fixed(1.5), 0.3), sites, noise=0.1).sample(key)
     """
 
     _spec: Specification
@@ -216,6 +223,12 @@ class GaussianProcess(Model):
                 of it, which keeps the dependence and changes the marginal distribution.
             devices: `"all"`, a number or a list of devices, among which to divide the draws. They
                 are then the same for any number of devices, but not those of `devices=None`.
+
+        Returns:
+            An array with the draws along its leading axes.
+
+        Example:
+            gp.sample(key, (5,)).shape
         """
         check_key(key)
         shape = as_sample_shape(sample_shape)
@@ -231,11 +244,21 @@ class GaussianProcess(Model):
         return draws.reshape(*shape, *self.shape)
 
     def log_prob(self, y: Data, observed: Data | None = None) -> Float[Array, "*batch"]:
-        """The log-density of the observed entries of y. Leading axes of y are independent draws.
+        """The log marginal likelihood of the observed entries of y.
 
-        Gaps are read from the NaNs of y. If y is traced, pass the concrete mask `observed`.
-        A covariance that is not positive definite raises `ValueError`, or gives minus infinity
-        under a JAX transformation.
+        Args:
+            y: the data. Any leading axes are independent draws. NaN marks a missing value.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+
+        Returns:
+            One log-density for each draw, with all constants.
+
+        Raises:
+            ValueError: if the covariance is not positive definite. Under a JAX transformation the
+                result is minus infinity instead.
+
+        Example:
+            jax.grad(lambda h: gp.replace(hurst=h).log_prob(y))(0.6)
         """
         values, mask = self._spec.read(y, observed, batch=True)
         self._adapter.warn_about(y)
@@ -249,7 +272,21 @@ class GaussianProcess(Model):
         return jnp.concatenate(parts)[unsort].reshape(values.shape[:-1])
 
     def condition(self, y: Data, observed: Data | None = None) -> ConditionedProcess:
-        """The process given y. It factorises once, and then serves any number of predictions."""
+        """The process given y. It factorises once, and then serves any number of predictions.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+
+        Returns:
+            A `ConditionedProcess`.
+
+        Raises:
+            ValueError: if the covariance is not positive definite.
+
+        Example:
+            gp.condition(y).predict([100, 110]).mean
+        """
         return self._adapter.condition(y, observed=observed)
 
     def predict(
@@ -262,7 +299,24 @@ class GaussianProcess(Model):
         observed: Data | None = None,
         part: str | None = None,
     ) -> Prediction:
-        """The distribution of the process at `x_new`, given y. See `ConditionedProcess.predict`."""
+        """The distribution of the process at new points, given y: simple kriging.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+            x_new: the new points. By default the model's own, which smooths the data and fills
+                gaps.
+            covariates: their values at the new points, with a row for each, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            observed: a NumPy mask of the entries to use, which a traced y needs if it has gaps.
+            part: one part of a sum or one field, by name, or `"fixed"` for the mean and the
+                covariates.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            gp.predict(y, [100, 110]).sd
+        """
         given = self.condition(y, observed)
         return given.predict(x_new, covariates, include_noise=include_noise, part=part)
 
@@ -275,16 +329,40 @@ class GaussianProcess(Model):
         include_noise: bool = False,
         part: str | None = None,
     ) -> Prediction:
-        """The distribution of the next `steps` values of a series on a 1-D grid, given y."""
+        """The distribution of the next `steps` values of a series on a 1-D grid, given y.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+            steps: how many.
+            covariates: their values at the new points, with a row for each, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part: one part of a sum or one field, by name, or `"fixed"` for the mean and the
+                covariates.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            gp.forecast(y, 12).mean
+        """
         return self.condition(y).forecast(steps, covariates, include_noise=include_noise, part=part)
 
     def residuals(self, y: Data) -> Float[Array, "..."]:
         """Standardised one-step prediction errors, which are white noise if the model is right.
 
         They have the shape of y, with NaN where y is missing and at the first point of an intrinsic
-        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is
-        O(N) in state space or by Vecchia's approximation, O(N²) on a complete 1-D grid, and
-        otherwise that of the dense solver.
+        process. Points are taken in order of time in 1-D, and otherwise as given. The cost is O(N)
+        in state space or by Vecchia's approximation, O(N²) on a complete 1-D grid, and otherwise
+        that of the dense solver.
+
+        Args:
+            y: the data, in the model's `shape`. NaN marks a missing value.
+
+        Returns:
+            An array in the shape of y.
+
+        Example:
+            gp.residuals(y).std()
         """
         return self._adapter.residuals(y)
 

@@ -20,6 +20,14 @@ class Grid:
     `Grid(5000, step=1 / 60)` is a series. `Grid((200, 300), step=(0.5, 1.0))` is a field, whose
     data have that shape. A single `step` or `start` serves every axis. An axis of a field may run
     backwards, with a negative step.
+
+    Args:
+        shape: the number of points, or one number for each axis.
+        step: their distance, in your units of time or length.
+        start: the first point.
+
+    Example:
+        gj.Grid(5, step=0.5, start=1.0).points
     """
 
     shape: tuple[int, ...]

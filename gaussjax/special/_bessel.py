@@ -37,7 +37,18 @@ _DEBYE_TERMS = 5
 
 
 def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
-    """log K_nu(x) for real nu and x >= 0, differentiable in both. The arguments broadcast."""
+    """log K_nu(x) for real nu and x >= 0, differentiable in both. The arguments broadcast.
+
+    Args:
+        nu: the order of the modified Bessel function of the second kind.
+        x: its argument.
+
+    Returns:
+        The logarithm, which is finite where the function itself would overflow.
+
+    Example:
+        gj.special.log_bessel_k(2.5, [0.01, 1.0, 1000.0])
+    """
     order, argument = as_numbers(nu, "nu"), as_numbers(x, "x")
     if is_false(~(argument < 0)):
         raise ValueError(f"x must not be negative, but got {argument.min()}.")

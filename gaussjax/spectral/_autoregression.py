@@ -29,7 +29,15 @@ from gaussjax.spectral._domain import as_pairs
 
 
 class FunctionalAR1(Module):
-    """X[t] = gamma X[t - 1] + E[t], for independent Gaussian fields E[t] of covariance `kernel`."""
+    """X[t] = gamma X[t - 1] + E[t], for independent Gaussian fields E[t] of covariance `kernel`.
+
+    Args:
+        kernel: the covariance of each innovation.
+        gamma: the share of the last field that is kept, between -1 and 1.
+
+    Example:
+        spectral.FunctionalAR1(kernels.BrownianSheet(), gamma=0.5).sample(key, grid, 60)
+    """
 
     kernel: Kernel
     gamma: Float[Array, ""]
@@ -51,7 +59,19 @@ class FunctionalAR1(Module):
     def spectral_density(
         self, theta: ArrayLike, u: ArrayLike, v: ArrayLike
     ) -> Complex[Array, "*theta P"]:
-        """kernel(u, v) / (2 pi |1 - gamma exp(-i theta)|²), for P pairs of shape (P, d)."""
+        """kernel(u, v) / (2 pi |1 - gamma exp(-i theta)|²), for P pairs of shape (P, d).
+
+        Args:
+            theta: one frequency or several, in radians per step.
+            u: points of shape (P, d), or one point.
+            v: likewise. They are paired with `u` row by row.
+
+        Returns:
+            Shape (P,), or (frequencies, P).
+
+        Example:
+            spectral.FunctionalAR1(kernels.BrownianSheet(), 0.5).spectral_density(0.5, sites, sites)
+        """
         first, second = as_pairs(u, v, None)
         self.kernel._check_dimension(first.shape[1])
         return _density(self, as_finite(theta, "theta"), first, second)
@@ -61,8 +81,20 @@ class FunctionalAR1(Module):
     ) -> Float[Array, "*sample_shape times D"]:
         """Exact draws, stationary from the first time, at points of shape (D, d) or a `Grid`.
 
-        A separable kernel on a full grid, in row-major order, is factorised axis by axis. Any
-        other case costs D³; `from_innovations` takes fields from a quicker sampler.
+        A separable kernel on a full grid, in row-major order, is factorised axis by axis. Any other
+        case costs D³; `from_innovations` takes fields from a quicker sampler.
+
+        Args:
+            key: a JAX random key.
+            points: shape (D, d), or a `Grid`.
+            times: the number of fields.
+            sample_shape: how many draws, as a shape.
+
+        Returns:
+            Shape `sample_shape + (times, D)`.
+
+        Example:
+            spectral.FunctionalAR1(kernels.BrownianSheet(), 0.5).sample(key, grid, 60).shape
         """
         check_key(key)
         shape = (*as_sample_shape(sample_shape), as_count(times, "times"))
@@ -77,7 +109,17 @@ class FunctionalAR1(Module):
         return _draw(key, roots, self.gamma, shape)
 
     def from_innovations(self, innovations: ArrayLike) -> Float[Array, "times *grid"]:
-        """The stationary series driven by these independent fields, one for each time."""
+        """The stationary series driven by these independent fields, one for each time.
+
+        Args:
+            innovations: shape (times, ...).
+
+        Returns:
+            An array of the same shape.
+
+        Example:
+            spectral.FunctionalAR1(kernels.BrownianSheet(), 0.5).from_innovations(X)
+        """
         fields = as_finite(innovations, "innovations")
         if fields.ndim < 2 or fields.size == 0:
             raise ValueError(

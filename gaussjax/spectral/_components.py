@@ -22,6 +22,9 @@ class DynamicComponents(Module):
         eigenvalues: of the density at each frequency, in decreasing order.
         explained_variance: each component's share of the variance of the estimate.
         filters: the Fourier coefficients of the eigenfunctions, at `lags` and the observed points.
+
+    Example:
+        density.components(2).explained_variance
     """
 
     frequencies: Float[Array, " frequencies"]
@@ -41,6 +44,15 @@ class DynamicComponents(Module):
 
         X has shape (times, D), or that of the fitted grid. Beyond its ends it counts as the mean,
         which makes the first and last L scores less accurate.
+
+        Args:
+            X: the fields.
+
+        Returns:
+            Shape (times, components).
+
+        Example:
+            density.components(2).scores(X)
         """
         array, size = as_numbers(X, "X"), self.filters.shape[2]
         if array.shape[1:] not in ((size,), self._mask.shape) or array.size == 0:
@@ -57,6 +69,16 @@ class DynamicComponents(Module):
         """X[t] = mean + sum over components and l of score[t + l] filter[l].
 
         With fewer columns of scores than there are components, it uses the leading ones.
+
+        Args:
+            scores: shape (times, components).
+
+        Returns:
+            The fields, of shape (times, D).
+
+        Example:
+            parts = density.components(2)
+            parts.reconstruct(parts.scores(X))
         """
         given, count = as_finite(scores, "scores"), len(self.filters)
         if given.ndim != 2 or given.size == 0 or given.shape[1] > count:

@@ -45,9 +45,12 @@ class Source(Module):
 class SpectralDensity(Module):
     """An estimate of f(theta, u, v) = sum over h of exp(-i h theta) c_h(u, v) / 2 pi.
 
-    Here c_h(u, v) = `Cov(X[t + h](u), X[t](v))`, and theta is in radians per step. Methods take
-    one frequency or an array of them, whose shape then leads that of the result. `u` and `v` have
-    shape (P, d) and are paired row by row; either may be a single point.
+    Here c_h(u, v) = `Cov(X[t + h](u), X[t](v))`, and theta is in radians per step. Methods take one
+    frequency or an array of them, whose shape then leads that of the result. `u` and `v` have shape
+    (P, d) and are paired row by row; either may be a single point.
+
+    Example:
+        density(0.5, [0.3, 0.3], [0.8, 0.5])
     """
 
     _source: Source
@@ -68,24 +71,69 @@ class SpectralDensity(Module):
         return self._at_pairs(theta, u, v, coherence=False) * self._scale * self._scale
 
     def cospectrum(self, theta: ArrayLike, u: ArrayLike, v: ArrayLike) -> Float[Array, "*theta P"]:
-        """The real part of the density."""
+        """The real part of the density.
+
+        Args:
+            theta: one frequency or several, in radians per step.
+            u: points of shape (P, d), or one point.
+            v: likewise. They are paired with `u` row by row.
+
+        Returns:
+            Shape (P,), or (frequencies, P).
+
+        Example:
+            density.cospectrum(0.5, [0.3, 0.3], [0.8, 0.5])
+        """
         return self(theta, u, v).real
 
     def quadspectrum(
         self, theta: ArrayLike, u: ArrayLike, v: ArrayLike
     ) -> Float[Array, "*theta P"]:
-        """Minus the imaginary part. At low theta > 0 it is positive if u follows v in time."""
+        """Minus the imaginary part. At low theta > 0 it is positive if u follows v in time.
+
+        Args:
+            theta: one frequency or several, in radians per step.
+            u: points of shape (P, d), or one point.
+            v: likewise. They are paired with `u` row by row.
+
+        Returns:
+            Shape (P,), or (frequencies, P).
+
+        Example:
+            density.quadspectrum(0.5, [0.3, 0.3], [0.8, 0.5])
+        """
         return -self(theta, u, v).imag
 
     def coherence(self, theta: ArrayLike, u: ArrayLike, v: ArrayLike) -> Float[Array, "*theta P"]:
         """|f(u, v)|² / (f(u, u) f(v, v)), or NaN where either point's density is not positive.
 
         It is at most 1 under the Bartlett and Parzen windows, but not under the others.
+
+        Args:
+            theta: one frequency or several, in radians per step.
+            u: points of shape (P, d), or one point.
+            v: likewise. They are paired with `u` row by row.
+
+        Returns:
+            Shape (P,), or (frequencies, P).
+
+        Example:
+            density.coherence(0.5, [0.3, 0.3], [0.8, 0.5])
         """
         return self._at_pairs(theta, u, v, coherence=True)
 
     def norm(self, theta: ArrayLike) -> Float[Array, "*theta"]:
-        """The Hilbert-Schmidt norm: the root mean square of |f| over all pairs of `points`."""
+        """The Hilbert-Schmidt norm: the root mean square of |f| over all pairs of `points`.
+
+        Args:
+            theta: one frequency or several, in radians per step.
+
+        Returns:
+            An array in the shape of theta.
+
+        Example:
+            density.norm(np.linspace(0, np.pi, 5))
+        """
         unit = _norm(self._window, self._gram, self._as_frequencies(theta))
         return unit * self._scale * self._scale
 
@@ -99,6 +147,12 @@ class SpectralDensity(Module):
             lags: the filters reach this far back and ahead. The default is q.
             frequencies: how many to use, evenly spaced from 0 to pi. Each costs an
                 eigendecomposition of at most times x times. The default is 2 max(lags, q, 16) + 1.
+
+        Returns:
+            `DynamicComponents`.
+
+        Example:
+            density.components(2).explained_variance
         """
         rank = min(self._source.rank, len(self.points))
         sizes = component_sizes(count, lags, frequencies, self.q, rank)

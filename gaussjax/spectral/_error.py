@@ -34,6 +34,13 @@ def relative_error(
         key: draws the uniform pairs of points, which all frequencies share.
         pairs: how many.
         frequencies: how many midpoints of (0, pi). Negative frequencies give the same norms.
+
+    Returns:
+        One number.
+
+    Example:
+        truth = spectral.FunctionalAR1(kernels.BrownianSheet(), 0.5).spectral_density
+        spectral.relative_error(density, truth, [(0, 1), (0, 1)], key=key)
     """
     for name, density in (("estimate", estimate), ("truth", truth)):
         if not callable(density):

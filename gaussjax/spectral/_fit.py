@@ -71,6 +71,9 @@ class NetworkDensity(SpectralDensity):
             integrated over frequency and divided by that of the zero estimate.
         holdout_losses: the same on the held-out points, or None if there were none.
         best_step: the index of the step whose network was kept.
+
+    Example:
+        spectral.fit_network(X, grid, key=key, q=10, steps=20).losses
     """
 
     losses: Float[Array, " steps"]
@@ -130,6 +133,12 @@ def fit_network(
         chunk_size: how many points go through the network at once, which bounds its memory.
         progress: whether to show a bar. By default one appears after a few seconds, in a
             terminal or a notebook.
+
+    Returns:
+        A `NetworkDensity`.
+
+    Example:
+        spectral.fit_network(X, grid, key=key, q=10, steps=20).norm(0.5)
     """
     if not is_concrete((X, points, key)):
         raise ValueError("fit_network runs a loop of compiled steps, so call it outside jit.")

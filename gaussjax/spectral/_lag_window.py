@@ -38,7 +38,11 @@ class Observed(Source):
 
 
 class LagWindowDensity(SpectralDensity):
-    """What `lag_window` returns. Between the observed points it takes the nearest one's value."""
+    """What `lag_window` returns. Between the observed points it takes the nearest one's value.
+
+    Example:
+        spectral.lag_window(X, grid, q=10).norm(0.5)
+    """
 
 
 def lag_window(
@@ -64,6 +68,15 @@ def lag_window(
             the first two always give a positive semidefinite estimate.
         mask: of the shape of one field, and True at the points to use.
         devices: `"all"`, a number or a list of devices, among which to divide the points.
+
+    Returns:
+        A `LagWindowDensity`.
+
+    Raises:
+        ValueError: for NaN inside the mask, or a `q` that is not below the number of times.
+
+    Example:
+        spectral.lag_window(X, grid, q=10, window="parzen").norm(np.linspace(0, np.pi, 5))
     """
     fields = read_fields(X, points, mask)
     checked = as_window(window, q, fields.series.shape[1])

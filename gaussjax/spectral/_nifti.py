@@ -29,6 +29,10 @@ class Scans(NamedTuple):
         points: those voxels' world coordinates, in the file's unit of length.
         mask: True at those voxels, so that `volume[mask] = row` puts a row back on the grid.
         time_step: the seconds between scans, or None if the file does not say.
+
+    Example:
+        scans = spectral.read_nifti("rest.nii.gz")
+        scans.values.shape, scans.time_step
     """
 
     values: Float[np.ndarray, "times D"]
@@ -50,6 +54,15 @@ def read_nifti(
             that is zero or NaN at the voxels to leave out. By default the voxels that never
             change are left out, as is a background of NaN.
         skip: how many scans to drop from the start.
+
+    Returns:
+        `Scans`, with the values of shape (times, voxels) and the voxels' coordinates.
+
+    Raises:
+        ValueError: for a damaged file, or a mask on another grid.
+
+    Example:
+        spectral.read_nifti("rest.nii.gz", skip=5).values.shape
     """
     image = _load(path)
     shape = image.shape

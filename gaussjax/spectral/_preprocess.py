@@ -23,6 +23,9 @@ def preprocess(
 
     Returns:
         A NumPy array with the shape and precision of X.
+
+    Example:
+        spectral.preprocess(X, detrend=2, scale=True)
     """
     if not is_concrete(X):
         raise ValueError("preprocess checks the values of X, so call it outside jit.")

@@ -53,6 +53,15 @@ def hmc(
         devices: `"all"`, a number or a list of devices, among which to divide the chains.
         progress: whether to show a progress bar. By default one appears after five seconds,
             in a terminal or a notebook.
+
+    Returns:
+        A `Posterior`, with the draws and their diagnostics. Print it for a table.
+
+    Raises:
+        ValueError: for a prior of an unknown or fixed parameter, or if nothing is free.
+
+    Example:
+        gj.hmc(gp, y, key=key, priors={"hurst": dist.Beta(2, 2)}).interval(0.9)
     """
     num_warmup = as_count(num_warmup, "num_warmup", 0)
     num_samples = as_count(num_samples, "num_samples", 4)

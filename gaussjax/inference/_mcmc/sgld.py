@@ -47,11 +47,19 @@ def sgld(
     steps and their noise inflate the variance, by about twice `step_size`.
 
     Args:
+        model, y, key, priors, num_warmup, num_samples, num_chains, devices, progress: as for `hmc`.
         step_size: the share of a Newton step, or a schedule of it.
         temperature: multiplies the variance of the draws. At 1 they are of the posterior.
         options: for the preliminary fit. Its `sweeps` hold for the Langevin steps too.
 
-    The other arguments are those of `hmc`.
+    Returns:
+        A `Posterior`.
+
+    Raises:
+        ValueError: if the model is Gaussian, or a chain diverges.
+
+    Example:
+        gj.sgld(skewed, skewed.sample(key), key=key, num_samples=2000).interval()
     """
     num_warmup = as_count(num_warmup, "num_warmup", 0)
     num_samples = as_count(num_samples, "num_samples", 4)

@@ -95,6 +95,9 @@ class Fit(Tabular):
         num_steps: how many steps the optimiser took on the exact likelihood.
         trajectories: the iterates of an Optax optimiser or of a stochastic fit, by name, of shape
             (chains, steps, ...). Newton's method keeps none.
+
+    Example:
+        fit.estimates["hurst"], fit.stderr["hurst"], fit.interval(0.9)["hurst"], fit.aic
     """
 
     model: Model
@@ -245,8 +248,8 @@ class Fit(Tabular):
     ) -> Prediction:
         """The distribution at new points, by universal kriging.
 
-        It allows for the error in the estimated `mean` and `beta`, and takes the other estimates
-        as the truth.
+        It allows for the error in the estimated `mean` and `beta`, and takes the other estimates as
+        the truth.
 
         Args:
             x_new: the new points, or for a latent model each field's places by name, or a data
@@ -262,6 +265,9 @@ class Fit(Tabular):
 
         Returns:
             A `Prediction`, with `mean`, `sd`, `interval` and `sample`.
+
+        Example:
+            fit.predict([100, 110]).interval(0.9)
         """
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
@@ -277,7 +283,25 @@ class Fit(Tabular):
         part: str | None = None,
         known_coefficients: bool = False,
     ) -> Prediction:
-        """`predict` at the next `steps` times of an evenly spaced series, in either family."""
+        """`predict` at the next `steps` times of an evenly spaced series, in either family.
+
+        Args:
+            steps: how many.
+            covariates: their values at the new points, with a row for each, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part: one part of a sum or one field, by name, or `"fixed"` for the mean and the
+                covariates.
+            known_coefficients: see `predict`.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            ValueError: unless the times are evenly spaced.
+
+        Example:
+            fit.forecast(12).to_frame()
+        """
         request = forecast_request(steps, covariates, include_noise, part)
         return self._conditioned._answer(self._allowing(request, known_coefficients))._shown()
 
@@ -291,11 +315,28 @@ class Fit(Tabular):
         return request._replace(shifts=shifts)
 
     def replicate(self, k: int) -> "Fit":
-        """The same estimates with the data of one replicate, to predict from."""
+        """The same estimates with the data of one replicate, to predict from.
+
+        Args:
+            k: its position in the list that was fitted.
+
+        Returns:
+            A `Fit`.
+
+        Example:
+            gj.fit(gp, [y[:60], y[60:]]).replicate(1).forecast(3).mean
+        """
         return of_replicate(self, k)
 
     def residuals(self) -> Float[Array, "..."]:
-        """Standardised one-step prediction errors. See the `residuals` of the model."""
+        """Standardised one-step prediction errors. See the `residuals` of the model.
+
+        Returns:
+            An array in the shape of the data, which is white noise if the model is right.
+
+        Example:
+            fit.residuals().std()
+        """
         return self.model._adapter.residuals(one_data_set(self.y))
 
     @functools.cached_property

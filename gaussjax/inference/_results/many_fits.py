@@ -31,8 +31,8 @@ _SHOWN = 10
 class ManyFits(Tabular):
     """A row for each series, with NaN where it failed.
 
-    `many[k]` is the `Fit` at position k, and `many.loc[label]` that of a label. A label that is
-    no integer needs no `loc`.
+    `many[k]` is the `Fit` at position k, and `many.loc[label]` that of a label. A label that is no
+    integer needs no `loc`.
 
     Attributes:
         model: the model that was given.
@@ -44,6 +44,10 @@ class ManyFits(Tabular):
         reason: what `fit` would have warned of or raised, or nothing.
 
     The other columns are as in `Fit`.
+
+    Example:
+        many = gj.fit_many(gp, {"early": y[:60], "late": y[60:]})
+        many.estimates["hurst"], many["late"].forecast(3).mean
     """
 
     model: Model

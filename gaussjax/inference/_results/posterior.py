@@ -48,6 +48,9 @@ class Posterior(Tabular):
         warnings: what the run warned about.
         solver: the method of the likelihood.
         sampler: `"NUTS"` or `"SGLD"`.
+
+    Example:
+        post.samples["hurst"].mean(), post.r_hat["hurst"], post.divergences
     """
 
     model: Model
@@ -79,7 +82,17 @@ class Posterior(Tabular):
         return int(self.diverging.sum())
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
-        """Central credible intervals."""
+        """Central credible intervals.
+
+        Args:
+            level: the probability inside the interval.
+
+        Returns:
+            The lower and upper end, by name.
+
+        Example:
+            low, high = post.interval(0.9)["hurst"]
+        """
         check_level(level)
         tails = [(1 - level) / 2, (1 + level) / 2]
         ends = {name: np.quantile(draws, tails, axis=0) for name, draws in self.samples.items()}
@@ -98,7 +111,19 @@ class Posterior(Tabular):
         noise_basis: Data | Mapping[str, Data] | None = None,
         num_draws: int = 100,
     ) -> Prediction:
-        """As `Fit.predict`, but averaged over `num_draws` evenly spaced draws of the parameters."""
+        """As `Fit.predict`, but averaged over `num_draws` evenly spaced draws of the parameters.
+
+        Args:
+            x_new, covariates, at, include_noise, part, groups, replicates, noise_basis: as for
+                `Fit.predict`.
+            num_draws: how many draws of the parameters to average over.
+
+        Returns:
+            A `Prediction`, which allows for the uncertainty of every parameter.
+
+        Example:
+            post.predict([100, 110], num_draws=20).sd
+        """
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis
         )
@@ -113,7 +138,22 @@ class Posterior(Tabular):
         part: str | None = None,
         num_draws: int = 100,
     ) -> Prediction:
-        """As `Fit.forecast`, but averaged like `predict`."""
+        """As `Fit.forecast`, but averaged like `predict`.
+
+        Args:
+            steps: how many.
+            covariates: their values at the new points, with a row for each, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part: one part of a sum or one field, by name, or `"fixed"` for the mean and the
+                covariates.
+            num_draws: how many draws of the parameters to average over.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            post.forecast(12, num_draws=20).interval()
+        """
         return self._mixture(forecast_request(steps, covariates, include_noise, part), num_draws)
 
     def _mixture(self, request: Request, num_draws: int) -> Prediction:
@@ -128,11 +168,28 @@ class Posterior(Tabular):
         return MixturePrediction([functools.partial(part, k) for k in range(len(chosen))])._shown()
 
     def replicate(self, k: int) -> "Posterior":
-        """The same draws with the data of one replicate, to predict from."""
+        """The same draws with the data of one replicate, to predict from.
+
+        Args:
+            k: its position in the list that was sampled.
+
+        Returns:
+            A `Posterior`.
+
+        Example:
+            gj.hmc(gp, [y[:50], y[50:]], key=key).replicate(1).forecast(3, num_draws=20).mean
+        """
         return of_replicate(self, k)
 
     def to_arviz(self) -> Any:
-        """The draws and the divergences, for ArviZ. It needs the `arviz` extra."""
+        """The draws and the divergences, for ArviZ. It needs the `arviz` extra.
+
+        Returns:
+            ArviZ's `InferenceData`, or from ArviZ 1 a `DataTree`.
+
+        Example:
+            post.to_arviz().posterior["hurst"]
+        """
         arviz = import_extra("arviz", "arviz")
         groups = {"posterior": self.samples_by_chain, "sample_stats": {"diverging": self.diverging}}
         takes_keywords = arviz.__version__.startswith("0.")

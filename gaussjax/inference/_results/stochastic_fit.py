@@ -43,6 +43,9 @@ class StochasticFit(Fit):
         pflug: for each chain, the correlation of successive gradients. It is near 1 while a chain
             still travels, and falls to that of the sampler alone.
         chain_estimates: each chain's own average, of shape (chains, ...), by name.
+
+    Example:
+        gj.fit(skewed, skewed.sample(key), tolerance=0.3).mc_error
     """
 
     mc_error: dict[str, Estimate]
@@ -59,7 +62,17 @@ class StochasticFit(Fit):
     _is_interrupted: bool = False
 
     def mc_interval(self, level: float = 0.95) -> dict[str, tuple[Estimate, Estimate]]:
-        """Intervals for the exact maximum on these data, from the Monte Carlo error alone."""
+        """Intervals for the exact maximum on these data, from the Monte Carlo error alone.
+
+        Args:
+            level: the probability inside the interval.
+
+        Returns:
+            The lower and upper end, by name.
+
+        Example:
+            gj.fit(skewed, skewed.sample(key), tolerance=0.3).mc_interval()
+        """
         return self._interval(level, self._vector_mc_error, self.mc_error)
 
     def _reach(self, score: float, of_vector: np.ndarray) -> np.ndarray:
@@ -86,9 +99,19 @@ class StochasticFit(Fit):
         average_chains: bool = False,
         num_draws: int = _DRAWS,
     ) -> Prediction:
-        """As `Fit.predict`, from `num_draws` Gibbs sweeps. Far quantiles need more of them.
+        """As `Fit.predict`, but from the draws of a Gibbs sampler.
 
-        With `average_chains`, each chain's own estimates give a share of the draws.
+        Args:
+            x_new, covariates, at, include_noise, part, groups, replicates, noise_basis: as there.
+            known_coefficients: as there.
+            average_chains: whether each chain's own estimates give a share of the draws.
+            num_draws: how many sweeps to keep. Far quantiles need more of them.
+
+        Returns:
+            A `Prediction`, which also has its `draws`.
+
+        Example:
+            gj.fit(skewed, skewed.sample(key), tolerance=0.3).predict([0, 1]).quantile(0.9)
         """
         request = Request(
             one_of(x_new, at), covariates, part, include_noise, groups, replicates, noise_basis

@@ -37,7 +37,14 @@ class Tabular(abc.ABC):
         """The numbers of the table. The first column labels the rows."""
 
     def to_frame(self) -> "DataFrame":
-        """The table as a pandas data frame. It needs the `pandas` extra."""
+        """The table as a pandas data frame. It needs the `pandas` extra.
+
+        Returns:
+            A data frame with the numbers of the printed table, in full precision.
+
+        Example:
+            fit.to_frame()
+        """
         columns = self._columns()
         return import_extra("pandas", "pandas").DataFrame(columns).set_index(next(iter(columns)))
 

@@ -44,6 +44,9 @@ class CrossValidation(Tabular):
         rows: the row of y that each entry of those arrays tests, or the first of several.
         splits: the split that each entry comes from.
         warnings: what the call warned about, such as a refit that did not converge.
+
+    Example:
+        gj.cross_validate(fit).scores["model"]["crps"]
     """
 
     pointwise: dict[str, dict[str, np.ndarray]]
@@ -135,6 +138,15 @@ def cross_validate(
         num_draws: for scores that have no closed form.
         progress: whether to show a progress bar. By default one appears after five seconds,
             in a terminal or a notebook.
+
+    Returns:
+        A `CrossValidation`, with the mean scores of each model and those of each row.
+
+    Raises:
+        ValueError: if the models are of different data, or a split leaves nothing to train on.
+
+    Example:
+        gj.cross_validate({"fgn": fit}, splits=validation.time_series(100, horizon=5))
     """
     given, data = _read_models(models, y)
     named = {name: getattr(item, "model", item) for name, item in given.items()}

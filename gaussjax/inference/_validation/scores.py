@@ -14,7 +14,17 @@ _PARTNERS = 64
 
 
 class Scores(NamedTuple):
-    """One of each for every value."""
+    """Scores of predictions, each an array with an entry for every value. Smaller is better.
+
+    Args:
+        mae: the absolute error of the mean.
+        mse: its squared error.
+        crps: the continuous ranked probability score.
+        scrps: the scaled one of Bolin and Wallin (2023).
+
+    Example:
+        validation.normal_scores(y, np.zeros(100), np.ones(100)).crps.mean()
+    """
 
     mae: np.ndarray
     mse: np.ndarray
@@ -29,7 +39,18 @@ def _combined(error: np.ndarray, to_truth: np.ndarray, apart: np.ndarray) -> Sco
 
 
 def normal_scores(y: Data, mean: ArrayLike, sd: ArrayLike) -> Scores:
-    """Absolute error, squared error, CRPS and scaled CRPS of Gaussian predictions, exactly."""
+    """Absolute error, squared error, CRPS and scaled CRPS of Gaussian predictions, exactly.
+
+    Args:
+        y: the values that came true, of shape (t,).
+        mean, sd: those of their predictions.
+
+    Returns:
+        `Scores`.
+
+    Example:
+        validation.normal_scores(y, np.zeros(100), np.ones(100))
+    """
     from scipy.special import erf  # Slow to import.
 
     error, sd = np.abs(as_finite(y, "y") - as_finite(mean, "mean")), np.asarray(as_finite(sd, "sd"))
@@ -44,10 +65,19 @@ def sample_scores(
     draws: Float[ArrayLike, "count t *p"],
     mean: ArrayLike | None = None,
 ) -> Scores:
-    """The same from draws, without bias in the CRPS.
+    """The scores of predictions that are known by their draws, without bias in the CRPS.
 
-    If y has shape (t, p), each row is a vector and distances are Euclidean, which makes the CRPS
-    the energy score. `mean` replaces the mean of the draws.
+    Args:
+        y: the values that came true, of shape (t,). With shape (t, p) each row is a vector and
+            distances are Euclidean, which makes the CRPS the energy score.
+        draws: shape (count, *y.shape).
+        mean: replaces the mean of the draws.
+
+    Returns:
+        `Scores`.
+
+    Example:
+        validation.sample_scores(y, gp.sample(key, (200,)))
     """
     y, draws = np.atleast_1d(as_finite(y, "y")), np.atleast_1d(as_finite(draws, "draws"))
     count = len(draws)

@@ -12,7 +12,15 @@ from gaussjax._data.types import Labels
 
 
 class Split(NamedTuple):
-    """Row numbers. A `train` of None stands for all rows that are not in `test`."""
+    """One division of the rows, for `gj.cross_validate`.
+
+    Args:
+        train: the numbers of the rows to predict from, or None for all that are not tested.
+        test: those of the rows to predict.
+
+    Example:
+        validation.Split(np.arange(80), np.arange(80, 100))
+    """
 
     train: Int[np.ndarray, " m"] | None
     test: Int[np.ndarray, " t"]
@@ -43,8 +51,16 @@ def _shuffled(count: int, key: PRNGKeyArray | None, repeat: int = 0) -> np.ndarr
 def k_fold(rows: int | ArrayLike, k: int = 5, *, key: PRNGKeyArray | None = None) -> list[Split]:
     """Random folds of nearly equal size.
 
-    `rows` is their number, or a label or a point for each. Rows with the same one stay together,
-    as two responses at one site should.
+    Args:
+        rows: their number, or a label or a point for each. Rows with the same one stay together.
+        k: the number of folds.
+        key: a JAX random key.
+
+    Returns:
+        A list of k `Split`s.
+
+    Example:
+        gj.cross_validate(fit, splits=validation.k_fold(100, 10))
     """
     units = _units(rows)
     if as_count(k, "k", 2) > units.max() + 1:
@@ -54,7 +70,17 @@ def k_fold(rows: int | ArrayLike, k: int = 5, *, key: PRNGKeyArray | None = None
 
 
 def leave_one_out(rows: int | ArrayLike) -> list[Split]:
-    """One split for each row, or for each label. See `k_fold`."""
+    """One split for each row, or for each label.
+
+    Args:
+        rows: their number, or a label or a point for each. Rows with the same one stay together.
+
+    Returns:
+        A list of `Split`s.
+
+    Example:
+        validation.leave_one_out(["a", "a", "b", "c"])
+    """
     units = _units(rows)
     parts = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
     return [Split(None, test) for test in parts]
@@ -63,7 +89,20 @@ def leave_one_out(rows: int | ArrayLike) -> list[Split]:
 def leave_share_out(
     rows: int | ArrayLike, share: float = 0.2, repeats: int = 10, *, key: PRNGKeyArray | None = None
 ) -> list[Split]:
-    """Independent random test sets, each with this share of the rows or labels. See `k_fold`."""
+    """Independent random test sets, each with a share of the rows or labels.
+
+    Args:
+        rows: their number, or a label or a point for each. Rows with the same one stay together.
+        share: between 0 and 1.
+        repeats: the number of splits.
+        key: a JAX random key.
+
+    Returns:
+        A list of `Split`s.
+
+    Example:
+        validation.leave_share_out(100, share=0.2, repeats=3)
+    """
     check_level(share, "share")
     units = _units(rows)
     count = units.max() + 1
@@ -90,6 +129,12 @@ def time_series(
         horizon: the length of each test set.
         gap: how many times are skipped between training and test.
         stride: how far each split moves on. By default `horizon`.
+
+    Returns:
+        A list of `Split`s.
+
+    Example:
+        validation.time_series(100, window=50, horizon=10)
     """
     rank, horizon, gap = _units(times), as_count(horizon, "horizon"), as_count(gap, "gap", 0)
     count = rank.max() + 1

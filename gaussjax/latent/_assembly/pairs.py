@@ -17,6 +17,16 @@ def pairs_by_distance(points: Data, within: float) -> Indices:
     """Labels for a model's `pairs`: two points no further apart than `within` get the same one.
 
     The closest points pair first, and no point has two partners.
+
+    Args:
+        points: shape (n,) or (n, d).
+        within: a distance, in their units.
+
+    Returns:
+        A label for each point.
+
+    Example:
+        latent.pairs_by_distance([0.0, 0.01, 5.0], within=0.1)
     """
     from scipy.spatial import KDTree  # Slow to import.
 

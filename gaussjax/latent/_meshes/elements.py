@@ -36,7 +36,17 @@ class Elements(abc.ABC):
         return self._cells.shape[1] - 1
 
     def mass(self, *, lumped: bool = True) -> SparseMatrix:
-        """∫ φᵢ φⱼ, or the diagonal matrix of its row sums."""
+        """The mass matrix ∫ φᵢ φⱼ of the linear elements φ.
+
+        Args:
+            lumped: whether to give the diagonal matrix of its row sums, as the operators use.
+
+        Returns:
+            A square `linalg.SparseMatrix`.
+
+        Example:
+            mesh.mass().values.sum()  # the area
+        """
         if lumped:
             return SparseMatrix.diagonal(self._lumped)
         corners = self.dimension + 1
@@ -44,7 +54,17 @@ class Elements(abc.ABC):
         return self._assemble(self._measures[:, None, None] * local)
 
     def stiffness(self, tensor: Data | None = None) -> SparseMatrix:
-        """∫ ∇φᵢ · H ∇φⱼ, where H is the identity, one d x d matrix, or one for each cell."""
+        """The stiffness matrix ∫ ∇φᵢ · H ∇φⱼ of the linear elements φ.
+
+        Args:
+            tensor: H, as one d x d matrix or one for each cell. The identity by default.
+
+        Returns:
+            A square `linalg.SparseMatrix`.
+
+        Example:
+            mesh.stiffness(np.diag([4.0, 1.0]))
+        """
         if tensor is None:
             return self._laplacian
         d, tensor = self._gradients.shape[-1], as_finite(tensor, "tensor")
@@ -57,7 +77,17 @@ class Elements(abc.ABC):
         return self._assemble(weighted @ tensor @ self._gradients.swapaxes(1, 2))
 
     def advection(self, velocity: Data) -> SparseMatrix:
-        """∫ φᵢ v · ∇φⱼ, for one velocity of shape (d,), or one at each node."""
+        """∫ φᵢ v · ∇φⱼ, for one velocity of shape (d,), or one at each node.
+
+        Args:
+            velocity: shape (d,), or (nodes, d).
+
+        Returns:
+            A square `linalg.SparseMatrix`.
+
+        Example:
+            mesh.advection([1.0, 0.0])
+        """
         d, at_corners = self.dimension, self._at_corners(velocity)
         moments = (at_corners.sum(axis=1, keepdims=True) + at_corners) / ((d + 1) * (d + 2))
         slopes = (moments[:, :, None, :] * self._gradients[:, None]).sum(axis=-1)
@@ -65,7 +95,20 @@ class Elements(abc.ABC):
 
     @abc.abstractmethod
     def interpolation(self, points: Data) -> SparseMatrix:
-        """The matrix that takes values at the nodes to values at these points."""
+        """The matrix that takes values at the nodes to values at these points.
+
+        Args:
+            points: shape (m,) on a line, (m, 2) in a plane, or a `LonLat`.
+
+        Returns:
+            A `linalg.SparseMatrix`, with a row for each point and a column for each node.
+
+        Raises:
+            ValueError: naming the rows, for points outside the mesh.
+
+        Example:
+            mesh.interpolation(sites) @ mesh.vertices[:, 0]
+        """
 
     @property
     def _width(self) -> int:

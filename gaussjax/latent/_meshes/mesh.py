@@ -29,6 +29,9 @@ class Mesh(Elements):
     Args:
         vertices: increasing positions of shape (n,), points of shape (n, 2), or a `LonLat`.
         triangles: except on a line, shape (m, 3), with vertices counted from 0.
+
+    Example:
+        latent.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]).size
     """
 
     # Whether the user has been told that it takes degrees for a plane.
@@ -43,7 +46,17 @@ class Mesh(Elements):
 
     @classmethod
     def lattice(cls, x: Data, y: Data) -> "Mesh":
-        """Two triangles in each cell of a grid. Nodes are in the order of an array [x, y]."""
+        """Two triangles in each cell of a grid. Nodes are in the order of an array [x, y].
+
+        Args:
+            x, y: the coordinates of the grid's lines, in rising order.
+
+        Returns:
+            The mesh.
+
+        Example:
+            latent.Mesh.lattice(np.linspace(0, 2, 21), np.linspace(0, 1, 11)).size
+        """
         x, y = cls(x).vertices, cls(y).vertices
         corner = np.arange(len(x) * len(y)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
         triangles = corner + np.array([0, len(y), len(y) + 1, 0, len(y) + 1, 1])
@@ -81,6 +94,15 @@ class Mesh(Elements):
             extension: the width of a coarser margin, which keeps the mesh's edge from inflating
                 the variance. By default 1/5 of the diameter around points, and 0 for a boundary.
             outer_edge: the longest edge in the margin. By default, 3 `max_edge`.
+
+        Returns:
+            The mesh.
+
+        Raises:
+            ValueError: for a polygon that crosses itself, or a gap too narrow to mesh.
+
+        Example:
+            latent.Mesh.build(sites, max_edge=0.2).size
         """
         sizes = max_edge, min_angle, merge, extension, outer_edge
         if isinstance(points, LonLat) or isinstance(boundary, LonLat):
@@ -99,7 +121,17 @@ class Mesh(Elements):
         return self._from_corners(cells, weights)
 
     def contains(self, points: Data) -> np.ndarray:
-        """Which points the mesh covers."""
+        """Which points the mesh covers.
+
+        Args:
+            points: shape (m,) on a line, (m, 2) in a plane, or a `LonLat`.
+
+        Returns:
+            One boolean for each.
+
+        Example:
+            mesh.contains([[0.5, 0.5], [3.0, 0.5]])
+        """
         return self._locate(points)[0] >= 0
 
     def __repr__(self) -> str:

@@ -30,6 +30,10 @@ class Network(Elements):
         edges: shape (m, 2), with vertices counted from 0.
         lengths: those of the edges, if they are not straight.
         max_edge: longer edges are divided evenly. The new nodes follow the given vertices.
+
+    Example:
+        rivers = latent.Network([[0, 0], [1, 0], [2, 1], [2, -1]], [[0, 1], [1, 2], [1, 3]])
+        latent.Field(latent.Matern(rivers), at=rivers.locate([[0.5, 0.0]]))
     """
 
     def __init__(
@@ -82,9 +86,20 @@ class Network(Elements):
         return self._from_corners(cells, np.stack([1 - along, along], axis=1))
 
     def locate(self, coordinates: Data, within: float | None = None) -> Float[np.ndarray, "n 2"]:
-        """The nearest point of the network to each, as (edge, fraction), taking edges as straight.
+        """The nearest point of the network to each of some coordinates, taking edges as straight.
 
-        Coordinates further away than `within` are refused. It is 1% of the mean edge by default.
+        Args:
+            coordinates: shape (m, d).
+            within: the furthest that one may lie from it. By default 1% of the mean edge.
+
+        Returns:
+            Shape (m, 2): the edge, and the fraction of the way along it.
+
+        Raises:
+            ValueError: naming the rows that lie too far away.
+
+        Example:
+            latent.Network([[0, 0], [1, 0], [1, 1]], [[0, 1], [1, 2]]).locate([[1.0, 0.25]])
         """
         points = read_points(coordinates, self.vertices.shape[1], "coordinates")
         starts, ends = self.vertices[self.edges.T]

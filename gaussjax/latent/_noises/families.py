@@ -102,12 +102,25 @@ class Noise(Varied):
 
     Each parameter is a number, or a vector with an entry for each component or group, or `Varying`
     with a row for each node or observation.
+
+    Example:
+        latent.Normal(sigma=latent.Varying(sites[:, 0]))
     """
 
     sigma: eqx.AbstractVar[Value]
 
     def distribution(self, mass: ArrayLike = 1.0) -> Distribution:
-        """The NumPyro distribution at a node of mass h, with `Varying` parameters at baseline."""
+        """The NumPyro distribution at a node of mass h, with `Varying` parameters at baseline.
+
+        Args:
+            mass: h, the length or area that the node stands for.
+
+        Returns:
+            A distribution of `gaussjax.distributions`, with tails, quantiles and moments.
+
+        Example:
+            latent.NIG(mu=1.0).distribution(0.5).kurtosis
+        """
         return distributions.Normal(0.0, self.sigma * jnp.sqrt(mass))
 
     @property
@@ -210,7 +223,14 @@ def _tail(default: float = 1.0) -> Any:
 
 
 class Normal(Noise):
-    """Gaussian noise, of variance sigma² h."""
+    """Gaussian noise, of variance sigma² h.
+
+    Args:
+        sigma: the standard deviation at a node of mass h = 1.
+
+    Example:
+        latent.Model(latent.Field(latent.AR1(100), np.arange(100), noise=latent.Normal(2.0)))
+    """
 
     sigma: Value = _scale()
 
@@ -232,6 +252,9 @@ class Mixture(Noise):
         single: whether one variable serves all nodes of a component, as V = h v.
         shared: whether the components share their variables.
         mixing: values at which V is fixed, one for each row. The model is then Gaussian.
+
+    Example:
+        latent.NIG(nu=2.0, min_nu=0.1, shared=True)
     """
 
     _mixing_family: ClassVar[Mixing]
@@ -334,7 +357,14 @@ class Mixture(Noise):
 class NIG(Mixture):
     """Normal inverse Gaussian noise: V is inverse Gaussian, with mean h and variance h / nu.
 
-    mu skews it, and the smaller nu h is, the heavier are its tails. See `Mixture` for keywords.
+    Args:
+        mu: the skew, in the units of the noise.
+        sigma: the scale of the Gaussian part.
+        nu: the shape. The smaller nu h is, the heavier are the tails.
+        min_nu, single, shared, mixing: see `Mixture`.
+
+    Example:
+        latent.Field(latent.AR1(100), np.arange(100), noise=latent.NIG(mu=1.0, nu=0.5))
     """
 
     _mixing_family: ClassVar[Mixing] = InverseGaussianMixing()
@@ -348,7 +378,15 @@ class NIG(Mixture):
 
 
 class NormalNIG(NIG):
-    """NIG noise plus independent Gaussian noise of variance sigma_normal² h."""
+    """NIG noise plus independent Gaussian noise of variance sigma_normal² h.
+
+    Args:
+        mu, sigma, nu, min_nu, single, shared, mixing: as for `NIG`.
+        sigma_normal: the standard deviation of the Gaussian part, for h = 1.
+
+    Example:
+        latent.NormalNIG(sigma_normal=0.5).distribution().variance
+    """
 
     sigma_normal: Value = _scale()
 
@@ -366,7 +404,13 @@ class GAL(Mixture):
     """Generalised asymmetric Laplace noise: V is gamma, with mean h and variance h / nu.
 
     Its variance is sigma² (V + h / 1,000,000), which keeps the factorisations sound where V is
-    almost 0. See `Mixture` for keywords.
+    almost 0.
+
+    Args:
+        mu, sigma, nu, min_nu, single, shared, mixing: as for `NIG`.
+
+    Example:
+        latent.GAL(mu=1.0, nu=2.0).distribution().skewness
     """
 
     _mixing_family: ClassVar[Mixing] = GammaMixing()
@@ -394,9 +438,17 @@ class _Student(Mixture):
 
 
 class StudentT(_Student):
-    """Student's t noise, of scale sigma √h and nu degrees of freedom. See `Mixture` for keywords.
+    """Student's t noise, of scale sigma √h and nu degrees of freedom.
 
     Unlike NIG and GAL noise, it gives a field that has no limit as the mesh is refined.
+
+    Args:
+        sigma: the scale, for h = 1.
+        nu: the degrees of freedom.
+        min_nu, single, shared, mixing: see `Mixture`.
+
+    Example:
+        robust = latent.Model([], noise=latent.StudentT(), covariates=sites)
     """
 
     sigma: Value = _scale()
@@ -407,7 +459,15 @@ class StudentT(_Student):
 
 
 class SkewT(_Student):
-    """`StudentT`, skewed by mu and centred on 0, for which nu must exceed 2."""
+    """`StudentT`, skewed by mu and centred on 0, for which nu must exceed 2.
+
+    Args:
+        mu, sigma, min_nu, single, shared, mixing: as for `NIG`.
+        nu: the degrees of freedom.
+
+    Example:
+        latent.SkewT(mu=0.5, nu=10.0).distribution().skewness
+    """
 
     mu: Value = _skew()
     sigma: Value = _scale()

@@ -32,8 +32,8 @@ from gaussjax.params import Guesses, Value, parameter, unmarked
 class AdvectionDiffusion(Operator):
     """∂u/∂t + ((kappa² - diffusion Δ)^(alpha/2) u + gamma · ∇u) / c = noise / √c.
 
-    It takes implicit Euler steps between the times. The field drifts with the `velocity`
-    gamma / c, which a fit reports too. Its `at` is a pair: times, and points.
+    It takes implicit Euler steps between the times. The field drifts with the `velocity` gamma / c,
+    which a fit reports too. Its `at` is a pair: times, and points.
 
     The first time holds a Gaussian field with the scheme's stationary covariance. That is exact
     without advection, and otherwise holds away from the edge of the mesh.
@@ -49,6 +49,10 @@ class AdvectionDiffusion(Operator):
         alpha: 2 or 4.
         stabilise: whether to add streamline diffusion, which damps the ripples that appear where
             advection outweighs diffusion across one cell, and fades elsewhere.
+
+    Example:
+        drifting = latent.AdvectionDiffusion(4, mesh, gamma=[1.0, 0.0])
+        latent.Field(drifting, (np.arange(100) % 4, sites))
     """
 
     times: Any = eqx.field(static=True)

@@ -110,7 +110,16 @@ class _Autoregression(_Steps):
 
 
 class AR1(_Autoregression):
-    """W[t] = rho W[t - 1] + noise, at the steps 0 to n - 1."""
+    """W[t] = rho W[t - 1] + noise, which is stationary from its first step.
+
+    Args:
+        n: the number of steps, which then count from 0, or their labels: years, dates or names.
+        rho: the correlation of successive steps, between -1 and 1.
+
+    Example:
+        years = np.arange(1990, 2020)
+        latent.Field(latent.AR1(years, rho=0.8), at=years)
+    """
 
     rho: Value = parameter(correlation, 0.0)
 
@@ -122,9 +131,16 @@ class AR1(_Autoregression):
 
 
 class ARMA(_Autoregression):
-    """X[t] = Σ phi[j] X[t - 1 - j] + e[t] + Σ theta[j] e[t - 1 - j], at the steps 0 to n - 1.
+    """X[t] = Σ phi[j] X[t - 1 - j] + e[t] + Σ theta[j] e[t - 1 - j], stationary and invertible.
 
-    It is stationary and invertible by construction. Give the coefficients, or `order=(p, q)`.
+    Args:
+        n: the number of steps, which then count from 0, or their labels: years, dates or names.
+        phi: the p autoregressive coefficients.
+        theta: the q coefficients of the moving average.
+        order: (p, q), in place of the coefficients, which then start at zero.
+
+    Example:
+        latent.Field(latent.ARMA(100, phi=[0.5, gj.fixed(0.0), 0.2], theta=[0.3]), np.arange(100))
     """
 
     phi: Value = parameter(stationary, None, ndim=(1,))
@@ -165,7 +181,17 @@ class ARMA(_Autoregression):
 
 
 class AR(ARMA):
-    """W[t] = Σ phi[j] W[t - 1 - j] + noise, at the steps 0 to n - 1. Give `phi`, or `order=p`."""
+    """W[t] = Σ phi[j] W[t - 1 - j] + noise, which is stationary from its first step.
+
+    Args:
+        n: the number of steps, which then count from 0, or their labels: years, dates or names.
+        phi: the p coefficients.
+        theta: none may be given. See `ARMA`.
+        order: p, in place of `phi`, which then starts at zero.
+
+    Example:
+        latent.Field(latent.AR(100, order=2), at=np.arange(100))
+    """
 
     def _read_order(self, given: tuple[int, ...]) -> tuple[int, ...]:
         if given[1]:
@@ -174,7 +200,16 @@ class AR(ARMA):
 
 
 class VAR1(_Steps):
-    """W[t] = transition @ W[t - 1] + noise, with one component for each group of the model."""
+    """W[t] = transition @ W[t - 1] + noise, with one component for each group of the model.
+
+    Args:
+        n: the number of steps, which then count from 0, or their labels: years, dates or names.
+        transition: p x p, with all eigenvalues inside the unit circle.
+
+    Example:
+        field = latent.Field(latent.VAR1(50, [[0.5, 0.2], [0.0, 0.7]]), np.arange(100) // 2)
+        latent.Model(field, groups=np.arange(100) % 2)
+    """
 
     transition: Value = parameter(stable, ((0.0, 0.0), (0.0, 0.0)), ndim=(2,))
 
@@ -219,6 +254,14 @@ class OU(Operator):
     """dW = -theta W dt + noise, exactly, at times that may be uneven.
 
     Between the times the field is interpolated linearly, so include those that you will predict at.
+
+    Args:
+        times: the nodes, as an array or a 1-D mesh.
+        theta: the rate of reversion, per unit of time.
+
+    Example:
+        times = [0.0, 0.4, 1.5, 1.7]
+        latent.Field(latent.OU(times, theta=0.5), at=times)
     """
 
     times: Any = eqx.field(static=True)

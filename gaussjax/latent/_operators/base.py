@@ -190,17 +190,37 @@ class Operator(Varied):
     }
 
     def matrix(self) -> SparseMatrix:
-        """K, at the present parameters."""
+        """K, at the present parameters.
+
+        Returns:
+            A `linalg.SparseMatrix`, with a column for each node.
+
+        Example:
+            latent.AR1(5, 0.8).matrix().to_dense()
+        """
         return _matrices(self).operator
 
     def filter(self) -> SparseMatrix | None:
-        """Z, or None if the field is W itself."""
+        """The matrix Z, if the field is Z W.
+
+        Returns:
+            A `linalg.SparseMatrix`, or None if the field is W itself.
+
+        Example:
+            latent.ARMA(5, [0.5], [0.3]).filter().to_dense()
+        """
         return _matrices(self).filter
 
     def precision(self) -> SparseMatrix:
         """K' diag(1 / h) K: the precision of W under Gaussian noise with σ = 1.
 
         It includes a stationary start. That of a constrained walk is singular.
+
+        Returns:
+            A square `linalg.SparseMatrix`.
+
+        Example:
+            latent.AR1(5, 0.8).precision().to_dense()
         """
         operator, _, extra = _matrices(self)
         precision = operator.T @ SparseMatrix.diagonal(1 / self.mass) @ operator

@@ -38,9 +38,6 @@ from gaussjax.params import (
 class Custom(Operator):
     """K = function(**values), a square `linalg.SparseMatrix` whose pattern does not change.
 
-        C, G = mesh.mass(), mesh.stiffness()
-        latent.Custom(lambda s: s * C + G, {"s": 1.0}, {"s": constraints.positive}, mesh=mesh)
-
     `SparseMatrix` has sums, products and `diagonal`, and `with_values` sets a pattern's entries.
 
     Args:
@@ -52,6 +49,10 @@ class Custom(Operator):
         definite: declares K symmetric positive definite, which is quicker and more accurate.
         zero_trace: declares that det K is the same at all values, as for a random walk. The trace
             of K⁻¹ dK is then zero, and no gradient needs to compute it.
+
+    Example:
+        C, G = mesh.mass(), mesh.stiffness()
+        latent.Custom(lambda s: s * C + G, {"s": 1.0}, {"s": positive}, mesh=mesh)
     """
 
     function: Callable[..., SparseMatrix] = eqx.field(static=True)

@@ -50,6 +50,9 @@ class IID(Levels):
 
     Args:
         levels: a count, for the levels 0 to count - 1, or labels, which may repeat.
+
+    Example:
+        latent.Field(latent.IID(["north", "south"]), at=["north", "south", "north"])
     """
 
     def build_matrices(self, variances: Variances) -> Matrices:
@@ -68,6 +71,10 @@ class RandomEffects(Levels):
         levels: as for `IID`.
         sd: the q standard deviations. They take the place of the noise's sigma.
         correlation: q x q, and the identity by default.
+
+    Example:
+        levels, terms = np.arange(100) % 10, np.column_stack([np.ones(100), sites[:, 0]])
+        latent.Field(latent.RandomEffects(10, sd=[1.0, 0.5]), at=(levels, terms))
     """
 
     sd: Value = parameter(constraints.positive, (1.0, 1.0), ndim=(1,))

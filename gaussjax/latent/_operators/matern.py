@@ -48,6 +48,9 @@ class Matern(Operator):
             number is a rational approximation. A free one stays below 4, or within 2 of its start.
         order: that of the approximation, from 1 to 4. Each step gains a digit or more, and costs
             time and conditioning.
+
+    Example:
+        latent.Model(latent.Field(latent.Matern(mesh, kappa=8.0), at=sites), noise=0.1)
     """
 
     mesh: Any = eqx.field(static=True)

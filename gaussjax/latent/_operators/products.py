@@ -92,6 +92,12 @@ class Tensor(Operator):
     """K₁ ⊗ K₂, whose covariance is the product of the two: a separable field.
 
     Its `at` is a pair, such as (steps, sites). Parameters are named `first.rho`, `second.kappa`.
+
+    Args:
+        first, second: the operators. The nodes of the second run fastest.
+
+    Example:
+        latent.Field(latent.Tensor(latent.AR1(4), latent.Matern(mesh)), (np.arange(100) % 4, sites))
     """
 
     first: Operator

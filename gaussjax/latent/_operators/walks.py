@@ -151,16 +151,25 @@ class RW1(_RandomWalk):
             start. With True it sums to zero over its nodes, each weighing its width, as in ngme2.
             With False it starts at 0.
         period: makes it cyclic. Times in `at` are then taken modulo the period.
+
+    Example:
+        level = latent.Model(latent.Field(latent.RW1(100), np.arange(100)))
     """
 
     _order: ClassVar[int] = 1
 
 
 class RW2(_RandomWalk):
-    """A walk whose changes of slope are the noise. It takes the arguments of `RW1`.
+    """A walk whose changes of slope are the noise.
 
     Unless it is cyclic, its slope is unknown too. With `constrained=True` it has no linear trend,
     and with `constrained=False` its first two values are zero.
+
+    Args:
+        times, constrained, period: as for `RW1`.
+
+    Example:
+        smooth_trend = latent.Model(latent.Field(latent.RW2(100), np.arange(100)))
     """
 
     _order: ClassVar[int] = 2

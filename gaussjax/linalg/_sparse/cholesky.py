@@ -183,6 +183,9 @@ class SparseCholesky(Operator):
 
     Args:
         matrix: a `SparseMatrix` or a SciPy sparse matrix, with both triangles.
+
+    Example:
+        linalg.SparseCholesky(mesh.mass() + mesh.stiffness()).logdet()
     """
 
     _pattern: Pattern = eqx.field(static=True)
@@ -204,13 +207,31 @@ class SparseCholesky(Operator):
         return self._checked(_logdet_of(self._cholesky))
 
     def selected_inverse(self) -> SparseMatrix:
-        """The entries of the inverse where the matrix has entries, such as the diagonal."""
+        """The entries of the inverse where the matrix has entries, such as the diagonal.
+
+        Returns:
+            A `SparseMatrix` of the same pattern.
+
+        Example:
+            linalg.SparseCholesky(mesh.mass() + mesh.stiffness()).selected_inverse()
+        """
         return self._whole(self._checked(self._cholesky.selected_inverse()))
 
     def sample_precision(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "... n"]:
-        """Exact zero-mean Gaussian draws whose covariance is the inverse of this matrix."""
+        """Exact zero-mean Gaussian draws whose covariance is the inverse of this matrix.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws, as a shape.
+
+        Returns:
+            Shape `sample_shape + (n,)`.
+
+        Example:
+            linalg.SparseCholesky(mesh.mass() + mesh.stiffness()).sample_precision(key)
+        """
         check_key(key)
         shape = as_sample_shape(sample_shape)
         return self._checked(self._draws(key, math.prod(shape))).reshape(*shape, self.size)

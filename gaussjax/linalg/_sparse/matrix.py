@@ -26,6 +26,9 @@ class SparseMatrix(Module):
 
     Attributes:
         values: the entries, in row-major order, at `rows` and `columns`.
+
+    Example:
+        (4.0 * mesh.mass() + mesh.stiffness()) @ np.ones(mesh.size)
     """
 
     _pattern: Pattern = eqx.field(static=True)
@@ -37,7 +40,17 @@ class SparseMatrix(Module):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "SparseMatrix":
-        """From a SciPy sparse matrix, whose stored zeros stay entries, or from a dense one."""
+        """From a SciPy sparse matrix, whose stored zeros stay entries, or from a dense one.
+
+        Args:
+            matrix: with two dimensions.
+
+        Returns:
+            A `SparseMatrix`.
+
+        Example:
+            SparseMatrix.of(np.eye(3, k=-1))
+        """
         if isinstance(matrix, SparseMatrix):
             return matrix
         given: Any = matrix if sparse.issparse(matrix) else as_finite(matrix, "The matrix")
@@ -53,7 +66,19 @@ class SparseMatrix(Module):
     def from_entries(
         cls, values: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]
     ) -> "SparseMatrix":
-        """Values at positions in any order. Those at the same position add up."""
+        """Values at positions in any order. Those at the same position add up.
+
+        Args:
+            values: the entries, which may be traced.
+            rows, columns: their positions, counted from 0.
+            shape: the numbers of rows and of columns.
+
+        Returns:
+            A `SparseMatrix`.
+
+        Example:
+            SparseMatrix.from_entries([1.0, 2.0], [0, 1], [1, 0], (2, 2)).to_dense()
+        """
         if not is_concrete((rows, columns)):
             raise ValueError("rows and columns must be known, not traced. Only values may be.")
         if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu":
@@ -74,7 +99,17 @@ class SparseMatrix(Module):
 
     @classmethod
     def diagonal(cls, values: ArrayLike) -> "SparseMatrix":
-        """The diagonal matrix with these entries."""
+        """The diagonal matrix with these entries.
+
+        Args:
+            values: shape (n,).
+
+        Returns:
+            A `SparseMatrix` of shape (n, n).
+
+        Example:
+            SparseMatrix.diagonal(np.arange(3.0))
+        """
         entries = as_numbers(values, "values")
         if entries.ndim != 1:
             raise ValueError(f"A diagonal must be a vector, but has shape {entries.shape}.")
@@ -98,7 +133,17 @@ class SparseMatrix(Module):
         return self.from_entries(self.values, self.columns, self.rows, self.shape[::-1])
 
     def with_values(self, values: ArrayLike) -> "SparseMatrix":
-        """The same pattern with other entries."""
+        """The same pattern with other entries.
+
+        Args:
+            values: one for each entry, in the order of `rows` and `columns`.
+
+        Returns:
+            A `SparseMatrix`.
+
+        Example:
+            mesh.mass().with_values(np.ones(mesh.size))
+        """
         entries = as_numbers(values, "values")
         if entries.shape != (len(self._pattern),):
             raise ValueError(
@@ -107,7 +152,17 @@ class SparseMatrix(Module):
         return SparseMatrix(self._pattern, entries)
 
     def kron(self, other: Matrix) -> "SparseMatrix":
-        """The Kronecker product, in which the index of `other` runs fastest."""
+        """The Kronecker product, in which the index of `other` runs fastest.
+
+        Args:
+            other: a `SparseMatrix`.
+
+        Returns:
+            A `SparseMatrix`.
+
+        Example:
+            SparseMatrix.diagonal(np.ones(2)).kron(mesh.mass()).shape
+        """
         other = SparseMatrix.of(other)
         height, width = other.shape
         rows = self.rows[:, None] * height + other.rows
@@ -116,9 +171,25 @@ class SparseMatrix(Module):
         return self.from_entries(self.values[:, None] * other.values[None], rows, columns, shape)
 
     def to_dense(self) -> Float[Array, "m n"]:
+        """The full matrix.
+
+        Returns:
+            A JAX array.
+
+        Example:
+            mesh.mass().to_dense()
+        """
         return jnp.zeros(self.shape).at[narrow(self.rows), narrow(self.columns)].set(self.values)
 
     def to_scipy(self) -> sparse.csr_array:
+        """A copy for SciPy. The values must be concrete.
+
+        Returns:
+            A SciPy sparse array.
+
+        Example:
+            mesh.stiffness().to_scipy().nnz
+        """
         return self._pattern.to_scipy(np.asarray(self.values)).copy()
 
     def __add__(self, other: Matrix) -> "SparseMatrix":

@@ -19,8 +19,12 @@ class Circulant(Toeplitz):
     The FFT diagonalises it, so that `solve`, `logdet` and `sample` each cost one or two FFTs.
 
     Args:
-        acf: the first column, shape (n,). If `size` is given, only its distinct entries: the
-            first size // 2 + 1.
+        acf: the first column, shape (n,). If `size` is given, only its distinct entries: the first
+            size // 2 + 1.
+        size: n, if `acf` holds only the n // 2 + 1 distinct entries.
+
+    Example:
+        linalg.Circulant([2.0, 0.5, 0.0, 0.5]).solve(np.ones(4))
     """
 
     def __init__(self, acf: ArrayLike, size: int | None = None):
@@ -37,7 +41,14 @@ class Circulant(Toeplitz):
         super().__init__(column)
 
     def eigenvalues(self) -> Float[Array, " n"]:
-        """In the order of the FFT's frequencies."""
+        """The eigenvalues, which are the power spectrum.
+
+        Returns:
+            Shape (n,), in the order of the FFT's frequencies.
+
+        Example:
+            linalg.Circulant([2.0, 0.5, 0.0, 0.5]).eigenvalues()
+        """
         return jnp.fft.fft(self.acf).real
 
     def factorised(self) -> "Circulant":

@@ -31,6 +31,9 @@ class Toeplitz(Operator):
             `"auto"` takes `"levinson"` up to 256 rows and `"certified"` beyond.
 
     Each of `solve`, `logdet` and `trace_solve` factorises T. To do so once, call `factorised`.
+
+    Example:
+        linalg.Toeplitz(kernels.fgn(np.arange(100), 0.7)).solve(y)
     """
 
     acf: Float[Array, " n"]
@@ -47,7 +50,14 @@ class Toeplitz(Operator):
         return self.acf.shape[0]
 
     def factorised(self) -> "Toeplitz":
-        """The same matrix, carrying its factorisation: a solve then costs six FFTs."""
+        """The same matrix, carrying its factorisation: a solve then costs six FFTs.
+
+        Returns:
+            A matrix of the same class.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).factorised().logdet()
+        """
         return _Factorised(self.acf, self.method, self._factor())
 
     def to_dense(self) -> Float[Array, "n n"]:
@@ -56,20 +66,47 @@ class Toeplitz(Operator):
     def trace_solve(
         self, a: "ArrayLike | Toeplitz", b: "ArrayLike | Toeplitz | None" = None
     ) -> Float[Array, ""]:
-        """tr(T⁻¹ A), or tr(T⁻¹ A T⁻¹ B) if `b` is given.
+        """tr(T⁻¹ A), or tr(T⁻¹ A T⁻¹ B): the terms of a score and of a Fisher information.
 
-        A and B are symmetric Toeplitz matrices or their first columns, and need not be definite.
+        Args:
+            a, b: symmetric Toeplitz matrices, or their first columns. They need not be definite.
+
+        Returns:
+            One number.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).trace_solve([1.0, 0.0, 0.0])
         """
         directions = [self._direction(a, "a")] + ([] if b is None else [self._direction(b, "b")])
         trace, valid = _trace_solve(self.acf, directions, self.method)
         return require_positive_definite(valid, trace, _NAME)
 
     def colour(self, z: ArrayLike) -> Float[Array, "n *k"]:
-        """L z, where L is the lower Cholesky factor of T. O(N²) time and O(N) memory."""
+        """L z, where L is the lower Cholesky factor of T. O(N²) time and O(N) memory.
+
+        Args:
+            z: shape (n,) or (n, k).
+
+        Returns:
+            An array in the shape of z.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).colour(np.ones(3))
+        """
         return self._sweep(colour, z)
 
     def whiten(self, z: ArrayLike) -> Float[Array, "n *k"]:
-        """L⁻¹ z, the standardised one-step prediction errors of z. O(N²) time, O(N) memory."""
+        """L⁻¹ z, the standardised one-step prediction errors of z. O(N²) time, O(N) memory.
+
+        Args:
+            z: shape (n,) or (n, k).
+
+        Returns:
+            An array in the shape of z.
+
+        Example:
+            linalg.Toeplitz([2.0, 0.5, 0.1]).whiten(np.ones(3))
+        """
         return self._sweep(whiten, z)
 
     def _sweep(self, function: Callable[[Array, Array], Array], z: ArrayLike) -> Array:
@@ -110,6 +147,17 @@ def toeplitz_matmul(column: ArrayLike, row: ArrayLike, z: ArrayLike) -> Float[Ar
     """A z in O(N log N), for the Toeplitz matrix A with this first column and first row.
 
     A may be rectangular. `z` is a vector or a matrix with as many rows as `row` has entries.
+
+    Args:
+        column: shape (m,).
+        row: shape (n,). It shares its first entry with the column.
+        z: shape (n,) or (n, k).
+
+    Returns:
+        Shape (m,) or (m, k).
+
+    Example:
+        linalg.toeplitz_matmul([1.0, 2.0, 3.0], [1.0, 5.0], [1.0, 1.0])
     """
     down, across = as_vector(column, "column"), as_vector(row, "row")
     with outside_jit():

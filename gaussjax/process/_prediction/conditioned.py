@@ -35,7 +35,12 @@ from gaussjax.process._specification import Specification
 
 
 class ConditionedProcess:
-    """What `GaussianProcess.condition` returns. The parameters count as known."""
+    """What `GaussianProcess.condition` returns. The parameters count as known.
+
+    Example:
+        given = gp.condition(y)
+        given.predict([100, 101]).mean, given.forecast(5).sd
+    """
 
     def __init__(
         self,
@@ -99,6 +104,12 @@ class ConditionedProcess:
                 Known `errors` are included at the model's own points alone, when `x_new` is None.
             part: the name of one part of a kernel sum, such as `"season"`, or `"fixed"` for the
                 mean and the covariates alone. The parts add up to the whole.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            gp.condition(y).predict([100, 110]).mean
         """
         return self._answer(Request(x_new, covariates, part, include_noise))._shown()
 
@@ -110,7 +121,21 @@ class ConditionedProcess:
         include_noise: bool = False,
         part: str | None = None,
     ) -> Prediction:
-        """`predict` at the next `steps` points after the end of a 1-D grid."""
+        """`predict` at the next `steps` points after the end of a 1-D grid.
+
+        Args:
+            steps: how many.
+            covariates: their values at the new points, with a row for each, if the model has any.
+            include_noise: whether to predict new measurements, rather than the process itself.
+            part: one part of a sum or one field, by name, or `"fixed"` for the mean and the
+                covariates.
+
+        Returns:
+            A `Prediction`.
+
+        Example:
+            gp.condition(y).forecast(12).sd
+        """
         request = Request(None, covariates, part, include_noise, steps=as_count(steps, "steps"))
         return self._answer(request)._shown()
 
