@@ -19,7 +19,7 @@ SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/kernels/t
 	tests/latent/operators/test_own_operator.py tests/spectral/test_reference.py
 WITH_SLOW := -m 'not study and not example'
 
-.PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks lint bench clean
+.PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks docs pages lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
@@ -48,6 +48,13 @@ examples: $(VENV)/.with-test
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/python notebooks/run.py
 
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m mkdocs build
+
+pages: $(VENV)/.with-test $(VENV)/.with-notebooks
+	$(BIN)/python -m docs.tools.refresh
+	$(BIN)/python notebooks/run.py --write
+
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -61,11 +68,12 @@ bench: $(VENV)/.with-test
 	$(BIN)/python -m benchmarks.scattered
 	$(BIN)/python -m benchmarks.latent
 	$(BIN)/python -m benchmarks.many
+	$(BIN)/python -m benchmarks.counts
 	$(BIN)/python -m benchmarks.first_call
 	$(BIN)/python -m benchmarks.spectral_cost
 
 clean:
-	rm -rf $(VENV) .venv-newest
+	rm -rf $(VENV) .venv-newest site
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -18,18 +18,25 @@ def code_of(page):
     )
 
 
-def assert_runs(code, folder):
-    """In a new process and without a warning, in a folder that holds the manual's one scan."""
+def write_scan(folder):
+    """The one file that the manual reads."""
     import nibabel
 
     scans = np.random.default_rng(0).normal(size=(4, 4, 3, 40)).astype(np.float32)
     image = nibabel.Nifti1Image(scans, np.eye(4))
     image.header.set_xyzt_units("mm", "sec")
     nibabel.save(image, folder / "rest.nii.gz")
+
+
+def assert_runs(code, folder):
+    """In a new process and without a warning."""
+    write_scan(folder)
     run = subprocess.run(
         [sys.executable, "-c", code],
         cwd=folder,
-        env=os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)},
+        env=os.environ
+        | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
+        | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(folder)),
         capture_output=True,
         text=True,
     )

@@ -153,7 +153,7 @@ def _exact_fit(
     else:
         raise no_valid_start(problem.diagnose({}), bool(options.priors))
     result = summarise(model, y, problem, optimum, max_steps, recipe)
-    return dataclasses.replace(result, trajectories=trajectories)
+    return dataclasses.replace(result, _iterates=trajectories)
 
 
 def _starting_values(start: Any, model: Model) -> dict[str, Any]:

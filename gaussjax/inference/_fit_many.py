@@ -68,7 +68,8 @@ def fit_many(
             series.
 
     Example:
-        gp = gj.GaussianProcess(kernels.Independent(kernels.FBM(), 2), gj.Grid(300, step=1 / 24))
+        gp = gj.GaussianProcess(kernels.Independent(kernels.FBM(), 2), gj.Grid(50, step=1 / 24))
+        table = pd.DataFrame(gp.sample(key), None, ["x", "y"]).assign(particle=17, frame=range(50))
         gj.fit_many(gp, table, by="particle", time="frame", values=["x", "y"]).loc[17]
     """
     if any(name is not None for name in (by, time, values)):

@@ -67,7 +67,8 @@ class Scales:
             Scales with one entry for each of them.
 
         Example:
-            space, time = scales.along(slice(-1)), scales.along(slice(-1, None))
+            def guess_parameters(self, scales):
+                return [{"duration": scales.along(slice(-1, None)).extent[0] / 10}]
         """
         step = None if self.step is None else self.step[axes]
         points = self.some_points[:, axes]
@@ -84,7 +85,8 @@ class Scales:
             The distances, shortest first.
 
         Example:
-            [{"rate": 1 / length} for length in scales.lengths(5)]
+            def guess_parameters(self, scales):
+                return [{"rate": 1 / length} for length in scales.lengths(5)]
         """
         spacing, extent = self.spacing, self.extent
         if not per_axis:
@@ -101,7 +103,8 @@ class Scales:
             One number, or one for each component.
 
         Example:
-            sd = np.sqrt(scales.variance(kernels.Exponential()))
+            def guess_parameters(self, scales):
+                return [{"sigma": scales.variance(self) ** -0.5}]
         """
         kernel = kernel if self.step is None else kernel._on_grid(self.step)
         kind = Kind.INTRINSIC if self.differenced else Kind.STATIONARY

@@ -110,7 +110,10 @@ def _of_latent(fit: Any, y: Any) -> tuple:
     if (groups := model._adapter.groups) is not None:
         which = factorise(groups)[1]
         errors = np.where(which[:, None] == np.arange(which.max() + 1), errors, np.nan)
-    return errors, ("time", row_times(model._structure, "residuals"))
+    if not model.fields:
+        return errors, ("row", np.arange(len(errors)))
+    times, labels = row_times(model._structure, "residuals")
+    return errors, ("time", times if labels.names else labels.shown(times))
 
 
 def _limits(ax: Axes, limit: float) -> None:

@@ -174,17 +174,17 @@ DATES = {
 
 
 @pytest.mark.parametrize("form", DATES)
-def test_dates_never_become_counts(form):
+def test_dates_never_become_counts_without_a_unit(form):
     dates, steps = DATES[form], np.arange(N)
     kernel, operator = kernels.Exponential(), latent.OU(steps)
     calls = [
-        lambda: gj.GaussianProcess(kernel, dates),
         lambda: gj.GaussianProcess(kernel, steps).log_prob(dates),
         lambda: gj.GaussianProcess(kernel, steps).predict(Y, dates),
-        lambda: latent.OU(dates),
         lambda: latent.Model(latent.Field(operator, dates)),
         lambda: latent.Normal(latent.Varying(dates)),
     ]
+    if "durations" in form:
+        calls += [lambda: gj.GaussianProcess(kernel, dates), lambda: latent.OU(dates)]
     if form != "category":
         calls.append(lambda: gj.GaussianProcess(kernel, steps, covariates=dates))
     for call in calls:

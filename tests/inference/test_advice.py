@@ -63,9 +63,8 @@ def test_repeated_points_without_noise_are_named():
 def test_an_optimiser_gets_its_extra_arguments_or_is_refused():
     wrapped = gj.fit(GP, Y, optimizer=optax.MultiSteps(optax.lbfgs(), 1))
     assert_close(wrapped.estimates, gj.fit(GP, Y).estimates, 1e-3)
-    for optimizer in (optax.lookahead(optax.adam(0.05), 3, 0.5), gj.optim.natural_gradient()):
-        with pytest.raises(ValueError, match="This optimiser needs more"):
-            gj.fit(GP, Y, optimizer=optimizer)
+    with pytest.raises(ValueError, match="This optimiser needs more"):
+        gj.fit(GP, Y, optimizer=optax.lookahead(optax.adam(0.05), 3, 0.5))
 
 
 def test_the_modules_of_the_reference_can_be_imported():

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import gaussjax as gj
 from gaussjax import kernels, latent
-from gaussjax.inference._coordinates import Coordinates, log_prior
+from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._mcmc.density import with_defaults
 from gaussjax.params import Range
 from tests.support import assert_close
@@ -60,6 +60,6 @@ def test_a_support_that_is_no_box_is_imposed_or_refused():
     with pytest.raises(ValueError, match="some entries and not others"):
         gj.fit(GP, Y, priors={"beta": partly})
     priors = {"phi": dist.Uniform(0.0, 0.5, validate_args=False)}
-    Coordinates.of(latent.AR(5, [0.2, 0.2]), priors)
-    assert log_prior(priors, {"phi": np.array([0.2, 0.2])}) == pytest.approx(2 * np.log(2))
-    assert log_prior(priors, {"phi": np.array([0.2, -0.2])}) == -np.inf
+    log_prior = Coordinates.of(latent.AR(5, [0.2, 0.2]), priors).log_prior
+    assert log_prior(priors, latent.AR(5, [0.2, 0.2])) == pytest.approx(2 * np.log(2))
+    assert log_prior(priors, latent.AR(5, [0.2, -0.2])) == -np.inf

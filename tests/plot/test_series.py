@@ -160,7 +160,9 @@ REFUSED = {
     "component is 1": lambda: plot.spectrum(GP, Y, component=1),
     "evenly spaced": lambda: plot.spectrum(gj.GaussianProcess(kernels.OU(), Y), Y),
     "not stationary": lambda: plot.msd(gj.GaussianProcess(kernels.OU(initial=0.0), GRID), Y),
-    "cross_validate": lambda: plot.residuals(latent.Model(latent.Field(latent.AR1(2), [0, 1])), Y),
+    "cross_validate": lambda: plot.residuals(
+        latent.Model(latent.Field(latent.IID(2), np.arange(N) % 2)), Y
+    ),
 }
 
 

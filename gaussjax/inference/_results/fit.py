@@ -122,7 +122,11 @@ class Fit(Tabular):
     _vector_covariance: np.ndarray
     _vector_stderr: np.ndarray
     _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
-    trajectories: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+    _iterates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    @functools.cached_property  # Unlike a plain property, it lets `StochasticFit` have a field.
+    def trajectories(self) -> dict[str, np.ndarray]:
+        return self._iterates
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the factorisation, which is large and soon made again."""

@@ -54,6 +54,7 @@ class StochasticFit(Fit):
     trend: dict[str, float]
     pflug: np.ndarray
     chain_estimates: dict[str, np.ndarray]
+    trajectories: dict[str, np.ndarray] = dataclasses.field()
     _vector_mc_error: np.ndarray
     # For each logarithm, the power in which ridges are straight: 2 for a scale, which may reach 0.
     _powers: np.ndarray

@@ -120,7 +120,9 @@ def iterate(run: Run, options: Options, bar: tqdm, *, is_rough: bool = False) ->
             run = _past_limits(_with_block(run, last - run.steps))
             bar.update(run.steps - before)
             # The checks grow costly, and so grow rare.
-            is_due = run.steps >= last or len(run.blocks) % math.ceil(len(run.blocks) / 30) == 0
+            is_due = (
+                run.steps >= last or len(run.blocks) % (math.ceil(len(run.blocks) / 30) or 1) == 0
+            )
             if len(run.averaged) >= _FEWEST_AVERAGED and is_due:
                 assessment = run.assess()
                 bar.set_postfix_str(

@@ -90,7 +90,7 @@ class Rows(NamedTuple):
             One row for each mass, each at a node of its own.
 
         Example:
-            latent.Rows.plain(np.diff(times))
+            latent.Rows.plain(np.diff([0.0, 0.5, 2.0]))
         """
         masses = as_numbers(mass, "mass")
         zeros = np.zeros(len(masses), int)

@@ -65,7 +65,7 @@ def test_estimates_and_errors_agree_with_a_dense_fit():
     ]
     assert_close(np.array(hessian), np.eye(6), 1e-3)
     assert "sparse Cholesky" in repr(fit)
-    with pytest.raises(ValueError, match="use predict"):
+    with pytest.raises(ValueError, match="pass their values"):
         fit.forecast(3)
 
 
