@@ -19,13 +19,16 @@ SHAPES := tests/special tests/linalg/toeplitz/test_supergauss.py tests/kernels/t
 	tests/latent/operators/test_own_operator.py tests/spectral/test_reference.py
 WITH_SLOW := -m 'not study and not example'
 
-.PHONY: demo test test-optimised test-shapes test-newest sole-checks studies examples notebooks docs pages lint bench clean
+.PHONY: demo test test-slow test-optimised test-shapes test-newest sole-checks studies examples notebooks docs pages lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/fit_fbm.py
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 -m "slow and not study" $(addprefix --ignore=,$(CORE)) $(ARGS)
 
 test-optimised: $(VENV)/.with-test
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 $(WITH_SLOW) $(CORE) $(ARGS)
@@ -46,7 +49,7 @@ examples: $(VENV)/.with-test
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --timeout 900 -m example $(ARGS)
 
 notebooks: $(VENV)/.with-notebooks
-	$(BIN)/python notebooks/run.py
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/python notebooks/run.py
 
 docs: $(VENV)/.with-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m mkdocs build

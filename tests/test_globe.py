@@ -123,6 +123,7 @@ def test_a_boundary_and_a_hole_across_the_date_line():
         mesh.interpolation([[175.0, 5.0]])
 
 
+@pytest.mark.slow
 def test_a_matern_field_on_the_globe_is_its_series_of_harmonics(tmp_path):
     mesh, kappa, degrees = latent.Mesh.build(WORLD, max_edge=700.0), 3 / RADIUS, np.arange(2000)
     assert_close(mesh.mass().values.sum(), 4 * np.pi * RADIUS**2, 2e-3)

@@ -207,6 +207,7 @@ def test_a_new_process_reads_the_nile_from_a_pipe_in_float64():
     assert result["log_likelihood"] + 663 * np.log(100) == pytest.approx(-704.23473, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_orders_reach_fits_comparisons_and_simulations(run):
     gp = gj.GaussianProcess(kernels.ARMA([0, 0], [0]), gj.Grid(N))
     found = run("fit data.csv --model arma --order 2,1 --json --output out.csv")
@@ -228,6 +229,7 @@ def test_orders_reach_fits_comparisons_and_simulations(run):
     assert "2 value(s)" in run("fit data.csv --model arma --order 2,0 --fix phi=0.5", 1)
 
 
+@pytest.mark.slow
 def test_several_columns_share_a_model(run):
     rows = [f"{k},{t},{Y[t] + k},{Y[-t] - 5}" for t in range(N) for k in (1, 2)]
     Path("tracks.csv").write_text("\n".join(["particle,frame,x,y", *rows[::-1]]))

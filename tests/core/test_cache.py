@@ -31,6 +31,7 @@ def run(home, *arguments, **variables):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_cache_is_read_and_mended(tmp_path):
     def value_and_hits():
         return json.loads(run(tmp_path, "-c", SCRIPT))[:2]

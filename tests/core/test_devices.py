@@ -24,6 +24,7 @@ from tests.support import KEY, ROOT, assert_close
 study = pytest.mark.study
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
@@ -127,6 +128,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PATHS)
 def test_main_paths_lower_for_cuda_without_callbacks(name, monkeypatch):
     # Methods are chosen as they would be with a GPU present. Nothing is run.

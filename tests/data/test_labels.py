@@ -111,6 +111,7 @@ def rows(at, chosen):
     return tuple(part[chosen] for part in at) if isinstance(at, tuple) else at[chosen]
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.parametrize(
     ("name", "replicated"),

@@ -89,6 +89,7 @@ def test_reference_figures(family):
         assert_allclose(getattr(law, name), [case[name] for case in cases], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.parametrize("family", [NIG, GAL, SkewT, study(NormalNIG)])
 def test_far_tails_and_extreme_parameters(family):

@@ -121,6 +121,7 @@ def test_an_invalid_covariance_has_no_density(method):
         ToeplitzNormal(0.0, invalid[0], method).log_prob(ACFS[0])
 
 
+@pytest.mark.slow
 def test_nuts_goes_on_past_invalid_covariances():
     y = ToeplitzNormal(0.0, np.eye(40)[0] + 0.4 * np.eye(40)[1]).sample(KEY, (3,))
 

@@ -31,6 +31,7 @@ def test_more_steps_are_advised_only_when_they_ran_out():
     assert "max_steps" not in stalled
 
 
+@pytest.mark.slow
 @ignoring_warnings
 def test_a_smooth_function_is_named_and_still_predicts():
     gp = gj.GaussianProcess(kernels.SquaredExponential(), X)
@@ -60,6 +61,7 @@ def test_repeated_points_without_noise_are_named():
         gj.fit(gj.GaussianProcess(kernels.Exponential(), np.r_[X[:-1], X[3]]), Y)
 
 
+@pytest.mark.slow
 def test_an_optimiser_gets_its_extra_arguments_or_is_refused():
     wrapped = gj.fit(GP, Y, optimizer=optax.MultiSteps(optax.lbfgs(), 1))
     assert_close(wrapped.estimates, gj.fit(GP, Y).estimates, 1e-3)

@@ -113,6 +113,7 @@ def test_a_fit_is_the_maximum_over_the_other_entries(name, tmp_path):
     assert_close(loaded.predict().mean, fit.predict().mean, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_fixed_coefficient_is_an_offset():
     model = CASES["beta"]()[0]
     y = np.asarray(model.sample(KEY))

@@ -124,6 +124,7 @@ def breaking(monkeypatch, error):
     return raised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_ctrl_c_ends_the_whole_call(name, monkeypatch):
     raised = breaking(monkeypatch, KeyboardInterrupt())
@@ -158,6 +159,7 @@ def test_ctrl_c_ends_the_work_of_other_threads():
     assert not rounds
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @ignoring_warnings
 @pytest.mark.parametrize("name", [pytest.param("hmc", marks=pytest.mark.study), "sgld"])

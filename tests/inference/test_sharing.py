@@ -91,6 +91,7 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORK)
 def test_similar_work_compiles_nothing(name):
     work, first, *others = WORK[name]

@@ -54,6 +54,7 @@ def universal(model, train, test):
     return mean, covariance[np.ix_(test, test)] - sides.T @ weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(MODELS, "Toeplitz", "latent"))
 def test_a_fit_allows_for_its_coefficients(name):
     fit = gj.fit(MODELS[name](), Y)

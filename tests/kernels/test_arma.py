@@ -67,6 +67,7 @@ def test_far_lags_keep_their_relative_accuracy(d, rho):
     np.testing.assert_allclose(kernels.arfima([0, 5, 40, 900], d, phi=[rho]), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [(0.0, [0.0, 0.0], [0.0]), (0.3, [1.2, -0.36], [-0.4])])
 def test_two_derivatives_exist_at_zero_and_at_repeated_roots(at):
     def covariance(d, phi, theta):
@@ -104,6 +105,7 @@ def test_us_inflation():
     assert fit.log_likelihood == pytest.approx(-457.1925, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth",
     [

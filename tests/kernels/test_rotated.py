@@ -19,6 +19,7 @@ def test_the_first_axis_turns_anticlockwise():
     assert list(VALLEY.parameters) == ["lengthscale", "sigma", "angle"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(21, 21), (17, 26)])
 def test_on_a_lattice_it_is_not_mirrored(shape):
     gp = GaussianProcess(

@@ -70,6 +70,7 @@ def crowded_parts(model):
     }
 
 
+@pytest.mark.slow
 def test_likelihood_of_a_crowded_model():
     def moments(model):
         mean, parts = crowded_parts(model)
@@ -78,6 +79,7 @@ def test_likelihood_of_a_crowded_model():
     check_likelihood(crowded(), Y, moments)
 
 
+@pytest.mark.slow
 def test_every_part_of_a_crowded_model():
     model = crowded()
     (mean, parts), given = crowded_parts(model), model.condition(Y)
@@ -149,6 +151,7 @@ def test_a_held_field_and_a_held_mixing_variable():
     assert "skewed.nu" not in gj.unconstrain(model)[0]
 
 
+@pytest.mark.slow
 def test_a_model_is_built_under_a_trace_and_passed_through_jit():
     def density(rho):
         return Model(Field(AR1(8, rho), STEPS), noise=0.5).log_prob(Y)

@@ -33,6 +33,7 @@ def test_gaussian_errors_give_least_squares(tmp_path):
         latent.Model([])
 
 
+@pytest.mark.slow
 def test_t_errors_give_the_maximum_of_the_t_density():
     x, y = FRAME[["x", "z"]].to_numpy(), FRAME.y.to_numpy()
 

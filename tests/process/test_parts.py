@@ -24,6 +24,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(CASES, "grid", "path"))
 def test_a_part_is_kriged_as_dense_algebra_has_it(name):
     parts, x, solver = CASES[name]

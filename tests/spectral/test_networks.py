@@ -90,6 +90,7 @@ def test_least_squares_is_ridge_regression_at_the_best_penalty():
     assert_close(fields(f), centred @ best, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["deep", "deep_shared"])
 def test_a_step_in_uneven_chunks_follows_the_dense_gradient(architecture):
     window, optimizer = Window("parzen", Q, TIMES), optax.sgd(1.0)

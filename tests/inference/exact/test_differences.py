@@ -44,6 +44,7 @@ def assert_same_fit(found, wanted):
             assert_close(found.stderr[name], error, 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No standard error")
 @pytest.mark.parametrize(
     ("truth", "layout", "options"),
@@ -82,6 +83,7 @@ def test_rounding_error_is_noticed():
     assert_close(found.stderr["reach"], wanted.stderr["lengthscale"], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_maximum_at_infinite_smoothness_needs_no_derivatives(monkeypatch):
     x = np.random.default_rng(0).uniform(0, 30, 60)
     y = np.sin(x / 2) + 0.1 * np.random.default_rng(1).normal(size=60)

@@ -129,6 +129,7 @@ def test_noisy_tracks_with_gaps():
         check_row(many, k, track_density)
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.parametrize("kind", ["noise", pytest.param("track", marks=study)])
 def test_long_series_share_a_padded_toeplitz_solver(kind):

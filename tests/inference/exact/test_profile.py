@@ -41,6 +41,7 @@ def series():
     return gp, np.asarray(gp.sample(KEY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["ml", "reml", pytest.param("prior", marks=pytest.mark.slow)])
 def test_each_end_is_where_the_likelihood_has_fallen_by_half_the_quantile(series, how):
     (gp, y), priors = series, {"hurst": Beta(4, 2)} if how == "prior" else None
@@ -99,6 +100,7 @@ def test_a_fit_says_when_its_mean_costs_it_coverage(series):
     assert "note" not in repr(gj.fit(gp, np.diff(y, append=0)))
 
 
+@pytest.mark.slow
 def test_at_a_bound_the_interval_is_one_sided():
     gp = gj.GaussianProcess(kernels.Exponential(8.0), gj.Grid(N), noise=0.3)
     white = np.random.default_rng(0).normal(size=N)

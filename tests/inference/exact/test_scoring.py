@@ -38,6 +38,7 @@ def model_of(name, solver):
     return GaussianProcess(kernel, x, solver=solver, neighbours=N, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 @pytest.mark.parametrize("name", slow_but_for(MODELS, "path"))
 def test_scores_are_those_of_dense_algebra(name, solver):

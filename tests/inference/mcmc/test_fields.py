@@ -60,6 +60,7 @@ def moments(model, **options):
     return mean, root @ root.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(PROCESSES, "fgn", "markov", "field"))
 def test_a_process_has_its_covariance_and_the_derivative_of_it(name):
     kernel, x = PROCESSES[name]

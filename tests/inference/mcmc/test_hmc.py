@@ -89,6 +89,7 @@ def test_default_priors_follow_the_units():
         assert abs(shift) < 0.3 * first.samples[name].std()
 
 
+@pytest.mark.slow
 def test_chains_go_on_past_invalid_covariances():
     def moving_average(lag, rho):
         return jnp.where(lag == 0, 1.0, jnp.where(lag == 1, rho, 0.0))

@@ -60,6 +60,7 @@ def chain():
     return mcmc
 
 
+@pytest.mark.slow
 def test_nuts_and_hmc_find_the_posterior_of_a_dense_quadrature(chain):
     hursts, sigmas = np.linspace(0.005, 0.995, 100), np.linspace(0.5, 12, 150)
     weights = np.zeros((100, 150))
@@ -80,6 +81,7 @@ def test_nuts_and_hmc_find_the_posterior_of_a_dense_quadrature(chain):
         assert abs(draws.std() / sd - 1) < 0.12
 
 
+@pytest.mark.slow
 def test_predictive_log_likelihood_and_arviz_take_the_chain(chain):
     draws = {name: own[:3] for name, own in chain.get_samples().items()}
     expected = [
@@ -92,6 +94,7 @@ def test_predictive_log_likelihood_and_arviz_take_the_chain(chain):
     assert arviz.from_numpyro(chain).posterior["hurst"].shape == (1, 1500)
 
 
+@pytest.mark.slow
 def test_svi_comes_close_to_the_chain(chain):
     guide = autoguide.AutoMultivariateNormal(series)
     svi = SVI(series, guide, numpyro.optim.Adam(0.02), Trace_ELBO(), y=GAPPED)
@@ -114,6 +117,7 @@ def test_each_member_of_a_plate_has_parameters_and_gaps_of_its_own():
     assert_white(draws[:, 2] - 1, toeplitz(fgn_acf(N, 0.8)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["site", "factor"])
 def test_an_invalid_covariance_at_the_start_is_passed_over(pattern):
     y, starts = np.column_stack([Y, Y[::-1]])[:8], []

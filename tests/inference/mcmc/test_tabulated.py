@@ -32,6 +32,7 @@ def targets(gp, priors=()):
     return exact, exact.tabulated(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(MODELS, "fGn", "ratio of scales"))
 def test_the_table_has_the_exact_potential(name):
     exact, table = targets(*MODELS[name])
@@ -48,6 +49,7 @@ def test_a_likelihood_with_kinks_gets_no_table():
     assert targets(gj.GaussianProcess(kernels.Spherical(9.0), gj.Grid(120)))[1] is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(R-hat|effective)")
 def test_a_chain_that_leaves_the_table_goes_on_with_the_exact_likelihood(monkeypatch):
     gp = gj.GaussianProcess(kernels.FGN(0.7), gj.Grid(60))

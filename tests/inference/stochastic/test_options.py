@@ -20,6 +20,7 @@ def usual():
     return gj.fit(MODEL, MODEL.sample(KEY))
 
 
+@pytest.mark.slow
 def test_options_change_the_run_and_not_the_maximum(usual, tmp_path):
     options = gj.StochasticOptions(
         burn_in=0,
@@ -63,6 +64,7 @@ def test_the_sampler_starts_from_given_values(usual):
         first_sweep(initial_mixing={"noise": 1.0})
 
 
+@pytest.mark.slow
 def test_cross_validation_takes_a_metric_for_each_model_and_averages_chains(usual):
     models, splits = {"a": usual, "b": usual}, [np.arange(20, 200, 10)]
     both = gj.cross_validate(models, splits=splits, metric={"b": lambda y: 2 * y, "a": None})
@@ -81,6 +83,7 @@ def test_bad_options_are_refused_by_name(given):
         gj.StochasticOptions(**given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [gj.optim.natural_gradient(), optax.lbfgs()], ids=["natural", "lbfgs"]
 )

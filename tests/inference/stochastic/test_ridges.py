@@ -91,6 +91,7 @@ def test_every_key_gives_every_error():
     assert all(peak - log_likelihood(y, *squared(fit)) < 0.1 for fit in fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", [False, True])
 def test_a_chain_that_strays_late_enters_no_average(again, monkeypatch):
     y, step, thrown = series(17), Chains._step, []

@@ -78,6 +78,7 @@ def test_the_same_key_gives_the_same_fit_even_if_it_is_interrupted(fit, monkeypa
     np.testing.assert_array_equal(whole.trajectories["time.nu"], fit.trajectories["time.nu"])
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(fit):
     scaled, factors = again(fit, 1e-5 * fit.y), np.array([1, 1e-5, 1e-5, 1, 1e-5, 1e-5, 1e-5])
     assert np.all(
@@ -85,6 +86,7 @@ def test_units_do_not_matter(fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.parametrize(
     "optimizer",
@@ -131,6 +133,7 @@ def test_divergence_is_reported_and_gives_no_nan(fit):
         fit.model.log_prob(fit.y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=study) for seed in range(2, 8))])
 def test_on_gaussian_data_the_gaussian_model_is_enough(fit, seed):
     model, random = ar1_data(1000)[0], np.random.default_rng(seed)
@@ -147,6 +150,7 @@ def test_on_gaussian_data_the_gaussian_model_is_enough(fit, seed):
     )
 
 
+@pytest.mark.slow
 def test_predictions_and_draws(fit):
     gap = np.arange(1000) % 10 == 0
     given = fit.model.condition(np.where(gap, np.nan, fit.y), key=KEY, num_draws=400)
@@ -178,6 +182,7 @@ def test_skewed_forecasts_and_the_average_over_chains(fit):
     assert np.abs(own.mean - pooled.mean).mean() < 0.05 * own.sd.mean()
 
 
+@pytest.mark.slow
 def test_the_nig_model_wins_in_cross_validation(fit):
     found = gj.cross_validate(
         {"gaussian": gj.fit(*ar1_data(1000)), "nig": fit}, num_draws=200, progress=False

@@ -30,6 +30,7 @@ def variances(fit):
     return np.square([fit.estimates["noise.sigma"], fit.estimates["field.sigma"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "change"),
     [
@@ -140,6 +141,7 @@ def arranged(name, kind, times=TIMES, **options):
     return Model(fields, 0.3, 0.7, **keywords, **options), flat
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_likelihood_and_smooth_are_those_of_a_flat_prior(name, kind):
     (model, flat), seen = arranged(name, kind), ~np.isnan(Y)
@@ -214,6 +216,7 @@ def test_a_level_that_no_data_determine_warns_where_it_is_read():
         given.predict([0.4, 3.0], replicates=[0, 1])
 
 
+@pytest.mark.slow
 def test_walks_with_more_levels_than_data_stay_constrained():
     models = [
         Model(Field(RW1(TIMES, constrained=constrained), AT), replicates=np.arange(48))

@@ -85,6 +85,7 @@ def test_new_data_compile_nothing_and_units_do_not_matter():
         )
 
 
+@pytest.mark.slow
 def test_hmc_and_priors():
     y, model = series(0), ar1_model(None)
     y = y - X @ [1, 30]
@@ -212,6 +213,7 @@ TRUTHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n if n == "var1" else pytest.param(n, marks=pytest.mark.study) for n in TRUTHS]
 )

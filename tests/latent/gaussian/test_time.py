@@ -101,6 +101,7 @@ def test_forecasts_and_residuals_are_those_of_dense_algebra(name):
         assert_close(np.asarray(model.residuals(y))[order], white, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("walk", "level", "start"), [(latent.RW1, "llevel", 1), (latent.RW2, "strend", 2)]
 )

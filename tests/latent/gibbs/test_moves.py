@@ -14,6 +14,7 @@ LINE = latent.Mesh([0, 0.5, 1.2, 2])
 AT, Y = np.array([0.2, 1.0, 1.5, 2.0]), np.array([0.5, 2.0, 1.5, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [NIG(2.0, 0.01, 1.5), pytest.param(GAL(0.8, 1.0, 0.03), marks=pytest.mark.slow)]
 )

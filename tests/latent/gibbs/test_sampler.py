@@ -49,6 +49,7 @@ def law_of_u(noise, mass):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "sharing"),
     [
@@ -178,6 +179,7 @@ def augmented_of(model, y):
     return augmented(model._parameters, model._structure, None, y, ~np.isnan(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "where"),
     [
@@ -251,6 +253,7 @@ def test_scores_of_every_operator_are_those_of_the_density(name, kind):
     assert np.all(np.abs(means[2 * size :]) < 4.5 * errors[2 * size :])
 
 
+@pytest.mark.slow
 @pytest.mark.sole_check
 @pytest.mark.parametrize(
     "kind", [k if k == "normal nig" else pytest.param(k, marks=study) for k in NOISES]

@@ -18,6 +18,7 @@ def nig(mu, sigma, nu, location):
     return norminvgauss(tail * scale, mu / sigma**2 * scale, location - mu, scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["field", pytest.param("errors", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("noise", [(-0.084, 1.24, 1.59), (2.0, 1.5, 0.8)])
 def test_a_thousandth_is_resolved_and_a_millionth_warns(noise, where):
@@ -35,6 +36,7 @@ def test_a_thousandth_is_resolved_and_a_millionth_warns(noise, where):
         found.quantile(1 - 1e-6)
 
 
+@pytest.mark.slow
 def test_averaged_and_counted_quantiles_agree_between_the_data():
     model = Model(Field(AR1(51, 0.7), np.arange(50), NIG(2.0, 1.5, 0.8)), 0.05, 0.8)
     y = np.where(np.arange(50) % 5 == 2, np.nan, 2 * Y)

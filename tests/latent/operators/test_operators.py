@@ -72,6 +72,7 @@ def test_reference_matrices(name):
     assert_close(covariance, known["covariance_exact_fem"], known["covariance_max_rel_error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_and_gradient(name):
     def moments(model):
@@ -81,6 +82,7 @@ def test_likelihood_and_gradient(name):
     check_likelihood(model_of(name), Y, moments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_prediction(name):
     case, model = CASES[name], model_of(name)
@@ -156,6 +158,7 @@ def test_the_rational_approximation_is_smooth_through_whole_powers():
         assert np.abs(slope).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_a_power_above_four():
     operator, mass = latent.Matern(LINE, 0.9, 5.2), LINE.mass().values
     values, vectors = np.linalg.eigh(helmholtz(LINE, 0.9) / np.sqrt(np.outer(mass, mass)))

@@ -57,6 +57,7 @@ def our_derivatives(acf, z, change, z_change, method):
     return value, gradient, second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "method"),
     [

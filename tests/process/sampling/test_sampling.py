@@ -104,6 +104,7 @@ def test_sampling_under_transforms():
     check_law(smooth, jax.jit(lambda gp: gp.sample(KEY, (8001,)))(smooth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [Grid(400), Grid((23, 31))])
 def test_an_embedding_grows_under_jit_if_the_kernel_is_known(grid):
     gp = GaussianProcess(kernels.Matern(2.2, grid.shape[0] / 4), grid)

@@ -20,6 +20,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rough", pytest.param("smooth", marks=pytest.mark.slow)])
 def test_a_map_has_the_exact_moments_but_for_screening(name, monkeypatch):
     monkeypatch.setattr(maps, "_LARGE", 0)

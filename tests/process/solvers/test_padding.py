@@ -18,6 +18,7 @@ ROOM = 300
 LENGTHS = (1, 2, 3, 64, 75, 76, 151, 299, 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["levinson", "schur", "certified"])
 def test_one_factorisation_serves_every_length(method):
     random = np.random.default_rng(0)
@@ -35,6 +36,7 @@ def test_one_factorisation_serves_every_length(method):
         assert_close(factor.diagonal(index), inverse[index, index], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_but_for(["levinson", "schur", "certified"], "certified"))
 def test_derivatives_of_a_padded_factorisation(method):
     rows, n = np.random.default_rng(1).normal(size=(1, 40)), 29

@@ -181,6 +181,7 @@ def test_conjugate_gradients_with_a_mask(kernel, grid, noise):
         gp.log_prob(y)
 
 
+@pytest.mark.slow
 def test_kriging_a_large_grid_by_fft(monkeypatch):
     monkeypatch.setattr("gaussjax.process._solvers.conjugate_gradients._ITERATIVE_FROM", 1000)
     grid = Grid((46, 47), 0.5)
@@ -191,6 +192,7 @@ def test_kriging_a_large_grid_by_fft(monkeypatch):
     assert_close(np.ravel(conditioned.predict().mean), dense.predict(gp, y, grid)[0], 1e-8)
 
 
+@pytest.mark.slow
 def test_many_gaps_in_a_series_on_the_fast_path():
     gp = GaussianProcess(kernels.FBM(0.7), Grid(1201, 1 / 60), noise=0.01)
     y = np.array(gp.sample(KEY)) + 1e4

@@ -44,6 +44,7 @@ def problem(name, solver="state_space"):
     return GaussianProcess(KERNELS[name], t, 0.4, errors=errors, solver=solver), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(KERNELS, "Matern 3/2", "path"))
 def test_density_residuals_and_predictions(name):
     (gp, y), by_dense = problem(name), problem(name, "dense")[0]
@@ -58,6 +59,7 @@ def test_density_residuals_and_predictions(name):
     assert_close(prediction.covariance(), covariance, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but_for(["exponential", "Matern 3/2", "path"], "exponential"))
 def test_two_derivatives(name):
     gp, y = problem(name)
@@ -92,6 +94,7 @@ def test_smooth_data_without_noise_where_dense_algebra_fails():
     assert abs(gp.log_prob(y) - float(expected)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_long_fit_equals_that_of_the_toeplitz_solver():
     grid = Grid(41_000, 0.1)
     y = GaussianProcess(KERNELS["exponential"], grid, 2.0, 0.4).sample(KEY)
