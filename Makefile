@@ -52,7 +52,7 @@ notebooks: $(VENV)/.with-notebooks
 	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/python notebooks/run.py
 
 docs: $(VENV)/.with-docs
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 pages: $(VENV)/.with-test $(VENV)/.with-notebooks
 	$(BIN)/python -m docs.tools.refresh

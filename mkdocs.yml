@@ -27,7 +27,7 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
-  - search
+  - search: { separator: '[\s\-,:;()\[\]"/]+|\.(?!\d)' }
   - mkdocstrings:
       handlers:
         python:
@@ -39,6 +39,7 @@ plugins:
             filters: ["!^_"]
             members_order: __all__
             merge_init_into_class: true
+            line_length: 88
             separate_signature: true
             show_bases: false
             show_labels: false
@@ -47,7 +48,7 @@ plugins:
 
 nav:
   - Start:
-      - index.md
+      - Install, and a first fit: index.md
       - choosing.md
   - Tutorials:
       - Long memory: tutorials/1_long_memory.md
@@ -87,7 +88,7 @@ nav:
       - benchmarks.md
       - bibliography.md
   - Reference:
-      - api/index.md
+      - Overview: api/index.md
       - api/gaussjax.md
       - api/kernels.md
       - api/latent.md

@@ -16,7 +16,7 @@ from gaussjax.kernels._base import Kernel, Scales
 
 
 class Separable(Multiplied):
-    """k(x, y) = parts[0](x[0], y[0]) parts[1](x[1], y[1]) ...
+    """k(x, y) = k₁(x₁, y₁) k₂(x₂, y₂) ...
 
     On a grid, or at fixed sites and times, its likelihood is a Kronecker product. A fit estimates
     the first free `sigma`, and fixes the others.

@@ -116,7 +116,7 @@ def bivariate(first, second, noise):
     field = latent.Field(
         latent.Multivariate([first, second], 0.6, gj.fixed(0.0)), STEPS, noise, "f"
     )
-    return latent.Model(field, gj.fixed(0.0), gj.fixed(0.4), groups=np.arange(len(STEPS)) % 2)
+    return latent.Model(field, gj.fixed(0.0), gj.fixed(0.1), groups=np.arange(len(STEPS)) % 2)
 
 
 STUDIES = {
