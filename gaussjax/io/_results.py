@@ -40,12 +40,12 @@ KINDS = (
 _FIT = """
     model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
     warnings method solver num_observations num_parameters num_steps _description _coordinates
-    _vector _vector_covariance _vector_stderr _recipe
+    _vector _vector_covariance _vector_stderr _recipe _iterates
 """
 _DENSITY = "_source _gram _mean _scale _domain window q"
 # A file names each without its underscore. For a new one, give `_migration` its older value.
 FIELDS: dict[type, str] = {
-    Fit: f"{_FIT} _iterates",
+    Fit: _FIT,
     StochasticFit: f"""
         {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates trajectories
         _vector_mc_error _powers _key
@@ -110,7 +110,7 @@ def _builder(kind: Any, functions: Mapping[str, Any]) -> Callable:
             stored["coordinates"] = Coordinates(tuple(own))
         if "recipe" in stored:
             stored["recipe"] = _completed(stored["recipe"], functions)
-        if kind is Fit:
+        if kind in (Fit, StochasticFit):
             stored.setdefault("iterates", {})
         if kind is StochasticFit:  # A file without them keeps its intervals on the log scale.
             stored.setdefault("powers", np.zeros(len(stored["vector"]), int))

@@ -97,7 +97,9 @@ SHEET = plain(kernels.FractionalBrownianSheet(0.3, 2.0), GENERAL, separable=True
 BIVARIATE = plain(kernels.MultivariateFBM([0.3, 0.7], [1, 2], 0.4, 0.1), PATH, 1, components=2)
 KERNELS = {
     "ARFIMA": plain(kernels.ARFIMA(0.3), only=1, counts_steps=True),
-    "ARFIMA(1, d, 1)": plain(kernels.ARFIMA(0.2, 1, [0.5], [0.3]), only=1, counts_steps=True),
+    "ARFIMA(1, d, 1)": plain(
+        kernels.ARFIMA(0.2, phi=[0.5], theta=[0.3]), only=1, counts_steps=True
+    ),
     "ARMA": plain(kernels.ARMA([0.5, -0.3], [0.4]), only=1, counts_steps=True),
     "BrownianSheet": plain(kernels.BrownianSheet(1.5), GENERAL, separable=True, markov=True),
     "Cosine": COSINE,
