@@ -26,6 +26,8 @@ from gaussjax.process._points import Labelling
 from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.choice import make_plan
 
+NO_INCREMENT = "y is too short: a path needs two observed values to have an increment."
+
 
 class Specification(Module):
     parameters: ProcessParameters
@@ -94,9 +96,7 @@ class Specification(Module):
             where = f" in component {seen.argmin()}" * (p > 1)
             raise ValueError(f"y has no observed values{where}.")
         if self.kernel._kind is Kind.INTRINSIC and seen.max() < 2:
-            raise ValueError(
-                "y is too short: a path needs two observed values to have an increment."
-            )
+            raise ValueError(NO_INCREMENT)
 
     def plan(self, mask: Mask, *, for_prediction: bool = False) -> Plan:
         self.check_observed(mask)

@@ -101,6 +101,16 @@ def tracks():
     return arrays, pd.concat(parts).dropna().sample(frac=1, random_state=0)
 
 
+def test_a_particle_that_was_seen_once_adds_nothing_to_a_pooled_fit(tracks):
+    first, *others = tracks[0].values()
+    pooled = gj.fit(TRACKS, [first, first[:1], *others])
+    assert_close(pooled.estimates, gj.fit(TRACKS, [first, *others]).estimates, 1e-9)
+    assert_close(pooled.replicate(2).predict().mean[0], others[0][0], 1e-9)
+    assert "3 replicates" in repr(pooled)
+    with pytest.raises(ValueError, match="Replicate 0: y is too short"):
+        gj.fit(TRACKS, [first[:1], first[1:2]])
+
+
 def as_trackmate(table):
     text = table.rename(columns={"particle": "TRACK_ID"}).to_csv(index=False).split("\n", 1)
     below = "X,Y,Track ID,Frame\nX,Y,Track ID,Frame\n(micron),(micron),,\n"
@@ -158,7 +168,14 @@ def test_a_bad_table_is_refused_by_column_and_row(change, names, message, tracks
 
 
 @pytest.mark.slow
-def test_the_beads_diffuse_in_x_and_y():
-    table = real_data("beads_in_water.csv").query("particle < 150")
+@pytest.mark.parametrize(("stride", "frames"), [(1, 40), (12, 300)])
+def test_the_beads_have_the_slope_of_their_msd(stride, frames):
+    """From frame to frame they persist, with H = 0.62. Over half a second they nearly diffuse."""
+    table = real_data("beads_in_water.csv").query(f"frame < {frames} and frame % {stride} == 0")
+    table = table.assign(frame=table["frame"] // stride)
     many = gj.fit_many(TRACKS, table, by="particle", time="frame", values=["x_um", "y_um"])
-    assert gj.fit(TRACKS, many.y).estimates["hurst"] == pytest.approx(0.5, abs=0.05)
+    wide = table.pivot(index="frame", columns="particle", values=["x_um", "y_um"]).to_numpy()
+    one, two = (np.nanmean((wide[lag:] - wide[:-lag]) ** 2) for lag in (1, 2))
+    hurst = gj.fit(TRACKS, many.y).estimates["hurst"]
+    assert hurst == pytest.approx(np.log2(two / one) / 2, abs=0.02)
+    assert stride == 1 or hurst == pytest.approx(0.5, abs=0.05)

@@ -24,7 +24,7 @@ from gaussjax.process._fitting.starting_values import candidates
 from gaussjax.process._parameters import ProcessParameters
 from gaussjax.process._solvers.base import Plan
 from gaussjax.process._solvers.toeplitz import Series
-from gaussjax.process._specification import Specification
+from gaussjax.process._specification import NO_INCREMENT, Specification
 
 # Up to this working size, compiling takes longer than all the evaluations of a fit.
 _SMALL = 2**19
@@ -164,6 +164,8 @@ class Replicates(Likelihood):
 
 def replicated_problem(model: Specification, series: Sequence[Data], mesh: Mesh | None) -> Problem:
     parameters, (planned, failures) = model.parameters, _read(model, series)
+    # A particle that was seen once has the likelihood 1, and trackers find many such.
+    failures = {k: why for k, why in failures.items() if why != NO_INCREMENT or not planned}
     if failures:
         raise ValueError(f"Replicate {min(failures)}: {failures[min(failures)]}")
     if not planned:
