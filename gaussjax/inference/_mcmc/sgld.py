@@ -59,7 +59,7 @@ def sgld(
         ValueError: if the model is Gaussian, or a chain diverges.
 
     Example:
-        gj.sgld(skewed, skewed.sample(key), key=key, num_samples=2000).interval()
+        gj.sgld(skewed, skewed.sample(key), key=key, num_samples=5000).interval()
     """
     num_warmup = as_count(num_warmup, "num_warmup", 0)
     num_samples = as_count(num_samples, "num_samples", 4)
