@@ -112,7 +112,7 @@ KERNELS = {
     "FOU2": plain(kernels.FOU2(0.3, RATE), only=1),
     "FractionalBrownianSheet": SHEET,
     "Gneiting": plain(kernels.Gneiting(0.8, 1.3), only=2),
-    "Independent": plain(kernels.Independent(FBM.kernel, 2), PATH, 1, components=2),
+    "Independent": plain(kernels.Independent(FBM.kernel, 2), PATH, components=2),
     "IntegratedBrownianSheet": plain(kernels.IntegratedBrownianSheet(), GENERAL, separable=True),
     "Linear": added(plain(kernels.Linear(0.6), GENERAL), EXPONENTIAL),
     "Matern": plain(kernels.Matern(1.2, 0.6)),
