@@ -55,7 +55,7 @@ def universal(model, train, test):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(MODELS, "Toeplitz", "latent"))
+@pytest.mark.parametrize("name", MODELS)
 def test_a_fit_allows_for_its_coefficients(name):
     fit = gj.fit(MODELS[name](), Y)
     found, (mean, covariance) = (

@@ -110,7 +110,7 @@ def test_us_inflation():
     "truth",
     [
         kernels.ARFIMA(0.25, 2.0, phi=[0.6], theta=[0.4]),
-        pytest.param(kernels.ARMA([1.2, -0.6], [-0.5]), marks=pytest.mark.slow),
+        kernels.ARMA([1.2, -0.6], [-0.5]),
     ],
     ids=repr,
 )

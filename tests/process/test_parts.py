@@ -7,7 +7,7 @@ import pytest
 import gaussjax as gj
 from gaussjax import kernels
 from gaussjax.kernels import Sum
-from tests.support import KEY, assert_close, assert_covariance, real_data, slow_but_for
+from tests.support import KEY, assert_close, assert_covariance, real_data
 
 RANDOM = np.random.default_rng(0)
 SEASON = kernels.Periodic(5.0, 1.2, 0.7)
@@ -25,7 +25,7 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(CASES, "grid", "path"))
+@pytest.mark.parametrize("name", CASES)
 def test_a_part_is_kriged_as_dense_algebra_has_it(name):
     parts, x, solver = CASES[name]
     gp = gj.GaussianProcess(Sum(parts), x, mean=0.0, noise=0.3, solver=solver)

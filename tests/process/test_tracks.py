@@ -27,7 +27,6 @@ COMBINATIONS = list(itertools.product(KERNELS, POINTS, NOISES, GAPS))
 QUICK = [("path", "grid", "none", "frames"), ("stationary", "shuffled", "each", "whole")]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -42,7 +42,7 @@ def series():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["ml", "reml", pytest.param("prior", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("how", ["ml", "reml", "prior"])
 def test_each_end_is_where_the_likelihood_has_fallen_by_half_the_quantile(series, how):
     (gp, y), priors = series, {"hurst": Beta(4, 2)} if how == "prior" else None
     fit = gj.fit(gp, y, method="reml" if how == "reml" else "ml", priors=priors)

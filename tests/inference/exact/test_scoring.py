@@ -13,7 +13,7 @@ from gaussjax.inference._exact.objective import Objective
 from gaussjax.process._solvers import dense as dense_solver
 from gaussjax.process._solvers import vecchia
 from tests.process import dense
-from tests.support import KEY, assert_close, slow_but_for
+from tests.support import KEY, assert_close
 
 N = 40
 RANDOM = np.random.default_rng(0)
@@ -40,7 +40,7 @@ def model_of(name, solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
-@pytest.mark.parametrize("name", slow_but_for(MODELS, "path"))
+@pytest.mark.parametrize("name", MODELS)
 def test_scores_are_those_of_dense_algebra(name, solver):
     gp = model_of(name, solver)
     y = np.asarray(model_of(name, "dense").sample(KEY))

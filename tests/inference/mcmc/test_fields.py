@@ -61,7 +61,7 @@ def moments(model, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(PROCESSES, "fgn", "markov", "field"))
+@pytest.mark.parametrize("name", PROCESSES)
 def test_a_process_has_its_covariance_and_the_derivative_of_it(name):
     kernel, x = PROCESSES[name]
     gp = gj.GaussianProcess(kernel, x, 0.7, 0.3)

@@ -10,7 +10,7 @@ from gaussjax import kernels
 from gaussjax.inference._fit import pose
 from gaussjax.inference._mcmc import density, nuts
 from gaussjax.inference._mcmc.density import Target
-from tests.support import KEY, assert_close, slow_but_for
+from tests.support import KEY, assert_close
 
 X = np.random.default_rng(0).normal(size=(120, 2))
 KNOWN = kernels.Exponential(gj.fixed(4.0))
@@ -33,7 +33,7 @@ def targets(gp, priors=()):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(MODELS, "fGn", "ratio of scales"))
+@pytest.mark.parametrize("name", MODELS)
 def test_the_table_has_the_exact_potential(name):
     exact, table = targets(*MODELS[name])
     evaluators = [jax.jit(jax.value_and_grad(target.potential)) for target in (table, exact)]

@@ -37,15 +37,10 @@ def variances(fit):
         (RW1, {}),
         (RW2, {}),
         (RW2, {"slope": True}),
-        *(
-            pytest.param(kind, change, marks=pytest.mark.slow)
-            for kind, change in [
-                (RW1, {"method": "reml"}),
-                (RW2, {"method": "reml", "slope": True}),
-                (RW1, {"mean": gj.fixed(0.0)}),
-                (RW2, {"before": 30}),
-            ]
-        ),
+        (RW1, {"method": "reml"}),
+        (RW2, {"method": "reml", "slope": True}),
+        (RW1, {"mean": gj.fixed(0.0)}),
+        (RW2, {"before": 30}),
     ],
 )
 def test_estimates_smooth_and_forecast_are_the_kalman_filters(kind, change):

@@ -15,9 +15,7 @@ AT, Y = np.array([0.2, 1.0, 1.5, 2.0]), np.array([0.5, 2.0, 1.5, np.nan])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "noise", [NIG(2.0, 0.01, 1.5), pytest.param(GAL(0.8, 1.0, 0.03), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("noise", [NIG(2.0, 0.01, 1.5), GAL(0.8, 1.0, 0.03)])
 def test_the_posterior_is_right_and_the_chain_mixes(noise):
     operator, random = latent.Matern(LINE, 1.0), np.random.default_rng(0)
     mass, mu, sigma, nu = operator.mass, *map(float, (noise.mu, noise.sigma, noise.nu))

@@ -19,7 +19,7 @@ def nig(mu, sigma, nu, location):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", ["field", pytest.param("errors", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("where", ["field", "errors"])
 @pytest.mark.parametrize("noise", [(-0.084, 1.24, 1.59), (2.0, 1.5, 0.8)])
 def test_a_thousandth_is_resolved_and_a_millionth_warns(noise, where):
     tiny = gj.fixed(0.01)

@@ -114,7 +114,6 @@ def check(first, second, kind, copies):
 QUICK = [("ARMA", "Matern", "dict", 2), ("RW2", "AR1", "list", 1)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     QUICK + [pytest.param(case, marks=pytest.mark.slow) for case in seeded_sample(PRODUCT, 8)],

@@ -21,7 +21,7 @@ KERNELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rough", pytest.param("smooth", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["rough", "smooth"])
 def test_a_map_has_the_exact_moments_but_for_screening(name, monkeypatch):
     monkeypatch.setattr(maps, "_LARGE", 0)
     errors = RANDOM.uniform(0.02, 0.2, len(SITES))

@@ -12,7 +12,7 @@ from gaussjax.linalg._fft import fourier
 from gaussjax.linalg._toeplitz.certified import certified
 from gaussjax.linalg._toeplitz.factor import factorise
 from gaussjax.process._solvers import limits
-from tests.support import assert_close, fgn_acf, slow_but_for
+from tests.support import assert_close, fgn_acf
 
 ROOM = 300
 LENGTHS = (1, 2, 3, 64, 75, 76, 151, 299, 300)
@@ -37,7 +37,7 @@ def test_one_factorisation_serves_every_length(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", slow_but_for(["levinson", "schur", "certified"], "certified"))
+@pytest.mark.parametrize("method", ["levinson", "schur", "certified"])
 def test_derivatives_of_a_padded_factorisation(method):
     rows, n = np.random.default_rng(1).normal(size=(1, 40)), 29
 

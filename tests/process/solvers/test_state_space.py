@@ -45,7 +45,7 @@ def problem(name, solver="state_space"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(KERNELS, "Matern 3/2", "path"))
+@pytest.mark.parametrize("name", KERNELS)
 def test_density_residuals_and_predictions(name):
     (gp, y), by_dense = problem(name), problem(name, "dense")[0]
     assert_close(gp.log_prob(y), dense.log_prob(gp, y), 1e-10)
@@ -60,7 +60,7 @@ def test_density_residuals_and_predictions(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_but_for(["exponential", "Matern 3/2", "path"], "exponential"))
+@pytest.mark.parametrize("name", ["exponential", "Matern 3/2", "path"])
 def test_two_derivatives(name):
     gp, y = problem(name)
     values, rebuild = gj.unconstrain(gp)
