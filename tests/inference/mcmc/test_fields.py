@@ -106,6 +106,11 @@ def test_heavy_tails_come_from_the_mixing_variables():
     assert stats.kstest(np.asarray(noise.distribution().cdf(innovations)), "uniform").pvalue > 1e-3
 
 
+def assert_same_mean(first, second):
+    error = np.sqrt(sum(d.var(0) / effective_sample_size(d[None]) for d in (first, second)))
+    assert np.all(np.abs(first.mean(0) - second.mean(0)) < 4.5 * error)
+
+
 def assert_same_posterior(model, covariance, priors, counts, exposure=1.0):
     def counted(field):
         f = field(gj.sample_parameters(model, priors))
@@ -122,13 +127,13 @@ def assert_same_posterior(model, covariance, priors, counts, exposure=1.0):
         found.append(mcmc.get_samples())
     for name in [*priors, "f"]:
         first, second = (np.asarray(draws[name]) for draws in found)
-        error = np.sqrt(sum(d.var(0) / effective_sample_size(d[None]) for d in (first, second)))
-        assert np.all(np.abs(first.mean(0) - second.mean(0)) < 4.5 * error)
-        assert abs(np.mean(first.std(0) / second.std(0)) - 1) < 0.2
+        assert_same_mean(first, second)
+        # By quantiles: sigma has a long tail where H nears 1, so its sd is a poor statistic.
+        for limit in np.quantile(np.concatenate([first, second]), [0.1, 0.5, 0.9], axis=0):
+            assert_same_mean(1.0 * (first < limit), 1.0 * (second < limit))
 
 
 @pytest.mark.study
-@pytest.mark.sole_check
 def test_counts_of_discoveries_have_the_posterior_of_a_dense_model():
     counts = real_data("discoveries.csv").iloc[:, -1].to_numpy()
     gp = gj.GaussianProcess(kernels.FGN(), gj.Grid(len(counts)))
