@@ -107,7 +107,7 @@ class Objective(Module):
         aliased = {(s.name, s.range) for s in self.likelihood.parameters._slots() if s.has_alias}
         names = [part.name for part in self.coordinates.parts if (part.name, part.range) in aliased]
         own = np.asarray(vectors)[..., self.coordinates.index(names)]
-        return _SIGNIFICANT * np.any(own < _NEAR_LOWER_BOUND, axis=-1)
+        return np.asarray(_SIGNIFICANT * np.any(own < _NEAR_LOWER_BOUND, axis=-1))
 
     def __call__(
         self, searched: Float[Array, " s"], start: Float[Array, " size"]
