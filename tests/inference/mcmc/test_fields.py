@@ -146,7 +146,6 @@ def test_counts_of_discoveries_have_the_posterior_of_a_dense_model():
 
 
 @pytest.mark.study
-@pytest.mark.sole_check
 def test_a_cox_process_has_the_posterior_of_a_dense_model():
     mesh = latent.Mesh.lattice(np.linspace(0, 1, 6), np.linspace(0, 1, 6))
     field = latent.Field(latent.Matern(mesh, 4.0), mesh.vertices, latent.Normal(8.0), "u")
