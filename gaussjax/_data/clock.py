@@ -13,6 +13,7 @@ _UNITS = {
     name: np.timedelta64(1, code)  # type: ignore[call-overload]
     for name, code in {"day": "D", "hour": "h", "minute": "m", "second": "s"}.items()
 }
+_MONTH = np.timedelta64(1, "M")
 _MONTHS = {"year": 12, "month": 1}
 
 
@@ -44,8 +45,8 @@ class Clock:
         unit = next(whole, "second")
         if unit == "day":
             months = dates.astype("datetime64[M]")
-            at_end = bool(np.ptp(months + 1 - dates) == np.timedelta64(0))
-            at_same_day = bool(np.ptp(dates - months) == np.timedelta64(0))
+            at_end = not np.ptp(months + _MONTH - dates)
+            at_same_day = not np.ptp(dates - months)
             if at_end or at_same_day:
                 unit = "month" if np.ptp(months.astype(np.int64) % 12) else "year"
                 return cls(origin, unit, not at_same_day)
@@ -82,8 +83,9 @@ class Clock:
     def _after(self, months: np.ndarray) -> np.ndarray:
         """The origin, so many calendar months later. A short month ends sooner."""
         first = self.origin.astype("M8[M]")
-        last_day = (first + months + 1).astype("M8[D]") - 1 + _time_of_day(self.origin)
-        same_day = first + months + (self.origin - first)
+        month = first + months * _MONTH
+        last_day = (month + _MONTH).astype("M8[D]") - _UNITS["day"] + _time_of_day(self.origin)
+        same_day = month + (self.origin - first)
         return last_day if self.at_month_end else np.minimum(same_day, last_day)
 
     def labels(self, times: np.ndarray) -> list[str]:

@@ -134,7 +134,7 @@ def _steps(
     are_frames &= axis.clock is None
     steps = np.round(gaps if are_frames else in_units)
     refuse(
-        ~are_frames & (np.abs(in_units - steps) > _SLACK) | ((steps == 0) & (gaps > 0)),
+        (not are_frames) & (np.abs(in_units - steps) > _SLACK) | ((steps == 0) & (gaps > 0)),
         f"the column {name!r} holds neither frame numbers nor times that are a multiple of the "
         f"grid's step, {axis.step:g}, apart. Give the model's Grid the step of these times.",
     )
