@@ -40,6 +40,8 @@ _COSTLY, _DONE_IF_COSTLY = 2**21, 1e-5
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 3e-6
 # The same for those of the last two steps of a costly search.
 _DRIFT = 0.05
+# The decrement up to which a surrogate's Hessian is trusted for a step: three standard errors.
+_TRUSTED = 9.0
 
 # A column for each step, in the searched coordinates.
 Frame: TypeAlias = Float[np.ndarray, "s s"]
@@ -244,6 +246,23 @@ def roughly_by_values(
     """Unchecked minima, as starts for another search, each with its own start."""
     found = _descents(objective, starts, max_steps, report, tolerance)
     return [(optimum, search.start) for optimum, search in found]
+
+
+def step_from_surrogate(objective: Objective, rough: OptimiserResult) -> Float[np.ndarray, " size"]:
+    """Newton's first step from a surrogate's minimum, with the Hessian of the surrogate.
+
+    That leaves one value to take for each slope, and none for a curvature.
+    """
+    if rough.is_flat or not len(objective.searched):
+        return rough.vector
+    frame, vectors = _frame_of(rough), np.tile(rough.vector, (len(objective.searched) + 1, 1))
+    vectors[1:, objective.searched] += frame.T
+    if not np.isfinite(values := objective.at_each(vectors)[0]).all():
+        return rough.vector
+    bends = np.diagonal(frame.T @ rough.expansion.hessian @ frame)
+    gradient = (values[1:] - values[0] - bends / 2) @ np.linalg.inv(frame)
+    here = OptimiserResult(objective, rough.expansion._replace(gradient=gradient))
+    return _newton_point(here) if here.decrement < _TRUSTED else rough.vector
 
 
 def minimise_by_values(

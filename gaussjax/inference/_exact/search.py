@@ -9,7 +9,11 @@ from jaxtyping import Array
 
 from gaussjax._core.programs import compiled
 from gaussjax._model.problem import Problem
-from gaussjax.inference._exact.differences import minimise_by_values, roughly_by_values
+from gaussjax.inference._exact.differences import (
+    minimise_by_values,
+    roughly_by_values,
+    step_from_surrogate,
+)
 from gaussjax.inference._exact.expansion import expand, slope
 from gaussjax.inference._exact.newton import (
     CONVERGED,
@@ -71,6 +75,8 @@ def find_starts(
                 # Near a bound the objective is flat, and the exact maximum may lie elsewhere.
                 covariance, far = optimum.covariance()
                 far |= objective.coordinates.is_unitless & (np.diagonal(covariance) > 9)
+                if objective.suits_values and not objective.has_scores and not far.any():
+                    return [step_from_surrogate(objective, optimum)]
                 return [
                     np.where(far, np.clip(optimum.vector, start - 2, start + 2), optimum.vector)
                 ]
