@@ -7,12 +7,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpyro.diagnostics import split_gelman_rubin
 
-from gaussjax.inference._stochastic.bounds import Matrix, Vector, added_curvature, projected
+from gaussjax.inference._stochastic.bounds import (
+    Matrix,
+    Vector,
+    added_curvature,
+    held_if_near,
+    projected,
+)
 from gaussjax.inference._stochastic.chains import Block
 from gaussjax.inference._stochastic.louis import FLAT, Curvature, by_louis, joined
 
 # In median sizes of a gradient.
 _SPIKE = 15
+# A maximum cannot be told from a bound within so many Monte Carlo errors, and standard errors.
+_NEAR_BOUND, _NEAR_BOUND_AT_MOST = 3.0, 0.3
 
 
 class Assessment(NamedTuple):
@@ -89,8 +97,9 @@ def assess(
         of_variances = curvature.error(covariance)
     variances = np.where(undetermined, np.inf, np.diagonal(covariance))
 
+    metric = newton + 1e-9 * np.eye(len(newton))
+
     def feasible(points: np.ndarray) -> np.ndarray:
-        metric = newton + 1e-9 * np.eye(len(newton))
         return np.array([projected(point, floors, metric) for point in points])
 
     # Where each step's own Newton step would land. These have the mean of the iterates, and next to
@@ -99,7 +108,8 @@ def assess(
     count, peak = min(batches, steps), middle + slope @ newton
     means = np.concatenate([part.mean(axis=0) for part in np.array_split(landings, count)])
     # Values that the estimate might as well have had.
-    others = feasible(peak + (means - means.mean(axis=0)) / np.sqrt(max(len(means) - 1, 1)))
+    offsets = (means - means.mean(axis=0)) / np.sqrt(max(len(means) - 1, 1))
+    others = feasible(peak + offsets)
     others -= others.mean(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = split_gelman_rubin(landings.swapaxes(0, 1)) if steps >= 4 else np.nan
@@ -109,8 +119,11 @@ def assess(
     trend = _in_errors(best - middle, covariance, undetermined)
     # Noise keeps the iterates off a bound, so their mean would never be on it.
     lands = curvature is not None and np.abs(trend).max() < 1
+    reach = np.minimum(
+        _NEAR_BOUND * offsets.std(axis=0), _NEAR_BOUND_AT_MOST * np.sqrt(np.diagonal(metric))
+    )
     return Assessment(
-        best if lands else middle,
+        held_if_near(best, floors, metric, reach) if lands else middle,
         positions.mean(axis=0),
         covariance,
         undetermined,

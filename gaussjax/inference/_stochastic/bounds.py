@@ -24,6 +24,13 @@ def projected(point: Vector, floors: Vector, covariance: Matrix) -> Vector:
     return np.maximum(point, floors)
 
 
+def held_if_near(point: Vector, floors: Vector, covariance: Matrix, reach: Vector) -> Vector:
+    """On each floor that is within reach. The other entries follow, as their covariance says."""
+    near = point - floors < reach
+    pushes = np.linalg.solve(covariance[np.ix_(near, near)], (floors - point)[near])
+    return np.where(near, floors, np.maximum(point + covariance[:, near] @ pushes, floors))
+
+
 def added_curvature(peak: Vector, floors: Vector, covariance: Matrix) -> Vector:
     """What a slope at the bound is worth, when the parabola's `peak` lies beyond it.
 

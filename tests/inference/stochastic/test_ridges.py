@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import gaussjax as gj
-from gaussjax.inference._stochastic.bounds import added_curvature, projected
+from gaussjax.inference._stochastic.bounds import added_curvature, held_if_near, projected
 from gaussjax.inference._stochastic.chains import Chains
 from gaussjax.latent import AR1, NIG, Field, Model
 from tests.inference.stochastic.exact_ar1 import log_likelihood, nig_density
@@ -66,17 +66,28 @@ def test_on_a_bound_the_interval_ends_where_the_parabola_has_fallen_enough():
     assert ((end + 3) ** 2 - 3**2) / 4 == pytest.approx(1.96**2)
 
 
-STOPS_SHORT = pytest.mark.xfail(
-    reason="On so flat a ridge the fit may stop 0.04 below the maximum, and not warn of the bound."
-)
+@pytest.mark.parametrize("seed", range(5))
+def test_a_point_near_a_floor_moves_to_the_best_point_on_it(seed):
+    random = np.random.default_rng(seed)
+    root, point = random.normal(size=(3, 3)), np.array([0.1, random.normal(), 5.0])
+    floors, precision = np.array([0, -np.inf, 0]), root @ root.T + np.eye(3)
+    right = minimize(
+        lambda x: (x - point) @ precision @ (x - point),
+        np.ones(3),
+        bounds=[(0, 0), (None, None), (0, None)],
+        tol=1e-14,
+    )
+    found, left = (
+        held_if_near(point, floors, np.linalg.inv(precision), np.full(3, reach))
+        for reach in (0.2, 0.05)
+    )
+    np.testing.assert_allclose(found, right.x, atol=1e-5)
+    np.testing.assert_array_equal(left, point)
 
 
 @study
 @pytest.mark.sole_check
-@pytest.mark.parametrize(
-    ("seed", "name", "place"),
-    [pytest.param(1, "field.sigma", 2, marks=STOPS_SHORT), (3, "noise.sigma", 5)],
-)
+@pytest.mark.parametrize(("seed", "name", "place"), [(1, "field.sigma", 2), (3, "noise.sigma", 5)])
 def test_a_maximum_on_a_bound_is_held_and_the_others_keep_their_errors(seed, name, place, tmp_path):
     with pytest.warns(UserWarning, match=f"on the bound 0 of {name}"):
         fit = gj.fit(MODEL, y := series(seed))
