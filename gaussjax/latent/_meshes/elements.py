@@ -14,6 +14,11 @@ from gaussjax._data.types import Data
 from gaussjax.linalg import SparseMatrix
 from gaussjax.linalg._indexing import fresh_views, take
 
+# Up to this many nodes, all the eigenvalues take less time than compiling one factorisation.
+_SPECTRUM_UP_TO = 1500
+# Each has the rounding error of the largest. This ratio leaves the least of them nine digits.
+_WIDEST_SPECTRUM = 1e7
+
 
 class Elements(abc.ABC):
     """A domain cut into cells. Equal by content, so that it can be static under `jit`."""
@@ -184,3 +189,18 @@ def read_cells(cells: Data, name: str, corners: int, size: int) -> Int[np.ndarra
     if len(unused := np.setdiff1d(np.arange(size), array)):
         raise ValueError(f"No cell of {name} uses vertices in {name_rows(unused)}. Drop them.")
     return array.astype(int)
+
+
+@functools.lru_cache(maxsize=8)
+def laplacian_spectrum(mesh: Elements) -> Float[np.ndarray, " n"] | None:
+    """The eigenvalues of C⁻¹G. None for a mesh that is large, very uneven, or in several pieces."""
+    if mesh.size > _SPECTRUM_UP_TO:
+        return None
+    corners, scale = mesh._cells, mesh._lumped**-0.5
+    local = mesh._measures[:, None, None] * mesh._gradients @ mesh._gradients.swapaxes(1, 2)
+    # From the cells, so that it has double precision whatever JAX has.
+    stiffness = np.zeros((mesh.size, mesh.size))
+    np.add.at(stiffness, (corners[:, :, None], corners[:, None]), local)
+    values = np.linalg.eigvalsh(stiffness * np.outer(scale, scale))
+    values[0] = 0  # That of a constant.
+    return values if values[-1] < _WIDEST_SPECTRUM * values[1] else None

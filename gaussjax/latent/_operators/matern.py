@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 
 from gaussjax._core.checks import as_count, is_concrete
 from gaussjax._data.types import Data
-from gaussjax.latent._meshes.elements import Elements
+from gaussjax.latent._meshes.elements import Elements, laplacian_spectrum
 from gaussjax.latent._meshes.mesh import as_mesh
 from gaussjax.latent._operators.base import (
     Matrices,
@@ -127,8 +127,16 @@ class Matern(Operator):
         if not self._is_exact:
             total = definite_logdet(self.mesh.mass() @ self._fraction(self._scaled())[0])
         if self._whole:
-            total += self._whole * (definite_logdet(self._helmholtz()) - of_mass)
+            total += self._whole * (self._helmholtz_logdet() - of_mass)
         return total
+
+    def _helmholtz_logdet(self) -> Scalar:
+        if "kappa" in self._variations or (spectrum := laplacian_spectrum(self.mesh)) is None:
+            return definite_logdet(self._helmholtz())
+        return (
+            jnp.log(self.kappa**2 + spectrum.astype(self.kappa.dtype)).sum()
+            + np.log(self.mesh._lumped).sum()
+        )
 
     def build_rows(self) -> Rows:
         return Rows.plain(self.mesh._lumped)

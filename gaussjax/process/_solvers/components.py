@@ -17,6 +17,7 @@ from gaussjax._model.likelihood import Terms
 from gaussjax.kernels import Kernel
 from gaussjax.linalg._factor import Factor, Rows
 from gaussjax.process._solvers.base import Plan, Solver, Task
+from gaussjax.process._solvers.wrapper import Wrapper
 
 
 def _apart(rows: Float[AnyArray, "k entries"], p: int) -> Float[AnyArray, "p k n"]:
@@ -83,7 +84,7 @@ def _summed(grams: list[Array], k: int) -> Array:
     return jnp.einsum("aiaj->ij", total.reshape(len(total) // k, k, -1, k))
 
 
-class EachComponent(Solver):
+class EachComponent(Wrapper):
     """It takes the points in the order of `inner`, and all the components at each."""
 
     inner: Solver
@@ -112,29 +113,6 @@ class EachComponent(Solver):
     @property
     def name(self) -> str:
         return f"{self.inner.name}, for {self.components} components"
-
-    @property
-    def whitens(self) -> bool:  # type: ignore[override]
-        return self.inner.whitens
-
-    @property
-    def by_differences(self) -> bool:  # type: ignore[override]
-        return self.inner.by_differences
-
-    @property
-    def matrix_size(self) -> int:
-        return self.inner.matrix_size
-
-    @property
-    def is_in_parts(self) -> bool:
-        return self.inner.is_in_parts
-
-    @property
-    def most_by_values(self) -> int:
-        return self.inner.most_by_values
-
-    def targets_at_once(self, size: int) -> int:
-        return self.inner.targets_at_once(size)
 
     def padded(self, size: int) -> tuple[Solver, int]:
         inner, points = self.inner.padded(size // self.components)

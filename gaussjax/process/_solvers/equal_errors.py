@@ -9,31 +9,16 @@ from gaussjax.linalg._factor import Factor
 from gaussjax.linalg._indexing import same_rank
 from gaussjax.process._covariance import nugget
 from gaussjax.process._solvers.base import Solver
+from gaussjax.process._solvers.wrapper import Wrapper
 
 
-class WithEqualErrors(Solver):
+class WithEqualErrors(Wrapper):
     inner: Solver
     variance: Float[AnyArray, ""]
 
     @property
     def name(self) -> str:
         return self.inner.name
-
-    @property
-    def whitens(self) -> bool:  # type: ignore[override]
-        return self.inner.whitens
-
-    @property
-    def matrix_size(self) -> int:
-        return self.inner.matrix_size
-
-    @property
-    def is_in_parts(self) -> bool:
-        return self.inner.is_in_parts
-
-    @property
-    def most_by_values(self) -> int:
-        return self.inner.most_by_values
 
     def padded(self, size: int) -> tuple[Solver, int]:
         inner, size = self.inner.padded(size)
