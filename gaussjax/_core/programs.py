@@ -42,7 +42,7 @@ def compiled_lightly(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def compiled_plainly(function: Callable[..., Result]) -> Callable[..., Result]:
-    """As `compiled`, but all in XLA's own loops.
+    """As `compiled`, but with all except matrix products in XLA's own loops.
 
     On a CPU it would hand a sum, with the formula before it, to a library that is several times
     slower at long formulas.
@@ -203,7 +203,7 @@ def _options(size: int, is_light: bool, is_plain: bool) -> dict[str, Any]:
         # Its older code generator takes half the time. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
     if is_plain and jaxlib.__version__.startswith(("0.10.", "0.12.")):  # Others may refuse it.
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if size < _SMALL and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         # Level 1 takes two thirds of the time, and its code is as fast on small arrays.
         options[_LEVEL] = 0 if is_light and size < _TINY else 1
