@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from gaussjax.inference import (
     CrossValidation,
@@ -40,7 +39,7 @@ KINDS = (
 _FIT = """
     model y estimates stderr covariance derived derived_stderr fixed log_likelihood converged
     warnings method solver num_observations num_parameters num_steps _description _coordinates
-    _vector _vector_covariance _vector_stderr _recipe _iterates
+    _vector _vector_covariance _vector_stderr _powers _recipe _iterates
 """
 _DENSITY = "_source _gram _mean _scale _domain window q"
 # A file names each without its underscore. For a new one, give `_migration` its older value.
@@ -48,11 +47,11 @@ FIELDS: dict[type, str] = {
     Fit: _FIT,
     StochasticFit: f"""
         {_FIT} mc_error stderr_error r_hat trend pflug chain_estimates trajectories
-        _vector_mc_error _powers _key
+        _vector_mc_error _key
     """,
     ManyFits: """
         model y names estimates stderr log_likelihood converged status reason method solver
-        num_observations num_steps _coordinates _vectors _covariances _undetermined _recipe
+        num_observations num_steps _coordinates _vectors _covariances _undetermined _powers _recipe
     """,
     Posterior: """
         model y samples_by_chain diverging r_hat ess priors warnings solver sampler _description
@@ -112,8 +111,8 @@ def _builder(kind: Any, functions: Mapping[str, Any]) -> Callable:
             stored["recipe"] = _completed(stored["recipe"], functions)
         if kind in (Fit, StochasticFit):
             stored.setdefault("iterates", {})
-        if kind is StochasticFit:  # A file without them keeps its intervals on the log scale.
-            stored.setdefault("powers", np.zeros(len(stored["vector"]), int))
+        if kind in (Fit, StochasticFit, ManyFits):
+            stored.setdefault("powers", 0)  # Such a file keeps its intervals on the log scale.
         if kind is Posterior:
             means = posterior_means(stored["samples_by_chain"])
             stored["model"] = stored["model"]._with_values(jax.device_put(means))

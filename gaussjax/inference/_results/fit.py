@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from gaussjax._core.checks import (
     as_count,
@@ -21,25 +21,22 @@ from gaussjax._core.checks import (
     check_level,
     outside_jit,
 )
-from gaussjax._core.module import AnyArray
-from gaussjax._core.programs import compiled_lightly
 from gaussjax._data.labels import position
 from gaussjax._data.names import in_one_order
 from gaussjax._data.types import Data, Labels, Places
 from gaussjax._model.prediction import Prediction
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Conditioned, Model, Request
-from gaussjax.inference._coordinates import Coordinates, in_batches
+from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
 from gaussjax.inference._exact.search import retreat
 from gaussjax.inference._recipe import Recipe
 from gaussjax.inference._results.coefficients import LINEAR, error_shifts
+from gaussjax.inference._results.errors import Estimate, Powers, estimated, plain, reach
 from gaussjax.inference._results.profiles import Profile, Profiles, is_positive
 from gaussjax.inference._results.table import Table, Tabular, free_entries, number, with_fixed
 from gaussjax.inference._warnings import flat_warning, unconverged_warning
-from gaussjax.params import HasParameters
 
-Estimate = float | np.ndarray
 Intervals = dict[str, tuple[Estimate, Estimate]]
 
 # Data that tell the mean no better than so many independent values would, bias maximum likelihood.
@@ -121,6 +118,7 @@ class Fit(Tabular):
     _vector: np.ndarray
     _vector_covariance: np.ndarray
     _vector_stderr: np.ndarray
+    _powers: Powers = dataclasses.field(default=0, kw_only=True)
     _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
     _iterates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
 
@@ -212,9 +210,9 @@ class Fit(Tabular):
     def _derived_ends(self, level: float) -> Intervals:
         score, intervals = NormalDist().inv_cdf((1 + level) / 2), {}
         for name, value in self.derived.items():
-            reach = np.multiply.outer([-score, score], self.derived_stderr[name])
+            half = np.multiply.outer([-score, score], self.derived_stderr[name])
             with np.errstate(over="ignore"):
-                low, high = value * np.exp(reach / value) if is_positive(name) else value + reach
+                low, high = value * np.exp(half / value) if is_positive(name) else value + half
             intervals[name] = plain(low), plain(high)
         return intervals
 
@@ -223,7 +221,7 @@ class Fit(Tabular):
     ) -> dict[str, tuple[Estimate, Estimate]]:
         check_level(level)
         score = NormalDist().inv_cdf((1 + level) / 2)
-        vectors = (self._vector + self._reach(s, of_vector) for s in (-score, score))
+        vectors = (self._vector + reach(s, of_vector, self._powers) for s in (-score, score))
         ends = [self._coordinates.to_values(vector) for vector in vectors]
         intervals = {}
         for name, _, allowed, *_ in self._coordinates.parts:
@@ -233,9 +231,6 @@ class Fit(Tabular):
                 low, high = (self.estimates[name] + s * errors[name] for s in (-score, score))
             intervals[name] = plain(low), plain(high)
         return intervals
-
-    def _reach(self, score: float, of_vector: np.ndarray) -> np.ndarray:
-        return score * of_vector
 
     def predict(
         self,
@@ -422,11 +417,6 @@ class Fit(Tabular):
         return Table(above, header, with_fixed(self.model, shown), below, self.warnings)
 
 
-def plain(value: Any) -> Estimate:
-    array = np.asarray(value, float)
-    return array if array.ndim else float(array)
-
-
 def kept_data(model: Model, y: Any) -> Any:
     """A copy of y. Replicates become a tuple of arrays."""
     if model._adapter.holds_replicates(y := model._adapter.arranged(y)):
@@ -459,82 +449,6 @@ def forecast_request(
     steps: int, covariates: Data | None, include_noise: bool, part: str | None
 ) -> Request:
     return Request(None, covariates, part, include_noise, steps=as_count(steps, "steps"))
-
-
-@compiled_lightly
-def _reported(
-    coordinates: Coordinates, parameters: HasParameters, vector: Array
-) -> tuple[Any, Any]:
-    """The slopes, and the values, of the estimates and of what is derived from them."""
-
-    def both(vector: Array) -> tuple[Any, Any]:
-        values = coordinates.to_values(vector)
-        reported = values, parameters._with_values(values)._derived()
-        return reported, reported
-
-    return jax.jacfwd(both, has_aux=True)(vector)
-
-
-def _delta_method(
-    values: dict[str, Array],
-    slopes: dict[str, Float[AnyArray, "... size"]],
-    covariance: Float[np.ndarray, "*batch size size"],
-    undetermined: Bool[np.ndarray, "*batch size"],
-) -> tuple[Float[np.ndarray, "*batch k k"], dict[str, Estimate]]:
-    """The covariance and the standard errors of functions of the vector, for one fit or a batch."""
-    *batch, size = undetermined.shape
-    counts = [math.prod(np.shape(value)[len(batch) :]) for value in values.values()]
-    blocks = (
-        np.asarray(slopes[k]).reshape(*batch, n, size) for k, n in zip(values, counts, strict=True)
-    )
-    jacobian = np.concatenate([np.zeros((*batch, 0, size)), *blocks], axis=-2)
-    lost = np.any((jacobian != 0) & undetermined[..., None, :], axis=-1, keepdims=True)
-    natural = np.where(lost | lost.mT, np.nan, jacobian @ covariance @ jacobian.mT)
-    errors = np.split(np.sqrt(np.linalg.diagonal(natural)), np.cumsum(counts, dtype=int), axis=-1)
-    pairs = zip(values.items(), errors, strict=False)
-    return natural, {name: plain(e.reshape(np.shape(value))) for (name, value), e in pairs}
-
-
-def estimated(
-    model: Model,
-    parameters: HasParameters,
-    coordinates: Coordinates,
-    vector: np.ndarray,
-    covariance: np.ndarray,
-    undetermined: np.ndarray,
-) -> dict[str, Any]:
-    """The fields of a `Fit` that follow from an unconstrained estimate and its covariance."""
-    slopes, (found, derived) = _reported(coordinates, parameters, vector)
-    values = {name: found[name] for name in coordinates.names}
-    natural, errors = _delta_method(values, slopes[0], covariance, undetermined)
-    fitted = model._with_values(values)
-    return {
-        "model": fitted,
-        "estimates": {name: plain(value) for name, value in values.items()},
-        "stderr": errors,
-        "covariance": natural,
-        "derived": {name: plain(value) for name, value in derived.items()},
-        "derived_stderr": _delta_method(derived, slopes[1], covariance, undetermined)[1],
-        "fixed": {name: plain(v) for name, v in fitted.parameters.items() if name not in values},
-        "num_parameters": coordinates.size,
-        "_coordinates": coordinates,
-        "_vector": vector,
-        "_vector_covariance": covariance,
-        "_vector_stderr": np.where(undetermined, np.nan, np.sqrt(np.diagonal(covariance))),
-    }
-
-
-def natural_errors(
-    coordinates: Coordinates, vectors: np.ndarray, covariances: np.ndarray, undetermined: np.ndarray
-) -> tuple[dict[str, np.ndarray], dict[str, Estimate]]:
-    """The estimates and the standard errors of a batch of fits."""
-    slopes, found = in_batches(_with_slopes, coordinates, vectors, vectors.shape[:1])
-    values = {name: found[name] for name in coordinates.names}
-    return values, _delta_method(values, slopes, covariances, undetermined)[1]
-
-
-def _with_slopes(coordinates: Coordinates, vector: Array) -> tuple[dict, dict]:
-    return jax.jacfwd(coordinates.to_values)(vector), coordinates.to_values(vector)
 
 
 def summarise(

@@ -17,7 +17,8 @@ from gaussjax._model.protocol import Model
 from gaussjax.inference._coordinates import Coordinates
 from gaussjax.inference._exact.newton import CONVERGED, OptimiserResult
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._results.fit import Fit, estimated, natural_errors
+from gaussjax.inference._results.errors import Powers, estimated, natural_errors
+from gaussjax.inference._results.fit import Fit
 from gaussjax.inference._results.table import Table, Tabular, free_entries, number
 from gaussjax.inference._warnings import flat_warning, no_valid_start, unconverged_warning
 
@@ -67,6 +68,7 @@ class ManyFits(Tabular):
     _vectors: np.ndarray
     _covariances: np.ndarray
     _undetermined: np.ndarray
+    _powers: Powers = dataclasses.field(default=0, kw_only=True)
     _recipe: Recipe = dataclasses.field(default=Recipe(), kw_only=True)
 
     @property
@@ -109,7 +111,7 @@ class ManyFits(Tabular):
         log_likelihood, axis = float(self.log_likelihood[k]), model._adapter.time_axis
         clock = f", in {axis.clock.unit}s" if axis and axis.clock else ""
         return Fit(
-            **estimated(model, self.model, self._coordinates, *estimate),
+            **estimated(model, self.model, self._coordinates, *estimate, self._powers),
             y=self.y[k],
             log_likelihood=None if np.isnan(log_likelihood) else log_likelihood,
             converged=bool(self.converged[k]),
@@ -213,6 +215,7 @@ def rows_of_fit(index: int, fit: Fit) -> Rows:
         "undetermined": np.isnan(fit._vector_stderr),
         "log_likelihood": np.nan if fit.log_likelihood is None else fit.log_likelihood,
         "reason": " ".join(fit.warnings),
+        "powers": fit._powers,
     }
     same = ("converged", "solver", "num_observations", "num_steps")
     columns |= {name: getattr(fit, name) for name in same}
@@ -245,12 +248,16 @@ def gather(
     for rows in found:
         for name, column in columns.items():
             column[rows["index"]] = rows[name]
+    # They follow from the model and the priors, so all series share them.
+    powers = next((rows["powers"][0] for rows in found if "powers" in rows), 0)
     is_valid = columns.pop("is_valid")
     columns["log_likelihood"][~is_valid] = np.nan
-    private = [columns.pop(name) for name in ("vectors", "covariances", "undetermined")]
+    vectors, covariances, undetermined = map(
+        columns.pop, ("vectors", "covariances", "undetermined")
+    )
     estimates, stderr = (
         {name: np.where(is_valid, np.transpose(values), np.nan).T for name, values in part.items()}
-        for part in natural_errors(coordinates, *private)
+        for part in natural_errors(coordinates, vectors, covariances, undetermined, powers)
     )
     return ManyFits(
         model=model,
@@ -262,9 +269,10 @@ def gather(
         method="reml" if given["method"] == "reml" else "map" if given["priors"] else "ml",
         _recipe=recipe,
         _coordinates=coordinates,
-        _vectors=private[0],
-        _covariances=private[1],
-        _undetermined=private[2],
+        _vectors=vectors,
+        _covariances=covariances,
+        _undetermined=undetermined,
+        _powers=powers,
         **columns,
     )
 

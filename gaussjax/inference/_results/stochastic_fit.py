@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -14,14 +13,13 @@ from gaussjax._model.prediction import Prediction
 from gaussjax._model.problem import Problem
 from gaussjax._model.protocol import Conditioned, Model, Request
 from gaussjax.inference._recipe import Recipe
-from gaussjax.inference._results.fit import Estimate, Fit, estimated, one_of, plain
+from gaussjax.inference._results.errors import Estimate, estimated
+from gaussjax.inference._results.fit import Fit, one_of
 from gaussjax.inference._stochastic.assessment import Assessment
 from gaussjax.inference._stochastic.averaging import Outcome
 from gaussjax.inference._stochastic.run import Run
 from gaussjax.inference._warnings import bound_warning, flat_warning
 
-# The standard error of a logarithm, up to which a symmetric interval suits it.
-_BENDS = 0.2
 _DRAWS = 1000
 
 
@@ -56,8 +54,6 @@ class StochasticFit(Fit):
     chain_estimates: dict[str, np.ndarray]
     trajectories: dict[str, np.ndarray] = dataclasses.field()
     _vector_mc_error: np.ndarray
-    # For each logarithm, the power in which ridges are straight: 2 for a scale, which may reach 0.
-    _powers: np.ndarray
     _key: PRNGKeyArray
     _run: Run | None = None
     _is_interrupted: bool = False
@@ -75,15 +71,6 @@ class StochasticFit(Fit):
             gj.fit(skewed, skewed.sample(key), tolerance=0.3).mc_interval()
         """
         return self._interval(level, self._vector_mc_error, self.mc_error)
-
-    def _reach(self, score: float, of_vector: np.ndarray) -> np.ndarray:
-        """Below, that of the power. Above, a scale's turns from its logarithm's to its square's."""
-        straight, is_scale = score * of_vector, self._powers == 2
-        power = self._powers if score < 0 else is_scale * np.clip(8 * (of_vector - _BENDS), 0, 2)
-        with np.errstate(all="ignore"):
-            bent = np.where(power > 0, np.log1p(np.maximum(power * straight, -1)) / power, straight)
-        # Only a scale may reach 0.
-        return np.where(is_scale | (score > 0), bent, np.maximum(bent, 2 * straight))
 
     def predict(
         self,
@@ -153,26 +140,6 @@ def _unassessed(run: Run) -> Assessment:
     return Assessment(mean, positions, zeros, flat, True, zeros, np.inf, unknown, unknown, pflug)
 
 
-def _near_zero(fields: dict[str, Any], is_scale: np.ndarray) -> dict[str, Any]:
-    """Towards 0 the delta method's error of a scale grows without end. Its square's does not.
-
-    Once it exceeds the estimate, the root of half of that takes its place.
-    """
-    coordinates, stderr = fields["_coordinates"], fields["stderr"]
-    shrinkage = np.where(is_scale, np.fmax(fields["_vector_stderr"], 1) ** -0.5, 1)
-    factors = {
-        part.name: part.by_entry(shrinkage[own], 1.0)
-        if is_scale[own := coordinates.index([part.name])].any()
-        else np.ones(part.shape)
-        for part in coordinates.parts
-    }
-    flat = np.concatenate([np.ravel(own) for own in factors.values()])
-    return fields | {
-        "stderr": {name: plain(value * factors[name]) for name, value in stderr.items()},
-        "covariance": fields["covariance"] * np.outer(flat, flat),
-    }
-
-
 def summarise(
     model: Model, y: Data, problem: Problem, outcome: Outcome, recipe: Recipe
 ) -> StochasticFit:
@@ -183,11 +150,14 @@ def summarise(
     vector, stretch = chains.vectors(found.position), chains.stretch(found.position)
     scale, is_scale = np.outer(stretch, stretch), run.powers == 2
     fields, errors = (
-        _near_zero(
-            estimated(
-                model, parameters, coordinates, vector, scale * covariance, found.undetermined
-            ),
-            is_scale,
+        estimated(
+            model,
+            parameters,
+            coordinates,
+            vector,
+            scale * covariance,
+            found.undetermined,
+            run.powers,
         )
         for covariance in (found.covariance, found.error)
     )
@@ -222,7 +192,6 @@ def summarise(
         chain_estimates=coordinates.to_many_values(chains.vectors(found.by_chain)),
         trajectories=coordinates.to_many_values(run.trajectories().swapaxes(0, 1)),
         _vector_mc_error=errors["_vector_stderr"],
-        _powers=run.powers,
         _key=chains.key,
         _run=run,
         _is_interrupted=outcome.ending == "interrupted",

@@ -127,3 +127,16 @@ def test_a_chain_that_strays_late_enters_no_average(again, monkeypatch):
         fit = gj.fit(MODEL, y)
     assert thrown and fit.converged != again
     assert fit.trajectories["field.rho"][:, 50:].min() > 0.65
+
+
+@study
+@pytest.mark.sole_check
+def test_a_series_among_many_has_the_errors_and_intervals_of_its_own_fit(tmp_path):
+    with pytest.warns(UserWarning, match="on the bound 0 of noise.sigma"):
+        fit = gj.fit(MODEL, y := series(3))
+    gj.save(many := gj.fit_many(MODEL, [y]), tmp_path / "many.gj")
+    for table in (many, gj.load(tmp_path / "many.gj")):
+        for name, ends in fit.interval().items():
+            np.testing.assert_allclose(table[0].interval()[name], ends)
+            errors = table.stderr[name][0], table[0].stderr[name]
+            np.testing.assert_allclose(errors, fit.stderr[name])
