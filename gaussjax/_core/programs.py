@@ -9,7 +9,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.extend.core
@@ -19,6 +19,7 @@ import numpy as np
 from gaussjax._core.eager import is_eager, is_staging
 
 Result = TypeVar("Result")
+_Manner = Literal["usual", "light", "plain", "full"]
 
 # Arguments of fewer numbers than these are small: for `compiled`, and for `compiled_lightly`.
 _SMALL, _TINY = 300_000, 2**17
@@ -33,12 +34,12 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit`, with NumPy and JAX arrays traced, and all else static."""
-    return _compiled(function, is_light=False)
+    return _compiled(function, "usual")
 
 
 def compiled_lightly(function: Callable[..., Result]) -> Callable[..., Result]:
     """As `compiled`, but unoptimised while its arguments are small: it is cheap, or seldom runs."""
-    return _compiled(function, is_light=True)
+    return _compiled(function, "light")
 
 
 def compiled_plainly(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -47,7 +48,12 @@ def compiled_plainly(function: Callable[..., Result]) -> Callable[..., Result]:
     On a CPU it would hand a sum, with the formula before it, to a library that is several times
     slower at long formulas.
     """
-    return _compiled(function, is_light=False, is_plain=True)
+    return _compiled(function, "plain")
+
+
+def compiled_fully(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As `compiled`, but with XLA's defaults on large arrays. They halve a loop of formulas."""
+    return _compiled(function, "full")
 
 
 def rehearse(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -170,18 +176,14 @@ class _Programs:
 _PROGRAMS = _Programs()
 
 
-def _compiled(
-    function: Callable[..., Result], is_light: bool, is_plain: bool = False
-) -> Callable[..., Result]:
+def _compiled(function: Callable[..., Result], manner: _Manner) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         (skeleton, arrays), eager = _Skeleton.split((args, kwargs)), is_eager()
-        key = function, is_light, eager, skeleton, tuple([(a.shape, a.dtype) for a in arrays])
+        key = function, manner, eager, skeleton, tuple([(a.shape, a.dtype) for a in arrays])
         if (program := _PROGRAMS.get(key)) is None:
             # JAX takes options only for a function outside every other.
-            options = (
-                _options(sum(array.size for array in arrays), is_light, is_plain) if eager else None
-            )
+            options = _options(sum(array.size for array in arrays), manner) if eager else None
             program = _PROGRAMS.add(key, _Program(function, skeleton, options))
         if eager and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             shape, results = program.from_host(arrays)
@@ -193,20 +195,24 @@ def _compiled(
     return call
 
 
-def _options(size: int, is_light: bool, is_plain: bool) -> dict[str, Any]:
+def _options(size: int, manner: _Manner) -> dict[str, Any]:
     """For XLA, given how many numbers the arguments hold."""
     if jax.default_backend() != "cpu":
         return {}
     # The code is cut into parts to be compiled side by side, and each part takes maps of its own.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
+    if manner == "full" and size >= _SMALL:
+        return options
     if jaxlib.__version__.startswith("0.10."):
         # Its older code generator takes half the time. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
-    if is_plain and jaxlib.__version__.startswith(("0.10.", "0.12.")):  # Others may refuse it.
+    if manner == "plain" and jaxlib.__version__.startswith(
+        ("0.10.", "0.12.")
+    ):  # Others may refuse it.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if size < _SMALL and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         # Level 1 takes two thirds of the time, and its code is as fast on small arrays.
-        options[_LEVEL] = 0 if is_light and size < _TINY else 1
+        options[_LEVEL] = 0 if manner == "light" and size < _TINY else 1
     return options
 
 

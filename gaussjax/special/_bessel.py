@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from gaussjax._core.checks import as_numbers, is_false
-from gaussjax._core.programs import compiled
+from gaussjax._core.programs import compiled, compiled_fully
 from gaussjax._core.rules import with_rule_kept
 from gaussjax.special._elementwise import elementwise
 from gaussjax.special._series import chebyshev_coefficients, chebyshev_nodes, horner
@@ -61,7 +61,7 @@ def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     return _log_bessel_k(order.astype(float), argument.astype(float))
 
 
-@compiled
+@compiled_fully
 def _log_bessel_k(nu: Array, x: Array) -> Array:
     if nu.ndim:
         nu, x = jnp.broadcast_arrays(nu, x)
