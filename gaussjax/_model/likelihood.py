@@ -53,6 +53,11 @@ class Likelihood(Module):
         return 0
 
     @property
+    def is_serial(self) -> bool:
+        """Whether an evaluation is long and keeps to one core, so that several go side by side."""
+        return False
+
+    @property
     def by_differences(self) -> bool:
         """Whether a fit takes its Hessian from differences of the exact gradient."""
         return False

@@ -97,6 +97,7 @@ class LeastSquares:
             )
         self._inverse = np.linalg.inv(self._triangle)
         self._design, self._basis, self._contrasts = design, basis, contrasts
+        self._columns = np.einsum("nk,kj->jn", design, self._inverse, optimize=len(labels) > 4)
 
     def __call__(
         self, y: Float[np.ndarray, " count"]
@@ -107,17 +108,18 @@ class LeastSquares:
         nor the units of a covariate can then cost accuracy.
         """
         y = y - self._known
-        coefficients = self._inverse @ (self._basis.T @ self._contrasts(y))
-        residual = y - self._design @ coefficients
+        # A long product would wake the threads of BLAS, which then spin beside the fit's.
+        coefficients = self._inverse @ np.einsum("nk,n->k", self._basis, self._contrasts(y))
+        residual = y - np.einsum("nk,k->n", self._design, coefficients)
         if np.abs(self._contrasts(residual)).max() <= 1e-13 * np.abs(y).max():
             raise ValueError(
                 "y is an exact function of its mean and covariates, so no covariance is left to "
                 "fit."
             )
         regression = Regression(
-            self._free, coefficients, self._triangle, np.asarray(np.linalg.norm(residual))
+            self._free, coefficients, self._triangle, np.asarray(np.sqrt(np.sum(residual**2)))
         )
-        return regression, np.concatenate([residual[None], (self._design @ self._inverse).T])
+        return regression, np.concatenate([residual[None], self._columns])
 
 
 def design_blocks(

@@ -15,6 +15,7 @@ from gaussjax._data.sphere import LonLat
 from gaussjax._data.types import Data
 from gaussjax.kernels._arguments import as_points
 from gaussjax.process._grid import Grid
+from gaussjax.process._neighbours import distinct_values
 
 _MOST_CELLS = 2**40
 # Which entries of the flattened data count. None stands for all.
@@ -207,7 +208,7 @@ def _rounding(magnitude: Any, step: Any, dtype: np.dtype) -> Any:
 
 def _find_axis(values: np.ndarray) -> tuple[float, float, np.ndarray, float] | None:
     """Start, step, whole positions and tolerance, if the values are evenly spaced but for holes."""
-    dtype, (distinct, inverse) = values.dtype, np.unique(values.astype(float), return_inverse=True)
+    dtype, distinct = values.dtype, distinct_values(values := values.astype(float))
     magnitude, gaps = np.abs(distinct).max(), np.diff(distinct)
     real_gaps = gaps[gaps > 4 * np.finfo(float).eps * magnitude]
     if real_gaps.size == 0:
@@ -222,10 +223,13 @@ def _find_axis(values: np.ndarray) -> tuple[float, float, np.ndarray, float] | N
             return None
         step = (distinct[-1] - distinct[0]) / steps.sum()
         # Gaps are checked one by one, since a running sum drifts. The drift must stay small too.
+        if not np.all(np.abs(gaps - steps * step) <= tolerance):
+            continue
         positions = np.concatenate([[0], np.cumsum(steps)])
         drift = np.abs(distinct - distinct[0] - positions * step).max()
         allowed = 2 * tolerance + len(gaps) * np.finfo(float).eps * magnitude
-        if np.all(np.abs(gaps - steps * step) <= tolerance) and drift <= min(allowed, 0.2 * step):
+        if drift <= min(allowed, 0.2 * step):
+            inverse = np.unique(values, return_inverse=True)[1]
             return distinct[0], step, positions.astype(int)[inverse], max(tolerance, drift)
     return None
 
@@ -236,9 +240,14 @@ def _decimal_rounding(distinct: np.ndarray, gap: float) -> float:
         return 0.0
     first = math.ceil(3 - math.log10(gap))
     for decimals in range(first, first + 8):
-        scaled = distinct * 10.0**decimals
-        if np.abs(scaled).max() < 1e13 and np.all(np.abs(scaled - np.round(scaled)) < 1e-2):
+        if _are_whole(distinct[-100:] * 10.0**decimals) and _are_whole(
+            scaled := distinct * 10.0**decimals
+        ):
             # Times with fewer decimals than this were not rounded at this one.
             was_rounded = np.any(np.round(scaled) % 10 != 0)
             return 1.01 * 10.0**-decimals if was_rounded else 0.0
     return 0.0
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(np.abs(values).max() < 1e13 and np.all(np.abs(values - np.round(values)) < 1e-2))

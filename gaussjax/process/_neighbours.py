@@ -6,10 +6,15 @@ from jaxtyping import Float, Int
 from gaussjax.kernels import Kernel
 
 
+def distinct_values(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " m"]:
+    """In rising order. Times mostly come so, and NumPy would sort them all the same."""
+    return values if np.all(values[1:] > values[:-1]) else np.unique(values)
+
+
 def spacing_of(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     """The typical distance between neighbouring points, along each axis."""
     n, d = points.shape
-    counts = np.array([len(np.unique(column)) for column in points.T], float)
+    counts = np.array([len(distinct_values(column)) for column in points.T], float)
     # An axis whose values repeat, as on a grid, has that many levels. The others share the rest.
     scattered = counts > 0.9 * n if d > 1 else np.zeros(1, bool)
     if counts.prod() > 10 * n and d > 1:

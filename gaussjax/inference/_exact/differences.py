@@ -251,9 +251,11 @@ def roughly_by_values(
 def step_from_surrogate(objective: Objective, rough: OptimiserResult) -> Float[np.ndarray, " size"]:
     """Newton's first step from a surrogate's minimum, with the Hessian of the surrogate.
 
-    That leaves one value to take for each slope, and none for a curvature.
+    That leaves one value to take for each slope, and none for a curvature. A part of the data has
+    too little curvature to lend.
     """
-    if rough.is_flat or not len(objective.searched):
+    is_of_part = rough.objective.likelihood.count != objective.likelihood.count
+    if is_of_part or rough.is_flat or not len(objective.searched):
         return rough.vector
     frame, vectors = _frame_of(rough), np.tile(rough.vector, (len(objective.searched) + 1, 1))
     vectors[1:, objective.searched] += frame.T

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gaussjax._core.devices import in_threads, is_cpu
 from gaussjax._core.eager import array_module, is_eager, local
 from gaussjax._core.module import AnyArray, Module
 from gaussjax._core.programs import compiled_lightly
@@ -126,7 +127,10 @@ class Objective(Module):
 
     def at_each(self, vectors: Float[np.ndarray, "k size"]) -> tuple[np.ndarray, Point]:
         """For the host."""
-        parts = local([self.parts(vector) for vector in vectors])
+        if self.likelihood.is_serial and len(vectors) > 1 and is_cpu():
+            parts = list(in_threads(lambda vector: local(self.parts(vector)), vectors, None))
+        else:
+            parts = local([self.parts(vector) for vector in vectors])
         with np.errstate(all="ignore"):
             return self.from_parts(vectors, *jax.tree.map(lambda *own: np.array(own), *parts))
 

@@ -46,6 +46,24 @@ class Chain(Module):
         """Given one row of `steps`."""
 
 
+class Stored(Chain):
+    """With every step made beforehand. In the loops, XLA makes a step again for each use of it."""
+
+    steps: Step
+    # The entries that are plain numbers.
+    constants: Step
+
+    def __init__(self, chain: Chain):
+        self.steps, self.constants = eqx.partition(chain.at(chain.steps), _varies)
+
+    def at(self, own: Step) -> Step:
+        return eqx.combine(own, self.constants)
+
+
+def _varies(entry: Any) -> bool:
+    return jnp.ndim(entry) == 3
+
+
 class Update(NamedTuple):
     gain: Entrywise
     # Of the innovation. It is zero where that has no density, and NaN where it has no variance.

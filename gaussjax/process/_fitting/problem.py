@@ -60,6 +60,10 @@ class Exact(Likelihood):
         return self.solver.most_by_values
 
     @property
+    def is_serial(self) -> bool:
+        return self.solver.is_serial
+
+    @property
     def by_differences(self) -> bool:
         return self.solver.by_differences
 

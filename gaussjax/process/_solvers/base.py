@@ -225,6 +225,11 @@ class Solver(Module):
         return 0
 
     @property
+    def is_serial(self) -> bool:
+        """Whether an evaluation is long and keeps to one core, so that several go side by side."""
+        return False
+
+    @property
     def scored_from(self) -> float:
         """The fewest parameters for which a fit should begin with Fisher scoring."""
         return math.inf

@@ -19,7 +19,7 @@ from gaussjax.kernels import Kernel
 from gaussjax.kernels._base import Kind
 from gaussjax.kernels._markov import Dynamics
 from gaussjax.linalg._state_space.entrywise import Entrywise
-from gaussjax.linalg._state_space.filter import Chain, Step, likelihood_terms
+from gaussjax.linalg._state_space.filter import Chain, Step, Stored, likelihood_terms
 from gaussjax.linalg._state_space.kalman import KalmanFactor, draw
 from gaussjax.linalg._state_space.scans import in_blocks
 from gaussjax.process._covariance import nugget
@@ -33,6 +33,8 @@ _POINTS_PER_ENTRY = 32
 _FEW_GAPS, _SMALL_STATE = 128, 4
 # A dense draw of so many points takes about as long as compiling this one.
 _DRAWN_ABOVE = 4_000
+# From so many points, a pass of the filter outlasts the start of a thread.
+_SERIAL_FROM = 32_768
 
 
 class StateSpace(Solver):
@@ -93,6 +95,10 @@ class StateSpace(Solver):
     def most_by_values(self) -> int:
         return 10
 
+    @property
+    def is_serial(self) -> bool:
+        return self.size >= _SERIAL_FROM
+
     def padded(self, size: int) -> tuple[Solver, int]:
         length = padded_length(size)
 
@@ -109,9 +115,10 @@ class StateSpace(Solver):
     def terms(
         self, kernel: Kernel, noise: Array | None, rows: Any, *, diagonal: bool = False
     ) -> Terms:
-        return Terms(
-            *likelihood_terms(_Process(self.steps, kernel, noise), rows, diagonal=diagonal)
-        )
+        chain = _Process(self.steps, kernel, noise)
+        # The matrices of a larger state would cost more in memory than they save in time.
+        quickest = Stored(chain) if kernel._state_size == 1 else chain
+        return Terms(*likelihood_terms(quickest, rows, diagonal=diagonal))
 
     def whiten(self, kernel: Kernel, noise: Array | None, row: Array) -> Array:
         factor = self.factorise(kernel, noise)

@@ -27,6 +27,10 @@ class Wrapper(Solver):
         return self.inner.is_in_parts
 
     @property
+    def is_serial(self) -> bool:
+        return self.inner.is_serial
+
+    @property
     def most_by_values(self) -> int:
         return self.inner.most_by_values
 
