@@ -143,3 +143,13 @@ def test_it_lowers_for_cuda_without_a_long_scan():
     traced = jax.jit(jax.grad(density)).trace(1.0, jnp.zeros(len(t)))
     assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) <= 128
     assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_fit_in_threads_is_the_fit_without_them(monkeypatch):
+    t = np.random.default_rng(0).uniform(0, 100, 200)
+    gp = GaussianProcess(kernels.Exponential(2.0), t, noise=0.3)
+    y = gp.sample(jax.random.key(0))
+    alone = gj.fit(gp, y)
+    monkeypatch.setattr("gaussjax.process._solvers.state_space._SERIAL_FROM", 1)
+    together = gj.fit(gp, y)
+    assert together.estimates == alone.estimates and together.stderr == alone.stderr
