@@ -206,9 +206,8 @@ def _options(size: int, manner: _Manner) -> dict[str, Any]:
     if jaxlib.__version__.startswith("0.10."):
         # Its older code generator takes half the time. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
-    if manner == "plain" and jaxlib.__version__.startswith(
-        ("0.10.", "0.12.")
-    ):  # Others may refuse it.
+    if manner == "plain" and jaxlib.__version__.startswith(("0.10.", "0.12.")):
+        # Other versions may refuse it.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if size < _SMALL and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         # Level 1 takes two thirds of the time, and its code is as fast on small arrays.

@@ -240,9 +240,8 @@ def _decimal_rounding(distinct: np.ndarray, gap: float) -> float:
         return 0.0
     first = math.ceil(3 - math.log10(gap))
     for decimals in range(first, first + 8):
-        if _are_whole(distinct[-100:] * 10.0**decimals) and _are_whole(
-            scaled := distinct * 10.0**decimals
-        ):
+        scale = 10.0**decimals
+        if _are_whole(distinct[-100:] * scale) and _are_whole(scaled := distinct * scale):
             # Times with fewer decimals than this were not rounded at this one.
             was_rounded = np.any(np.round(scaled) % 10 != 0)
             return 1.01 * 10.0**-decimals if was_rounded else 0.0

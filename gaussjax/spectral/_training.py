@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from gaussjax._core.checks import warn
 from gaussjax._core.optimiser import Optimiser
-from gaussjax._core.programs import compiled
+from gaussjax._core.programs import compiled, compiled_fully
 from gaussjax._core.progress import progress_bar
 from gaussjax.spectral._loss import Batch, Moments, coefficients, moments, relative_distance
 from gaussjax.spectral._networks import Network
@@ -36,7 +36,7 @@ def initial_state(network: Network, optimizer: Optimiser) -> State:
     return State(network, optimizer.transformation.init(network))
 
 
-@compiled
+@compiled_fully
 def train_step(
     state: State,
     training: Batch,
